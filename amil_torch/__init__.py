@@ -1,0 +1,71 @@
+"""Adaptive Milstein methods for stochastic differential equations, in PyTorch."""
+
+from torchsde import (
+    BaseBrownian,
+    BaseSDE,
+    BrownianInterval,
+    BrownianPath,
+    BrownianTree,
+    ReverseBrownian,
+    SDEIto,
+    SDEStratonovich,
+    brownian_interval_like,
+)
+
+from . import problems
+from .compat import sdeint, sdeint_adjoint
+from .compiler.control import branch, fold, while_loop
+from .controllers import GrowthBounded, PathBounded
+from .errors import AmilWarning, SolveError
+from .integrate import solve
+from .interfaces import Controller, Increment, LevyArea, Scheme, chen, wedge
+from .model.ito import ItoSDE
+from .model.user import SDE
+from .noise.lattice import BrownianLattice
+from .noise.philox import Normals
+from .registry import hookimpl, levy_area, register, scheme, unregister
+from .solution import Solution, Status
+from .solvers import AdaptiveMilstein, FixedStep, Solver
+
+__all__ = [
+    "SDE",
+    "AdaptiveMilstein",
+    "AmilWarning",
+    "BaseBrownian",
+    "BaseSDE",
+    "BrownianInterval",
+    "BrownianLattice",
+    "BrownianPath",
+    "BrownianTree",
+    "Controller",
+    "FixedStep",
+    "GrowthBounded",
+    "Increment",
+    "ItoSDE",
+    "LevyArea",
+    "Normals",
+    "PathBounded",
+    "ReverseBrownian",
+    "SDEIto",
+    "SDEStratonovich",
+    "Scheme",
+    "Solution",
+    "SolveError",
+    "Solver",
+    "Status",
+    "branch",
+    "brownian_interval_like",
+    "chen",
+    "fold",
+    "hookimpl",
+    "levy_area",
+    "problems",
+    "register",
+    "scheme",
+    "sdeint",
+    "sdeint_adjoint",
+    "solve",
+    "unregister",
+    "wedge",
+    "while_loop",
+]

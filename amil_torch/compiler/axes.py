@@ -1,0 +1,240 @@
+"""Follows tensor axes through a tape, to prove that the rows of a batch never meet.
+
+Each operation ties some axes together, as the letters of an einsum do, and mixes the entries along
+others. An axis is separable if nothing tied to it is mixed. Sizes play no part, so a batch that
+happens to be as long as another axis is no trouble.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+import torch
+
+from .tape import Op, Operand, Tape, operands
+
+Axis = tuple[int, int]
+
+_BROADCASTING = {"expand", "clone", "copy", "_to_copy", "detach", "fill", "zero", "masked_fill"}
+_BROADCASTING |= {"rsub", "softplus", "elu", "celu", "gelu", "leaky_relu", "hardtanh", "mish"}
+_BROADCASTING |= {"log_sigmoid_forward", "hardswish", "hardsigmoid", "floor_divide", "threshold"}
+_BROADCASTING |= {"softplus_backward", "elu_backward", "_prelu_kernel", "softshrink"}
+_REDUCTIONS = {"sum", "mean", "prod", "amax", "amin", "max", "min", "any", "all", "var", "std"}
+_REDUCTIONS |= {"linalg_vector_norm", "logsumexp", "argmax", "argmin", "median", "var_mean"}
+_ALONG_FIRST = {"slice", "select", "split", "split_with_sizes", "unbind", "cat", "stack"}
+_ALONG_FIRST |= {"index_select", "gather", "select_backward", "slice_backward"}
+_ALONG_LAST = {"cumsum", "cumprod", "_softmax", "_log_softmax", "sort", "linalg_cross", "glu"}
+_PRODUCTS = {"mm": "ik,kj,ij", "bmm": "bik,bkj,bij", "mv": "ik,k,i", "dot": "k,k,"}
+_PRODUCTS |= {"addmm": "ik,kj,ij", "baddbmm": "bik,bkj,bij", "addmv": "ik,k,i"}
+_ON_MATRICES = {"tril", "triu", "linalg_cholesky_ex", "linalg_inv_ex", "linalg_matrix_exp"}
+_ON_MATRICES |= {"linalg_pinv", "_linalg_svd", "_linalg_eigh", "_linalg_det", "linalg_qr"}
+
+
+class Obstacle(NamedTuple):
+    """Why an axis is not separable. It is `certain` if entries do meet, and not just may."""
+
+    operation: str
+    certain: bool
+
+
+def _axes(operand: Operand) -> list[Axis]:
+    return [(operand.number, i) for i in range(len(operand.shape))]
+
+
+class Axes:
+    def __init__(self, tape: Tape) -> None:
+        self._parent: dict[Axis, Axis] = {}
+        self._mixed: list[tuple[Axis, Obstacle]] = []
+        self._operands = {operand.number: operand for operand in (*tape.arguments, *tape.outputs)}
+        self._makers: dict[int, str] = defaultdict(lambda: "an argument")
+        for op in tape.ops:
+            self._op = op
+            self._inputs = [x for x in operands((op.args, op.kwargs)) if x.kind != "scalar"]
+            self._operands.update({x.number: x for x in (*self._inputs, *op.results)})
+            self._makers.update({x.number: op.name for x in op.results})
+            self._rule(op)()
+
+    def separate(self, axes: Sequence[Axis]) -> dict[int, int] | Obstacle:
+        """For each operand that has it, the position of the axis that `axes` all stand for."""
+        self._tie(axes)
+        root, length = self._find(axes[0]), self._size(axes[0])
+        obstacles = [obstacle for axis, obstacle in self._mixed if self._find(axis) == root]
+        if obstacles:
+            return max(obstacles, key=lambda obstacle: obstacle.certain)
+        positions = {}
+        for number, operand in self._operands.items():
+            found = [axis for axis in _axes(operand) if self._find(axis) == root]
+            if len(found) > 1 or any(self._size(axis) % length for axis in found):
+                return Obstacle(self._makers[number], certain=False)
+            if found:
+                positions[number] = found[0][1]
+        return positions
+
+    def _size(self, axis: Axis) -> int:
+        return self._operands[axis[0]].shape[axis[1]]
+
+    def _find(self, axis: Axis) -> Axis:
+        root = axis
+        while root in self._parent:
+            root = self._parent[root]
+        if root != axis:
+            self._parent[axis] = root
+        return root
+
+    def _tie(self, axes: Iterable[Axis]) -> None:
+        roots = list(dict.fromkeys(self._find(axis) for axis in axes if self._size(axis) != 1))
+        self._parent.update(dict.fromkeys(roots[1:], roots[0]) if roots else {})
+
+    def _tie_from_the_right(self, lists: Iterable[Sequence[Axis]]) -> None:
+        columns = defaultdict(list)
+        for axes in lists:
+            for i, axis in enumerate(reversed(axes)):
+                columns[i].append(axis)
+        for column in columns.values():
+            self._tie(column)
+
+    def _mix(self, axes: Iterable[Axis], certain: bool = False) -> None:
+        self._mixed += [(axis, Obstacle(self._op.name, certain)) for axis in axes]
+
+    def _all(self) -> list[Operand]:
+        return [*self._inputs, *self._op.results]
+
+    def _rule(self, op: Op) -> Callable[[], None]:
+        name = op.name
+        if name == "view":
+            return self._view
+        if name in _BROADCASTING or torch.Tag.pointwise in getattr(op.func, "tags", ()):
+            return lambda: self._tie_from_the_right(map(_axes, self._all()))
+        if name in _REDUCTIONS:
+            return lambda: self._along(op.option("dim"), certain=True)
+        if name in _ALONG_FIRST or name in _ALONG_LAST:
+            return lambda: self._along(op.option("dim", 0 if name in _ALONG_FIRST else -1))
+        if name in _PRODUCTS:
+            return self._product
+        if name in _ON_MATRICES:
+            return lambda: self._leading(len(self._inputs[0].shape) - 2, self._all())
+        special = {
+            "primitive": lambda: self._leading(1, self._all()),
+            "flip": lambda: self._along(op.option("dims"), certain=True),
+            "roll": lambda: self._along(op.option("dims"), certain=True),
+            "t": self._permutation,
+            "transpose": self._permutation,
+            "permute": self._permutation,
+            "repeat": self._repeat,
+            "index": self._index,
+            "index_put": self._index,
+            "diagonal": self._diagonal,
+            "diag_embed": self._diagonal,
+            "constant_pad_nd": lambda: self._before_last(len(op.args[1]) // 2),
+            "native_layer_norm": lambda: self._before_last(len(op.args[1]), results=3),
+            "convolution": lambda: self._before_last(len(op.args[0].shape) - 1),
+            "native_batch_norm": self._batch_norm,
+        }
+        return special.get(name, lambda: self._leading(0, []))
+
+    def _leading(self, count: int, tied: Sequence[Operand]) -> None:
+        """The first `count` axes of `tied` go together. All others are mixed."""
+        self._tie_from_the_right(_axes(operand)[:count] for operand in tied)
+        for operand in self._all():
+            self._mix(_axes(operand)[count if operand in tied else 0 :])
+
+    def _before_last(self, count: int, results: int = 1) -> None:
+        source = self._op.args[0]
+        self._leading(len(source.shape) - count, [source, *self._op.results[:results]])
+
+    def _along(self, dims: int | Sequence[int] | None, certain: bool = False) -> None:
+        tensors = self._all()
+        if self._op.name == "index_select":
+            self._mix(_axes(tensors.pop(1)))
+        rank = max(len(operand.shape) for operand in tensors)
+        listed = [dims] if isinstance(dims, int) else dims or range(rank)
+        mixed = {dim % max(rank, 1) for dim in listed}
+        kept = []
+        for axes in map(_axes, tensors):
+            dropped = mixed if len(axes) == rank else set()
+            self._mix((axis for axis in axes if axis[1] in dropped), certain)
+            kept.append([axis for axis in axes if axis[1] not in dropped])
+        self._tie_from_the_right(kept)
+
+    def _view(self) -> None:
+        """Axes that merge, or that one splits into, stay separable along the outermost only."""
+        sides = [[a for a in _axes(x) if self._size(a) != 1] for x in self._all()]
+        while all(sides):
+            outermost = [side.pop(0) for side in sides]
+            self._tie(outermost)
+            sizes = list(map(self._size, outermost))
+            while sizes[0] != sizes[1] and sides[smaller := int(sizes[1] < sizes[0])]:
+                self._mix([inner := sides[smaller].pop(0)])
+                sizes[smaller] *= self._size(inner)
+
+    def _permutation(self) -> None:
+        source, result = map(_axes, self._all())
+        for axis, origin in zip(result, permutation(self._op), strict=True):
+            self._tie([axis, source[origin]])
+
+    def _repeat(self) -> None:
+        source, result = map(_axes, self._all())
+        for old, new in zip(reversed(source), reversed(result), strict=False):
+            if self._size(old) in (1, self._size(new)):
+                self._tie([old, new])
+            else:
+                self._mix([old, new])
+
+    def _product(self) -> None:
+        letters = defaultdict(list)
+        *addend, left, right, result = self._all()
+        specs = _PRODUCTS[self._op.name].split(",")
+        for operand, spec in zip((left, right, result), specs, strict=True):
+            for letter, axis in zip(spec, _axes(operand), strict=True):
+                letters[letter].append(axis)
+        self._mix(letters.pop("k"), certain=True)
+        for axes in letters.values():
+            self._tie(axes)
+        self._tie_from_the_right(map(_axes, (*addend, result)))
+
+    def _index(self) -> None:
+        op = self._op
+        if assigns_under_mask(op):
+            return self._leading(len(op.args[0].shape), [op.args[0], op.args[1][0], *op.results])
+        used = [i for i, index in enumerate(op.args[1]) if index is not None]
+        adjacent = used[-1] - used[0] == len(used) - 1
+        known = all(op.args[1][i].kind == "index" for i in used)
+        tied = [op.args[0], *op.results]
+        if op.name == "index_put" and len(op.args[2].shape) > len(op.args[1][used[0]].shape):
+            tied.append(op.args[2])
+            known &= len(op.args[2].shape) == len(op.args[0].shape) - len(used) + 1
+        return self._leading(used[0] if adjacent and known else 0, tied)
+
+    def _diagonal(self) -> None:
+        op, rank = self._op, max(len(operand.shape) for operand in self._all())
+        defaults = (0, 1) if op.name == "diagonal" else (-2, -1)
+        dims = op.option("dim1", defaults[0]) % rank, op.option("dim2", defaults[1]) % rank
+        self._leading(min(dims), self._all())
+
+    def _batch_norm(self) -> None:
+        source = self._op.args[0]
+        if self._op.option("training"):
+            self._mix(_axes(source), certain=True)
+        self._leading(1, [source, self._op.results[0]])
+
+
+def permutation(op: Op) -> list[int]:
+    """The source of each axis of the result of t, transpose or permute."""
+    order = list(range(len(op.args[0].shape)))
+    if op.name == "permute":
+        return [order[dim] for dim in op.args[1]]
+    if op.name == "transpose" and order:
+        _, a, b = op.args
+        order[a], order[b] = order[b], order[a]
+        return order
+    return order[::-1]
+
+
+def assigns_under_mask(op: Op) -> bool:
+    """Whether this is `x[mask] = number`, for a mask of the shape of x."""
+    if op.name != "index_put" or len(op.args[1]) != 1 or op.option("accumulate"):
+        return False
+    source, (mask,), value = op.args[:3]
+    return bool(mask.dtype == torch.bool and mask.shape == source.shape and not value.shape)

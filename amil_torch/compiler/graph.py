@@ -1,0 +1,230 @@
+"""Scalar expression graphs. Equal expressions are one object, so subexpressions are shared."""
+
+from __future__ import annotations
+
+import itertools
+import weakref
+from collections.abc import Callable, Container, Hashable, Iterable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+
+F32, F64, I32, I64, BOOL = torch.float32, torch.float64, torch.int32, torch.int64, torch.bool
+
+Operand: TypeAlias = "Node | float"
+
+_interned: weakref.WeakValueDictionary[Hashable, Node] = weakref.WeakValueDictionary()
+_serials = itertools.count()
+
+
+class Unsupported(Exception):
+    """The code cannot be compiled. The message says why, in words a user can act on."""
+
+
+class Node:
+    """One operation on the scalars of one row. `serial` is a topological order."""
+
+    __slots__ = ("__weakref__", "args", "attr", "dtype", "op", "serial")
+
+    def __init__(self, op: str, args: tuple[Node, ...], dtype: torch.dtype, attr: Any) -> None:
+        self.op, self.args, self.dtype, self.attr = op, args, dtype, attr
+        self.serial = next(_serials)
+
+    def like(self, value: Operand) -> Node:
+        return value if isinstance(value, Node) else const(value, self.dtype)
+
+    def is_const(self, value: float) -> bool:
+        return self.op == "const" and bool(self.attr == value)
+
+    def __add__(self, other: Operand) -> Node:
+        other = self.like(other)
+        if self.is_const(0) or other.is_const(0):
+            return other if self.is_const(0) else self
+        return apply("add", self, other)
+
+    def __sub__(self, other: Operand) -> Node:
+        other = self.like(other)
+        if self.is_const(0) or other.is_const(0):
+            return self if other.is_const(0) else -other
+        return apply("sub", self, other)
+
+    def __mul__(self, other: Operand) -> Node:
+        other = self.like(other)
+        for factor, rest in ((self, other), (other, self)):
+            if factor.is_const(0):
+                return factor
+            if factor.is_const(1):
+                return rest
+        return apply("mul", *sorted((self, other), key=_serial))
+
+    def __truediv__(self, other: Operand) -> Node:
+        other = self.like(other)
+        if other.op == "const" and abs(np.frexp(other.attr)[0]) == 0.5:
+            return self * (1 / other.attr)  # Exact for a power of two.
+        return apply("div", self, other)
+
+    def __neg__(self) -> Node:
+        return const(-self.attr, self.dtype) if self.op == "const" else apply("neg", self)
+
+    def __abs__(self) -> Node:
+        return apply("abs", self) if self.dtype.is_floating_point else select(self < 0, -self, self)
+
+    def __rsub__(self, other: float) -> Node:
+        return self.like(other) - self
+
+    def __rtruediv__(self, other: float) -> Node:
+        return self.like(other) / self
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __lt__(self, other: Operand) -> Node:
+        return make("lt", (self, self.like(other)), BOOL)
+
+    def __le__(self, other: Operand) -> Node:
+        return make("le", (self, self.like(other)), BOOL)
+
+    def __gt__(self, other: Operand) -> Node:
+        return self.like(other) < self
+
+    def __ge__(self, other: Operand) -> Node:
+        return self.like(other) <= self
+
+    def eq(self, other: Operand) -> Node:
+        return make("eq", (self, self.like(other)), BOOL)
+
+    def __and__(self, other: Operand) -> Node:
+        return apply("and", self, other)
+
+    def __or__(self, other: Operand) -> Node:
+        return apply("or", self, other)
+
+    def __xor__(self, other: Operand) -> Node:
+        return apply("xor", self, other)
+
+    def __invert__(self) -> Node:
+        return self ^ -1
+
+    def __lshift__(self, other: Operand) -> Node:
+        return apply("shl", self, other)
+
+    def __rshift__(self, other: Operand) -> Node:
+        return apply("shr", self, other)
+
+    def to(self, dtype: torch.dtype) -> Node:
+        if dtype == self.dtype:
+            return self
+        if self.op == "const":
+            return const(self.attr, dtype)
+        return ~self.eq(0) if dtype == BOOL else make("cast", (self,), dtype)
+
+    def __bool__(self) -> bool:
+        raise TypeError("a graph node has no truth value")
+
+
+def _serial(node: Node) -> int:
+    return node.serial
+
+
+def make(op: str, args: Sequence[Node], dtype: torch.dtype, attr: Hashable = None) -> Node:
+    # repr tells -0.0 from 0.0, and makes NaN equal to itself.
+    key = (op, tuple(map(_serial, args)), dtype, repr(attr) if op == "const" else attr)
+    node = _interned.get(key)
+    if node is None:
+        node = _interned[key] = Node(op, tuple(args), dtype, attr)
+    return node
+
+
+def apply(op: str, first: Node, *rest: Operand) -> Node:
+    """An operation whose operands and result all have one type."""
+    return make(op, (first, *map(first.like, rest)), first.dtype)
+
+
+def const(value: float, dtype: torch.dtype) -> Node:
+    if dtype == F32:
+        with np.errstate(over="ignore"):
+            value = float(np.float32(value))
+    else:
+        value = float(value) if dtype == F64 else bool(value) if dtype == BOOL else int(value)
+    return make("const", (), dtype, value)
+
+
+def variable(dtype: torch.dtype) -> Node:
+    return Node("var", (), dtype, None)
+
+
+def select(condition: Node, if_true: Operand, if_false: Operand) -> Node:
+    typed = if_true if isinstance(if_true, Node) else if_false
+    assert isinstance(typed, Node)
+    a, b = typed.like(if_true), typed.like(if_false)
+    if condition.op == "const" or a is b:
+        return a if a is b or condition.attr else b
+    return make("select", (condition, a, b), a.dtype)
+
+
+def sqrt(x: Node) -> Node:
+    return apply("sqrt", x)
+
+
+def stop_gradient(x: Node) -> Node:
+    return apply("stop", x) if x.dtype.is_floating_point and x.op != "const" else x
+
+
+def load(buffer: str, index: Node, dtype: torch.dtype) -> Node:
+    """An element of a flat buffer that the kernel never changes while it reads it."""
+    return make("load", (index,), dtype, buffer)
+
+
+def _results(region: Node, like: Iterable[Node]) -> list[Node]:
+    return [make("result", (region,), node.dtype, i) for i, node in enumerate(like)]
+
+
+def guard(mask: Node, rare: Sequence[Node], usual: Sequence[Node]) -> list[Node]:
+    """Like `select`, but `rare` is computed only when some lane asks for it."""
+    return _results(make("guard", (mask, *usual, *rare), BOOL, len(rare)), usual)
+
+
+def loop(
+    start: Sequence[Node], carried: Sequence[Node], condition: Node, updated: Sequence[Node]
+) -> list[Node]:
+    """Each lane replaces the variables `carried` by `updated` for as long as `condition` holds."""
+    return _results(make("loop", (*start, *carried, *updated, condition), BOOL, len(start)), start)
+
+
+def linear_solve(
+    right: Sequence[Node], unknown: Sequence[Node], image: Sequence[Node], transposed: bool = False
+) -> list[Node]:
+    """The `unknown` at which `image`, a linear function of these variables, equals `right`."""
+    region = make("solve", (*right, *unknown, *image), BOOL, (len(right), transposed))
+    return _results(region, right)
+
+
+def groups(region: Node, size: int, skip: int = 0) -> list[tuple[Node, ...]]:
+    """The operand lists that `guard`, `loop` or `linear_solve` joined."""
+    return [region.args[i : i + size] for i in range(skip, len(region.args), size)]
+
+
+def walk(
+    roots: Iterable[Node],
+    known: Container[Node] = (),
+    operands: Callable[[Node], Iterable[Node]] = lambda node: node.args,
+) -> list[Node]:
+    """Everything that `roots` need and is not `known`, operands first."""
+    found: set[Node] = set()
+    stack = list(roots)
+    while stack:
+        node = stack.pop()
+        if node not in found and node not in known:
+            found.add(node)
+            stack.extend(operands(node))
+    return sorted(found, key=_serial)
+
+
+def substitute(roots: Sequence[Node], replacements: Mapping[Node, Node]) -> list[Node]:
+    new = dict(replacements)
+    for node in walk(roots, new):
+        args = [new[arg] for arg in node.args]
+        if node.op == "mul":
+            args.sort(key=_serial)
+        new[node] = make(node.op, args, node.dtype, node.attr) if args else node
+    return [new[root] for root in roots]

@@ -1,0 +1,75 @@
+"""Kernels by their key, and the simplest kernel: one call of a function for each row."""
+
+from __future__ import annotations
+
+import collections
+import math
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from . import graph
+from .graph import BOOL, I64, Node
+from .kernel import KernelBuilder
+from .lowering import lower
+from .machine import COMPILER_LOCK, Kernel, Target, host_target
+from .tensorwise import array
+from .tracing import ROWS, Table, trace
+
+Built = TypeVar("Built")
+
+_CACHE_SIZE = 256
+_cache: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+
+
+def cached(key: Hashable, build: Callable[[Target], Built]) -> Built:
+    """What `build` made for this key and this CPU. The least recently used result is dropped."""
+    target = host_target()
+    with COMPILER_LOCK:
+        built: Built = _cache.pop((key, target)) if (key, target) in _cache else build(target)
+        _cache[key, target] = built
+        if len(_cache) > _CACHE_SIZE:
+            _cache.popitem(last=False)
+    return built
+
+
+def load_row(buffer: str, row: Node, size: int, dtype: torch.dtype) -> list[Node]:
+    return [graph.load(buffer, row * size + i, dtype) for i in range(size)]
+
+
+def map_rows(
+    function: Callable[..., Any], arguments: Sequence[Tensor], tables: Sequence[Table] = ()
+) -> list[Tensor]:
+    """The tensors that `function(*arguments)` returns, computed by a kernel, without gradients."""
+    batch = len(arguments[0])
+    program = trace(function, [((ROWS, *x.shape[1:]), x.dtype) for x in arguments], "map").program
+
+    def build(target: Target) -> Kernel:
+        builder = KernelBuilder(target.register_bytes // 4)
+        with builder.tasks() as task:
+            row = task * builder.lanes + builder.lane
+            with builder.only(row < builder.integer("batch")):
+                loaded = [
+                    array(load_row(f"in{i}", row, math.prod(x.shape[1:]), x.dtype))
+                    for i, x in enumerate(arguments)
+                ]
+                outputs = lower(program, loaded, keep_nan=True)
+                builder.hoist([node for nodes in outputs for node in nodes.flat])
+                for i, nodes in enumerate(outputs):
+                    stored = [x.to(I64) if x.dtype == BOOL else x for x in nodes.flat]
+                    builder.store(f"out{i}", row * nodes.size, stored)
+        return builder.compile(target)
+
+    kernel = cached(("map", program.key), build)
+    outputs = program.tape.outputs
+    results = [
+        arguments[0].new_empty((batch, *x.shape[1:]), dtype=I64 if x.dtype == BOOL else x.dtype)
+        for x in outputs
+    ]
+    buffers = {f"in{i}": x.detach().contiguous() for i, x in enumerate(arguments)}
+    buffers |= {f"out{i}": result for i, result in enumerate(results)}
+    buffers |= {table.name: table.values for table in tables}
+    kernel.run({**buffers, **program.buffers(), "batch": batch}, -(-batch // kernel.lanes))
+    return [result.to(x.dtype) for result, x in zip(results, outputs, strict=True)]

@@ -1,0 +1,187 @@
+"""A tape for one row of the batch, with the present values of its inputs."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .axes import Axes, Obstacle
+from .tape import Bindings, Op, Operand, Tape, operands
+
+_LARGEST_SPARSITY_PATTERN = 4096
+_FEW_ROWS = 8
+_identities = itertools.count()
+
+
+class _Layout(NamedTuple):
+    tape: Tape
+    identity: int
+    inputs: tuple[tuple[int, int | None], ...]  # Each one's slot, and its batch axis if any.
+    work: int
+
+
+@functools.lru_cache(maxsize=1024)
+def _identity(tape: Tape) -> int:
+    """A short name for a tape, which is slow to hash."""
+    return next(_identities)
+
+
+def _shapes_only(tape: Tape) -> Tape:
+    """Without the closures of its primitives, which would keep a user's model alive in a cache."""
+    ops = (op._replace(func=op.func.key) if op.name == "primitive" else op for op in tape.ops)
+    return tape._replace(ops=tuple(ops))
+
+
+@functools.lru_cache(maxsize=256)
+def _layout(tape: Tape) -> _Layout | Obstacle:
+    batched = [operand for operand in (*tape.arguments, *tape.outputs) if operand.shape]
+    batch = batched[0].shape[0]
+    axes = [(operand.number, 0) for operand in batched]
+    positions = {} if batch == 1 else Axes(tape).separate(axes)
+    if isinstance(positions, Obstacle):
+        return positions
+    inputs: dict[tuple[int, int | None], int] = {}
+
+    def one_row(arg: Any) -> Any:
+        if not isinstance(arg, Operand):
+            return tuple(map(one_row, arg)) if isinstance(arg, tuple) else arg
+        axis, source = positions.get(arg.number), arg.source
+        if arg.kind == "input":
+            source = inputs.setdefault((source, axis), len(inputs))
+        shape = tuple(size // batch if i == axis else size for i, size in enumerate(arg.shape))
+        return arg._replace(shape=shape, source=source)
+
+    ops = tuple(Op(*one_row(op)) for op in tape.ops)
+    row_tape = Tape(one_row(tape.arguments), ops, one_row(tape.outputs))
+    return _Layout(row_tape, _identity(row_tape), tuple(inputs), sum(map(_work, ops)))
+
+
+def _work(op: Op) -> int:
+    """About how many scalar operations this takes."""
+    if op.name in ("view", "expand", "t", "transpose", "permute", "select", "slice"):
+        return 0
+    size = max(math.prod(x.shape) for x in operands((op.args, op.results)) if x.kind == "value")
+    if op.name.endswith(("mm", "mv")):
+        return math.prod(op.results[0].shape) * int(op.args[-2].shape[-1])
+    return size
+
+
+class Input(NamedTuple):
+    name: str
+    tensor: Tensor  # With one more axis in front, if each row has its own.
+    per_row: bool
+    zeros: bytes  # Marks the entries that are compiled as the constant 0.
+
+
+class Program:
+    """`key` is equal for two programs if the same machine code serves both, for any batch size."""
+
+    def __init__(self, layout: _Layout, tape: Tape, bindings: Bindings, prefix: str) -> None:
+        self._layout, self._recorded, self.prefix = layout, tape, prefix
+        self.work, self.scalars = layout.work, list(bindings.scalars)
+        batch = next(operand.shape[0] for operand in tape.arguments if operand.shape)
+        self.inputs = [
+            _bind(f"{prefix}.{slot}.{axis}", bindings.tensors[slot], axis, batch)
+            for slot, axis in layout.inputs
+        ]
+        kinds = tuple((x.name, x.per_row, x.zeros, x.tensor.requires_grad) for x in self.inputs)
+        self.key: Hashable = (layout.identity, kinds)
+
+    @staticmethod
+    def of(tape: Tape, bindings: Bindings, prefix: str) -> Program | Obstacle:
+        """Arguments and outputs have the batch as their first axis, or have no axes."""
+        layout = _layout(_shapes_only(tape))
+        return layout if isinstance(layout, Obstacle) else Program(layout, tape, bindings, prefix)
+
+    @functools.cached_property
+    def tape(self) -> Tape:
+        pairs = zip(self._layout.tape.ops, self._recorded.ops, strict=True)
+        ops = (op._replace(func=recorded.func) for op, recorded in pairs)
+        return self._layout.tape._replace(ops=tuple(ops))
+
+    def scalar_buffer(self, dtype: torch.dtype) -> str:
+        return f"{self.prefix}.scalars.{dtype.itemsize}"
+
+    def buffers(self) -> dict[str, Tensor]:
+        found = {x.name: x.tensor.detach() for x in self.inputs}
+        found = {name: x.long() if x.dtype == torch.bool else x for name, x in found.items()}
+        scalars = torch.tensor(self.scalars, dtype=torch.float64, device="cpu")
+        for dtype in (torch.float32, torch.float64):
+            found[self.scalar_buffer(dtype)] = scalars.to(dtype)
+        return {name: x.resolve_neg().contiguous() for name, x in found.items()}
+
+    def replay(self, arguments: Sequence[Tensor], tensors: Mapping[str, Tensor]) -> Tensor:
+        """The only output, by torch, for arguments that all have one more axis in front."""
+        inputs = [tensors.get(x.name, x.tensor) for x in self.inputs]
+        in_dims = (0, [0 if x.per_row else None for x in self.inputs])
+        result: Tensor = torch.vmap(self._replay_row, in_dims)(list(arguments), inputs)
+        return result
+
+    def _replay_row(self, arguments: Sequence[Tensor], inputs: Sequence[Tensor]) -> Any:
+        tape = self._layout.tape
+        values = {x.number: value for x, value in zip(tape.arguments, arguments, strict=True)}
+        template = arguments[-1]
+        writes = any(op.mutates for op in tape.ops)
+
+        def fetch(arg: Any) -> Any:
+            if not isinstance(arg, Operand):
+                return [fetch(item) for item in arg] if isinstance(arg, tuple) else arg
+            match arg.kind:
+                case "value":
+                    return values[arg.number]
+                case "input":
+                    return inputs[arg.source]
+                case "scalar":
+                    return self.scalars[arg.source]
+                case "fill":
+                    return template.new_full(arg.shape, fetch(arg.source), dtype=arg.dtype)
+            entries = torch.tensor(arg.source, dtype=arg.dtype, device=template.device)
+            return entries.reshape(arg.shape)
+
+        for op in tape.ops:
+            results = _run(op, fetch(op.args), dict(fetch(op.kwargs)))
+            if writes and op.name == "clone":
+                # vmap writes a row's own values only into a tensor that is the row's own.
+                results = template.new_empty(results.shape, dtype=results.dtype).copy_(results)
+            results = results if isinstance(results, list | tuple) else [results]
+            values.update(zip((x.number for x in op.results), results, strict=True))
+        return fetch(tape.outputs[0])
+
+
+def _run(op: Op, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
+    shape = op.results[0].shape
+    match op.name:
+        case "view":
+            return args[0].reshape(shape)
+        case "expand":
+            return args[0].expand(shape)
+        case "repeat":
+            return args[0].repeat(repeats(op))
+    return op.func(*args, **kwargs)
+
+
+def repeats(op: Op) -> list[int]:
+    old, new = op.args[0].shape, op.results[0].shape
+    return [n // o for n, o in zip(new, (1,) * (len(new) - len(old)) + old, strict=True)]
+
+
+def _bind(name: str, tensor: Tensor, axis: int | None, batch: int) -> Input:
+    per_row = axis is not None
+    if axis is not None:
+        with torch.enable_grad():
+            rows = tensor.unflatten(axis, (batch, -1)).movedim(axis, 0)
+            if tensor.requires_grad:
+                per_row = rows.stride(0) != 0 or tensor.is_leaf
+            elif rows.stride(0) == 0 or (batch <= _FEW_ROWS and bool((rows == rows[0]).all())):
+                per_row = False
+            tensor = rows if per_row else rows[0]
+    zeros = b""
+    if not per_row and not tensor.requires_grad and 1 < tensor.numel() <= _LARGEST_SPARSITY_PATTERN:
+        zeros = (tensor.to_dense() == 0).cpu().numpy().tobytes()
+    return Input(name, tensor, per_row, zeros)

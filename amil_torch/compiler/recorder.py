@@ -1,0 +1,177 @@
+"""Runs torch code on real tensors and logs each ATen operation that it performs."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import threading
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+# These hand a tensor's values to Python without an ATen operation.
+_READS = {"numpy", "tolist", "data_ptr", "__array__", "__dlpack__", "__repr__", "__format__"}
+_CONSTRUCTORS = {"tensor", "as_tensor", "asarray", "new_tensor"}
+_AUTOGRAD = {"requires_grad_", "grad", "backward"}
+_RESHAPES_IN_PLACE = {"squeeze_", "unsqueeze_", "t_", "transpose_", "detach_"}
+
+_thread = threading.local()
+
+
+def current_recorder() -> Recorder | None:
+    return getattr(_thread, "recorder", None)
+
+
+@dataclass(frozen=True)
+class Primitive:
+    """An operation that brings its own lowering. Row i of its results depends on row i alone."""
+
+    key: Hashable
+    lower: Callable[..., Sequence[Any]] = field(compare=False)
+
+
+class Seen:
+    """A tensor as it was at one moment. Holding it keeps its id and its storage from reuse."""
+
+    __slots__ = ("dtype", "shape", "storage", "tensor")
+
+    def __init__(self, tensor: Tensor) -> None:
+        self.tensor, self.shape, self.dtype = tensor, tuple(tensor.shape), tensor.dtype
+        dense = tensor.layout == torch.strided
+        self.storage: int = tensor.untyped_storage()._cdata if dense else id(tensor)
+
+
+@dataclass(slots=True)
+class Call:
+    name: str
+    func: Any  # An ATen overload, a Primitive, or None where values went to Python.
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    reads: list[Seen]
+    results: list[Seen]
+    mutates: bool = False
+    grad_enabled: bool = True
+
+
+@functools.cache
+def _describe(func: Any) -> tuple[str, bool]:
+    """An operation's name, shared with its in-place form, and whether it writes to a tensor."""
+    name = func.overloadpacket.__name__
+    mutates = func._schema.is_mutable and name not in _RESHAPES_IN_PLACE
+    if any(argument.is_out for argument in func._schema.arguments):
+        return f"{name}(out=...)", mutates
+    return name.removesuffix("_") if not name.endswith("__") else name.strip("_"), mutates
+
+
+class Recorder:
+    def __init__(self, arguments: Sequence[Tensor]) -> None:
+        self.calls: list[Call] = []
+        self.outside: list[Seen] = []  # Tensors that existed before, apart from the arguments.
+        self.autograd_at: list[int] = []  # Where in `calls` the code used autograd itself.
+        self._seen = {id(tensor): Seen(tensor) for tensor in arguments}
+        self._paused = False
+        self.arguments = [self._seen[id(tensor)] for tensor in arguments]
+
+    @contextlib.contextmanager
+    def recording(self) -> Iterator[None]:
+        outer, _thread.recorder = current_recorder(), self
+        try:
+            with torch.enable_grad(), _Functions(self), _Operations(self):
+                yield
+        finally:
+            _thread.recorder = outer
+
+    @contextlib.contextmanager
+    def _unobserved(self) -> Iterator[None]:
+        self._paused = True
+        try:
+            with torch._C.DisableTorchFunction():
+                yield
+        finally:
+            self._paused = False
+
+    def see(self, tensor: Tensor) -> Seen:
+        seen = self._seen.get(id(tensor))
+        if seen is None:
+            seen = self._seen[id(tensor)] = Seen(tensor)
+            self.outside.append(seen)
+        return seen
+
+    def _replace(self, value: Any, reads: list[Seen]) -> Any:
+        if isinstance(value, Tensor):
+            reads.append(self.see(value))
+            return reads[-1]
+        if isinstance(value, list | tuple):
+            return tuple([self._replace(item, reads) for item in value])
+        return value
+
+    def _log(self, name: str, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Call:
+        reads: list[Seen] = []
+        named = {key: self._replace(value, reads) for key, value in kwargs.items()}
+        call = Call(name, func, self._replace(args, reads), named, reads, [])
+        self.calls.append(call)
+        return call
+
+    def _produce(self, call: Call, results: Sequence[Any]) -> None:
+        for tensor in results:
+            if isinstance(tensor, Tensor):
+                call.results.append(Seen(tensor))
+                self._seen[id(tensor)] = call.results[-1]
+
+    def primitive(
+        self,
+        primitive: Primitive,
+        args: Sequence[Tensor],
+        results: Sequence[tuple[Sequence[int], torch.dtype]],
+    ) -> list[Tensor]:
+        """Logs `primitive`, and returns stand-ins for its results."""
+        with self._unobserved():
+            stand_ins = [torch.ones(shape, dtype=dtype, device="cpu") for shape, dtype in results]
+            self._produce(self._log("primitive", primitive, args, {}), stand_ins)
+        return stand_ins
+
+    def on_operation(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+        if self._paused:
+            return func(*args, **kwargs)
+        with torch._C.DisableTorchFunction():
+            name, mutates = _describe(func)
+            call = self._log(name, func, args, kwargs)
+            call.mutates, call.grad_enabled = mutates, torch.is_grad_enabled()
+            result = func(*args, **kwargs)
+            self._produce(call, result if isinstance(result, list | tuple) else [result])
+        return result
+
+    def on_function(self, name: str, args: Sequence[Any]) -> None:
+        if name in _AUTOGRAD:
+            self.autograd_at.append(len(self.calls))
+        elif name in _READS:
+            self._log(name, None, args[:1], {})
+        elif name in _CONSTRUCTORS:
+            self._log(name, None, [arg for arg in args if isinstance(arg, list | tuple)], {})
+
+
+class _Operations(TorchDispatchMode):
+    def __init__(self, recorder: Recorder) -> None:
+        super().__init__()  # type: ignore[no-untyped-call]
+        self.recorder = recorder
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # The default imports torch._dynamo, which takes over a second.
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return self.recorder.on_operation(func, args, kwargs or {})
+
+
+class _Functions(TorchFunctionMode):
+    def __init__(self, recorder: Recorder) -> None:
+        self.recorder = recorder
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.recorder.on_function(getattr(func, "__name__", ""), args)
+        return func(*args, **(kwargs or {}))

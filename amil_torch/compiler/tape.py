@@ -1,0 +1,231 @@
+"""Reduces a recording to a tape: the operations that lead from the arguments to the outputs.
+
+What does not depend on the arguments has been computed by torch already, and becomes an input of
+the tape. So do most Python floats. Two calls that differ only in such values have equal tapes.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .recorder import Call, Primitive, Recorder, Seen
+
+_FILLS = {"zeros": 0, "zeros_like": 0, "new_zeros": 0, "ones": 1, "ones_like": 1, "new_ones": 1}
+_FILLS |= {"_efficientzerotensor": 0}
+_FILLS_FROM_LAST_ARGUMENT = {"full", "full_like", "new_full", "scalar_tensor"}
+_EMPTY = {"empty", "empty_like", "new_empty", "empty_strided", "new_empty_strided"}
+_FACTORIES = {*_FILLS, *_FILLS_FROM_LAST_ARGUMENT, *_EMPTY}
+_TAKE_ANY_FLOAT = {"add", "sub", "rsub", "mul", "div", "lt", "le", "gt", "ge", "eq", "ne"}
+_TAKE_ANY_FLOAT |= {"clamp", "clamp_min", "clamp_max", "fill", "masked_fill"}
+_FOLDABLE = (0.0, 1.0, -1.0, 0.5, 2.0)
+_INDEXING = {"index", "index_put", "index_select", "gather"}
+_LARGEST_INDEX = 4096
+# The result's shape says all that these operations' other arguments do.
+_BY_SHAPE = dict.fromkeys(("view", "_unsafe_view", "squeeze", "unsqueeze", "alias"), "view")
+_BY_SHAPE |= {"_reshape_alias": "view", "expand": "expand", "repeat": "repeat"}
+
+
+class Operand(NamedTuple):
+    """`kind` is "value", "input", "scalar", "fill" or "index". Each use of a constant is new."""
+
+    kind: str
+    number: int
+    shape: tuple[int, ...]
+    dtype: torch.dtype
+    source: Any = None  # A slot in the bindings, a fill's value, or an index's entries.
+
+
+class Op(NamedTuple):
+    name: str
+    func: Any
+    args: tuple[Any, ...]
+    kwargs: tuple[tuple[str, Any], ...]
+    results: tuple[Operand, ...]
+    mutates: bool = False
+
+    def option(self, name: str, default: Any = None) -> Any:
+        position = _positions(self.func).get(name, len(self.args))
+        return (
+            self.args[position]
+            if position < len(self.args)
+            else dict(self.kwargs).get(name, default)
+        )
+
+
+@functools.cache
+def _positions(func: Any) -> dict[str, int]:
+    return {argument.name: i for i, argument in enumerate(func._schema.arguments)}
+
+
+def operands(args: Sequence[Any]) -> Iterator[Operand]:
+    for arg in args:
+        if isinstance(arg, Operand):
+            yield arg
+        elif isinstance(arg, tuple):
+            yield from operands(arg)
+
+
+class Tape(NamedTuple):
+    arguments: tuple[Operand, ...]
+    ops: tuple[Op, ...]
+    outputs: tuple[Operand, ...]
+
+
+class Bindings:
+    """The present values of the inputs of some tapes. Equal values share a slot."""
+
+    def __init__(self) -> None:
+        self.tensors: list[Tensor] = []
+        self.scalars: dict[float, int] = {}
+        self._slots: dict[Hashable, int] = {}
+
+    def tensor_slot(self, seen: Seen) -> int:
+        tensor = seen.tensor
+        key: Hashable = id(tensor)
+        if not tensor.requires_grad and tensor.layout == torch.strided:
+            key = (seen.storage, tensor.storage_offset(), seen.shape, tensor.stride(), seen.dtype)
+        if key not in self._slots:
+            self._slots[key] = len(self.tensors)
+            self.tensors.append(tensor)
+        return self._slots[key]
+
+
+@dataclass(frozen=True)
+class Leak:
+    """Values that depend on the arguments went to Python, where no tape can follow them."""
+
+    arguments: int  # Bit i stands for argument i.
+    floating: bool
+
+
+class Analysis:
+    """Which of the recorded tensors depend on which arguments, and what else the code did."""
+
+    def __init__(self, recorder: Recorder) -> None:
+        self.recorder, self.bindings = recorder, Bindings()
+        calls = recorder.calls
+        # Dependence is a property of a storage, since a write through one view changes them all.
+        self._sources = {seen.storage: 1 << i for i, seen in enumerate(recorder.arguments)}
+        self._written = {seen.storage for call in calls if call.mutates for seen in call.results}
+        self._fills = {
+            call.results[0]: call for call in calls if call.name in _FACTORIES and call.results
+        }
+        while self._propagate():
+            pass
+        literals = {call.reads[0] for call in calls if call.name == "lift_fresh"}
+        self.outside = [seen for seen in recorder.outside if seen not in literals]
+        self.writes_outside = any(seen.storage in self._written for seen in self.outside)
+        self.writes_argument = any(seen.storage in self._written for seen in recorder.arguments)
+        self.random = any(
+            torch.Tag.nondeterministic_seeded in getattr(call.func, "tags", ()) for call in calls
+        )
+
+    def _propagate(self) -> bool:
+        before, read = dict(self._sources), set[int]()
+        for call in self.recorder.calls:
+            reads = [] if call.name in _FACTORIES else call.reads
+            overwrites = call.mutates and any(seen.storage in read for seen in call.results)
+            if overwrites or isinstance(call.func, Primitive) or any(map(self._varies, reads)):
+                read.update(seen.storage for seen in reads)
+                sources = self.sources(reads)
+                for seen in call.results:
+                    self._sources[seen.storage] = self._sources.get(seen.storage, 0) | sources
+        return bool(self._written) and before != self._sources
+
+    def _varies(self, seen: Seen) -> bool:
+        return seen.storage in self._sources
+
+    def sources(self, tensors: Sequence[Seen]) -> int:
+        found = 0
+        for seen in tensors:
+            found |= self._sources.get(seen.storage, 0)
+        return found
+
+    def leaks(self, span: slice = slice(None)) -> list[Leak]:
+        return [
+            Leak(self.sources(call.reads), any(seen.dtype.is_floating_point for seen in call.reads))
+            for call in self.recorder.calls[span]
+            if not call.results and any(map(self._varies, call.reads))
+        ]
+
+    def live_calls(self, outputs: Sequence[Seen]) -> list[Call]:
+        needed, storages, live = set(outputs), {seen.storage for seen in outputs}, []
+        for call in reversed(self.recorder.calls):
+            wanted = (
+                seen.storage in storages if call.mutates else seen in needed
+                for seen in call.results
+            )
+            if any(wanted) and any(map(self._varies, call.results)):
+                live.append(call)
+                if call.name not in _FACTORIES:
+                    needed.update(call.reads)
+                    storages.update(seen.storage for seen in call.reads)
+        return live[::-1]
+
+    def tape(self, outputs: Sequence[Seen]) -> Tape:
+        self._numbers = itertools.count()
+        self._values: dict[Seen, Operand] = {}
+        arguments = self._define(self.recorder.arguments)
+        ops = tuple([self._op(call) for call in self.live_calls(outputs)])
+        return Tape(arguments, ops, self._operand(tuple(outputs), ""))
+
+    def _new(self, kind: str, seen: Seen, source: Any = None) -> Operand:
+        return Operand(kind, next(self._numbers), seen.shape, seen.dtype, source)
+
+    def _define(self, results: Sequence[Seen]) -> tuple[Operand, ...]:
+        self._values.update({seen: self._new("value", seen) for seen in results})
+        return tuple([self._values[seen] for seen in results])
+
+    def _op(self, call: Call) -> Op:
+        name, args, kwargs = call.name, call.args, call.kwargs
+        if name in _FACTORIES:
+            fill = self._fill(call)
+            return Op("clone", torch.clone, (fill,), (), self._define(call.results))
+        if name == "slice" and call.reads[0].shape == call.results[0].shape:
+            name = "view"
+        if name in _BY_SHAPE and call.reads[0].dtype == call.results[0].dtype:
+            name, args, kwargs = _BY_SHAPE[name], args[:1], {}
+        elif name in _BY_SHAPE:
+            name = "view(dtype)"
+        elif name.endswith(("select_backward", "slice_backward")):
+            args = (args[0], None, *args[2:])
+        elif name == "lift_fresh":
+            return Op("clone", torch.clone, self._operand(args, ""), (), self._define(call.results))
+        args, named = self._operand(args, name), self._operand(tuple(kwargs.items()), "")
+        return Op(name, call.func, args, named, self._define(call.results), call.mutates)
+
+    def _fill(self, call: Call) -> Operand:
+        given = call.name in _FILLS_FROM_LAST_ARGUMENT
+        value = call.args[-1] if given else _FILLS.get(call.name, 0)
+        return self._new("fill", call.results[0], self._operand(value, "fill"))
+
+    def _operand(self, arg: Any, op: str) -> Any:
+        if isinstance(arg, tuple):
+            return tuple([self._operand(item, op) for item in arg])
+        if isinstance(arg, float) and math.isnan(arg):
+            return math.nan  # One object, so that equal tapes compare equal.
+        if isinstance(arg, float) and op in _TAKE_ANY_FLOAT and arg not in _FOLDABLE:
+            slot = self.bindings.scalars.setdefault(arg, len(self.bindings.scalars))
+            return Operand("scalar", next(self._numbers), (), torch.float64, slot)
+        if not isinstance(arg, Seen):
+            return arg
+        if arg in self._values:
+            return self._values[arg]
+        maker = self._fills.get(arg)
+        if maker and maker.name not in _EMPTY and arg.storage not in self._written:
+            return self._fill(maker) if op not in _INDEXING else self._constant(arg, op)
+        return self._constant(arg, op)
+
+    def _constant(self, seen: Seen, op: str) -> Operand:
+        small = seen.tensor.numel() <= _LARGEST_INDEX
+        if op in _INDEXING and small and not seen.dtype.is_floating_point:
+            return self._new("index", seen, tuple(seen.tensor.flatten().tolist()))
+        return self._new("input", seen, self.bindings.tensor_slot(seen))

@@ -1,0 +1,1 @@
+"""Two ways to run one step function: a loop of torch operations, and a compiled kernel."""

@@ -1,0 +1,119 @@
+"""A model's functions of per-path times, in torch and in a trace, with what is known of them."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Hashable, Mapping
+
+import torch
+from torch import Tensor
+
+from ..compiler.lowering import lower
+from ..compiler.tensorwise import Nodes
+from ..compiler.tracing import Table, primitive, tracing
+from ..schedule import Schedule
+from .derivatives import Autograd, Linearisation, StateFunction, Traced
+from .inspection import Inspection
+from .python_state import with_same_draws
+from .structure import find_structure
+from .user import UserModel
+
+MOST_CHANNELS_AS_GENERAL = 8
+
+
+class Coefficients:
+    """The engines set `in_lockstep`, if all rows have one time, and `differentiable`."""
+
+    def __init__(
+        self, user: UserModel, schedule: Schedule, y0: Tensor, insist_on_order: bool
+    ) -> None:
+        first, last = schedule.start, float(schedule.times[-1].min())
+        shares = (0, 2.0**-10, 0.5, 0.99)
+        t0, soon, *later = (y0.new_tensor(first + share * (last - first)) for share in shares)
+        self.inspection = Inspection(user, t0, soon, y0)
+        self.structure = find_structure(self.inspection, user.noise_type, [t0, *later], y0)
+        self.d, self.m, self.dtype = y0.shape[1], self.inspection.m, y0.dtype
+        self.stratonovich = user.sde_type == "stratonovich"
+
+        tangled = user.noise_type == "diagonal" and not self.structure.elementwise
+        self.as_matrix = tangled and (self.m <= MOST_CHANNELS_AS_GENERAL or insist_on_order)
+        self.half_order = tangled and not self.as_matrix
+        misdeclared = user.noise_type == "additive" and self.structure.varies
+        self.noise_type = "general" if self.as_matrix or misdeclared else user.noise_type
+
+        self.in_lockstep, self.differentiable = False, False
+        self._t0, self._schedule = t0, schedule
+        self._replacements: Mapping[str, Tensor] | None = None
+        # Rounding a left time to float32 must not carry it to the end, where f may be singular.
+        ends = schedule.times[-1].to(y0.dtype)
+        self._latest = Table("latest", ends.nextafter(torch.full_like(ends, -math.inf)))
+        self.tables = [self._latest]
+
+    @property
+    def key(self) -> Hashable:
+        """Equal for models that trace alike."""
+        programs = tuple((name, p.key) for name, p in self.inspection.programs.items())
+        flags = self.noise_type, self.stratonovich, self.half_order, self._schedule.per_path
+        return programs, tuple(self.inspection.plain.values()), self.structure, flags
+
+    def has(self, name: str) -> bool:
+        return name in self.inspection.functions
+
+    def replayed_on(self, tensors: Mapping[str, Tensor]) -> Coefficients:
+        """A copy that replays the model's programs on these inputs, and never calls the model."""
+        replayed = copy.copy(self)
+        replayed._replacements = tensors
+        return replayed
+
+    def evaluate(self, name: str, t: Tensor, y: Tensor, row: Tensor) -> Tensor:
+        """The function `name` at the float64 times `t` (batch, 1)."""
+        inspection = self.inspection
+        timed = name in inspection.timed or not inspection.pure
+        if timed and self.dtype != torch.float64:
+            t = t.to(self.dtype)
+            if name != "event":
+                t = t.clamp(max=self._latest[row if self._schedule.per_path else 0])
+        if tracing():
+            value = self._trace(name, t, y)
+        elif self._replacements is not None or (timed and not self.in_lockstep and self._replays):
+            arguments = [t[:, 0].to(self.dtype), y[:, None]]
+            value = inspection.programs[name].replay(arguments, self._replacements or {})[:, 0]
+        else:
+            value = self._call(name, t[0, 0].clone() if timed else self._t0, y)
+        return torch.diag_embed(value) if name == "g" and self.as_matrix else value
+
+    @property
+    def _replays(self) -> bool:
+        return self.inspection.obstacle is None
+
+    def _call(self, name: str, t: Tensor, y: Tensor) -> Tensor:
+        function = self.inspection.functions[name]
+        if self.inspection.plain[name] or torch.is_grad_enabled():
+            return function(t, y)
+        with torch.enable_grad():  # It may use autograd itself.
+            return function(t, y.detach()).detach()
+
+    def _trace(self, name: str, t: Tensor, y: Tensor) -> Tensor:
+        program = self.inspection.programs[name]
+
+        def lowering(t: Nodes, y: Nodes) -> list[Nodes]:
+            return lower(program, [t, y], keep_nan=True)
+
+        shape = (len(y), *program.tape.outputs[0].shape[1:])
+        return primitive(name, lowering, [t.to(self.dtype), y], [(shape, self.dtype)])[0]
+
+    def repeatable(self, function: StateFunction, y: Tensor) -> StateFunction:
+        return function if self.inspection.pure else with_same_draws(function, y.device)
+
+    def linearise(
+        self, plain: bool, function: StateFunction, y: Tensor, joint: bool
+    ) -> Linearisation:
+        if plain and tracing():
+            return Traced(function, y)
+        if plain:
+            by_autograd = Autograd(function, y, self.differentiable, joint)
+            # A model that branches in Python may leave autograd only now.
+            if self.inspection.pure or by_autograd.output.requires_grad:
+                return by_autograd
+        return Linearisation(self.repeatable(function, y), y, joint)

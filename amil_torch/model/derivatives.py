@@ -1,0 +1,109 @@
+"""A function of the state at one point, with products of its Jacobian. No Jacobian is formed."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..compiler.control import all_finite
+from ..compiler.tracing import mark, primitive, push_forward, specs
+
+StateFunction = Callable[[Tensor], Tensor]
+
+
+class Linearisation:
+    """By central differences, for a function that autograd cannot see through.
+
+    With `joint`, one difference step serves all rows, as a function that couples them needs.
+    """
+
+    def __init__(self, function: StateFunction, y: Tensor, joint: bool = False) -> None:
+        self.function, self.y, self.joint = function, y, joint
+
+    @functools.cached_property
+    def value(self) -> Tensor:
+        return self.function(self.y)
+
+    def jvp(self, v: Tensor) -> Tensor:
+        y, limits = self.y, torch.finfo(self.y.dtype)
+        reach = (v.abs() / (y.abs() + 0.01)).detach().amax(1, keepdim=True)
+        reach = reach.max().expand_as(reach) if self.joint else reach
+        step = limits.eps ** (1 / 3) / torch.where(reach > limits.tiny, reach, 1)
+        change = self.function(y + step * v) - self.function(y - step * v)
+        slope = change / (2 * step.view(-1, *[1] * (change.dim() - 1)))
+        # At the edge of the domain there is no derivative, and the scheme does without it.
+        return torch.where(slope.isnan(), 0, slope)
+
+    def jvp_or_vjp(self, v: Tensor) -> Tensor:
+        """Whichever is cheaper, for a Jacobian that is diagonal, or where only its spectrum counts."""
+        return self.jvp(v)
+
+
+class Traced(Linearisation):
+    """By forward differentiation of the scalar graph."""
+
+    @functools.cached_property
+    def _marked(self) -> Tensor:
+        return primitive("mark", lambda y: [mark(y)], [self.y], specs(self.y))[0]
+
+    @functools.cached_property
+    def value(self) -> Tensor:
+        return self.function(self._marked)
+
+    def jvp(self, v: Tensor) -> Tensor:
+        operands = [self.value, self._marked, v]
+        return primitive(
+            "jvp", lambda *xs: push_forward(*([x] for x in xs)), operands, specs(self.value)
+        )[0]
+
+
+class Autograd(Linearisation):
+    """By reverse mode, which costs less per call than torch's forward mode does.
+
+    With `differentiable`, the results carry a graph even if `y` has none.
+    """
+
+    def __init__(
+        self, function: StateFunction, y: Tensor, differentiable: bool, joint: bool = False
+    ) -> None:
+        super().__init__(function, y, joint)
+        self.keep_graph = torch.is_grad_enabled() and (differentiable or y.requires_grad)
+        with torch.enable_grad():
+            attached = self.keep_graph and y.requires_grad
+            self.input = y.view_as(y) if attached else y.detach().requires_grad_()
+            self.output = function(self.input)
+        self.value = self.output if self.keep_graph else self.output.detach()
+
+    def vjp(self, u: Tensor) -> Tensor:
+        return _gradient(self.output, self.input, u, self.keep_graph)
+
+    @functools.cached_property
+    def _transpose(self) -> tuple[Tensor, Tensor]:
+        with torch.enable_grad():
+            u = torch.zeros_like(self.output, requires_grad=True)
+            return _gradient(self.output, self.input, u, True), u
+
+    def jvp(self, v: Tensor) -> Tensor:
+        return self._mend(_gradient(*self._transpose, v, self.keep_graph), v)
+
+    def jvp_or_vjp(self, v: Tensor) -> Tensor:
+        return self._mend(self.vjp(v), v)
+
+    def _mend(self, product: Tensor, v: Tensor) -> Tensor:
+        """Autograd gives 0/0 at points such as √0, even along a direction that is zero."""
+        if all_finite(product):
+            return product
+        return torch.where(product.abs() < math.inf, product, Linearisation.jvp(self, v))
+
+
+def _gradient(output: Tensor, source: Tensor, cotangent: Tensor, keep_graph: bool) -> Tensor:
+    found = None
+    if output.requires_grad:
+        (found,) = torch.autograd.grad(
+            output, source, cotangent, retain_graph=True, create_graph=keep_graph, allow_unused=True
+        )
+    return torch.zeros_like(source) if found is None else found

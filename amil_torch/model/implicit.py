@@ -1,0 +1,162 @@
+"""Solves z = y + h f(z) in each row: by fixed-point iteration, and by Newton where that is slow."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..compiler import graph
+from ..compiler.control import branch, where_rows, while_loop
+from ..compiler.linear import Operator, solve_linear
+from ..compiler.tensorwise import each
+from ..compiler.tracing import primitive, specs, tracing
+from .derivatives import Autograd, Linearisation, StateFunction
+from .structure import depends_across
+
+_MOST_ITERATIONS = 500  # Far from its root, Newton takes only a third off a cubic's argument.
+_FEW_STATES = 3
+
+
+class ImplicitStep:
+    """`linearise(function, z, joint)` differentiates. `may_couple` is for rows that may interact."""
+
+    def __init__(
+        self,
+        drift: StateFunction,
+        linearise: Callable[[StateFunction, Tensor, bool], Linearisation],
+        y: Tensor,
+        h: Tensor,
+        may_couple: bool,
+    ) -> None:
+        self.drift, self.linearise, self.y, self.h = drift, linearise, y, h
+        self.may_couple, self.joint = may_couple, may_couple
+        self.eps = torch.finfo(y.dtype).eps
+
+    def solve(self) -> Tensor:
+        """The root, without a gradient, or NaN in the rows where none was found."""
+        with torch.set_grad_enabled(tracing()):
+            z, r = self._iterate(self.y.detach())
+            unsolved = ~(self._excess(z, r) == 0)
+            return branch(unsolved, self._newton, torch.sub, z, r).detach()
+
+    def _residual(self, z: Tensor) -> Tensor:
+        return z - self.y - self.h * self.drift(z)
+
+    def _size(self, x: Tensor) -> Tensor:
+        sizes = x.abs().amax(1, keepdim=True)
+        return sizes.max().expand_as(sizes) if self.joint else sizes
+
+    def _excess(self, z: Tensor, r: Tensor) -> Tensor:
+        """The size of the residual, where it is more than each component's own rounding error."""
+        rounding = 4 * self.eps * (self.y.abs() + z.abs())
+        return self._size(torch.where(r.abs() <= rounding, 0, r))
+
+    def _iterate(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """Needs no Jacobian, and goes on while it converges faster than Newton would."""
+        rate = 0.03 if z.shape[1] <= _FEW_STATES else 0.5
+
+        def improve(z: Tensor, r: Tensor, excess: Tensor) -> tuple[Tensor, ...]:
+            trial = z - r
+            r_trial = self._residual(trial)
+            left = self._excess(trial, r_trial)
+            return where_rows(left < rate * excess, (trial, r_trial, left), (z, r, -excess))
+
+        r = self._residual(z)
+        z, r, _ = while_loop(lambda z, r, excess: excess > 0, improve, (z, r, self._excess(z, r)))
+        return z, r
+
+    def _operator(self, z: Tensor) -> Operator:
+        slope = self.linearise(self.drift, z, self.joint)
+        return lambda v: v - self.h * slope.jvp(v)
+
+    def _newton(self, z: Tensor, r: Tensor) -> Tensor:
+        # Rows that prove independent here are solved apart, so that one's failure is its own.
+        self.joint = self.may_couple and depends_across(self.drift, z, dim=0)
+        left = torch.full_like(z[:, :1], _MOST_ITERATIONS)
+        z, _, _ = while_loop(lambda z, r, left: left > 0, self._damped_step, (z, r, left))
+        return z
+
+    def _damped_step(self, z: Tensor, r: Tensor, left: Tensor) -> tuple[Tensor, ...]:
+        full = solve_linear(self._operator(z), r, self.joint)
+        excess, length = self._excess(z, r), self._size(full)
+        tiny = math.sqrt(self.eps) * (self._size(self.y) + self._size(z) + self.eps * length)
+
+        def too_long(step: Tensor, r_trial: Tensor) -> Tensor:
+            return ~(self._excess(z - step, r_trial) < excess) & (self._size(step) > tiny)
+
+        def shorten(step: Tensor, r_trial: Tensor) -> tuple[Tensor, ...]:
+            return 0.25 * step, self._residual(z - 0.25 * step)
+
+        step, r_trial = while_loop(too_long, shorten, (full, self._residual(z - full)))
+        trial = z - step
+        remaining = self._excess(trial, r_trial)
+        improved = remaining < excess
+        settled = self._size((full.abs() - self.eps ** (2 / 3) * z.abs()).clamp(min=0)) == 0
+        converged = settled | (remaining == 0) | (~improved & (length <= tiny) & (tiny < math.inf))
+        # A drift with a jump may have no root. Then the jump itself is the solution (Filippov).
+        jump = self._size(r_trial - r)
+        at_jump = ~improved & (excess <= 2 * jump) & (jump < math.inf)
+        going = improved & ~converged & (left > 1)
+        z = torch.where(converged | going, trial, torch.where(at_jump, z, math.nan))
+        return z, r_trial, torch.where(going, left - 1, 0)
+
+    def with_gradient(self, z: Tensor) -> Tensor:
+        """The same root, with the derivatives that the implicit function theorem gives it.
+
+        Each Newton step from the root, with its value taken out, makes one more order exact.
+        """
+        if tracing():
+            r = self._residual(z)
+            surrogate = -solve_linear(self._operator(z), r)
+            return primitive("graft", _graft, [z, surrogate], specs(z))[0]
+        inverse = _Inverse(self, z)
+        for _ in range(2):
+            z = z - _ZeroValued.apply(self._residual(z), inverse)  # type: ignore[no-untyped-call]
+        return z
+
+
+def _graft(value: Any, surrogate: Any) -> list[Any]:
+    return [each(lambda a, b: graph.apply("graft", a, b), value, surrogate)]
+
+
+class _Inverse:
+    """Applies (I - h Df)⁻¹ or its transpose, as a constant."""
+
+    def __init__(self, step: ImplicitStep, z: Tensor) -> None:
+        self.h, self.joint = step.h, step.joint
+        with torch.no_grad():
+            self.slope = Autograd(step.drift, z, differentiable=False, joint=step.joint)
+
+    def __call__(self, right: Tensor, transposed: bool) -> Tensor:
+        product = self.slope.vjp if transposed else self.slope.jvp
+        solution = solve_linear(lambda v: v - self.h * product(v), right, self.joint)
+        # A row that is not part of the loss stays out of it, even if its matrix is singular.
+        return solution if self.joint else torch.where(right.any(1, keepdim=True), solution, 0)
+
+
+class _Solve(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, right: Tensor, inverse: _Inverse, transposed: bool) -> Tensor:
+        ctx.inverse, ctx.transposed = inverse, transposed
+        return inverse(right, transposed)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return _Solve.apply(gradient, ctx.inverse, not ctx.transposed), None, None  # type: ignore[no-untyped-call]
+
+
+class _ZeroValued(torch.autograd.Function):
+    """Zero, with the derivative of inverse(residual)."""
+
+    @staticmethod
+    def forward(ctx: Any, residual: Tensor, inverse: _Inverse) -> Tensor:
+        ctx.inverse = inverse
+        return torch.zeros_like(residual)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return _Solve.apply(gradient, ctx.inverse, True), None  # type: ignore[no-untyped-call]

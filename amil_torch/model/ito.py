@@ -1,0 +1,174 @@
+"""The model as a scheme sees it."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..compiler.tracing import Table, subroutine, tracing
+from ..interfaces import Increment
+from ..noise.philox import MOST_DRAWS, Normals
+from ..schedule import Place
+from .coefficients import Coefficients
+from .derivatives import Linearisation, StateFunction
+from .implicit import ImplicitStep
+
+
+class ItoSDE:
+    """A model in Itô form for the length of one step, whatever methods and noise type it has.
+
+    States have shape (batch, d) and times (batch, 1). `noise_type` is the one in effect: noise
+    that was declared diagonal counts as "general" if g_i depends on other coordinates.
+    `commutative` is True or False where that is established, and otherwise None.
+    """
+
+    def __init__(self, model: Coefficients, keys: Table, place: Place, start: Tensor) -> None:
+        self._model, self._keys, self._place, self._start = model, keys, place, start
+        self._at_start: dict[str, Any] = {}
+        self.noise_type, self.d, self.m = model.noise_type, model.d, model.m
+        self.commutative = False if model.half_order else model.structure.commutative or None
+
+    def drift(self, t: Tensor, y: Tensor) -> Tensor:
+        """f(t, y), with the Itô correction if the model is a Stratonovich one."""
+        if not (self._model.stratonovich and self._model.structure.varies):
+            return self._once("drift", t, y, lambda: self._evaluate("f", t, y))  # type: ignore[no-any-return]
+        return self._once("drift", t, y, lambda: self._call(ItoSDE._converted_drift, t, y))  # type: ignore[no-any-return]
+
+    def diffusion(self, t: Tensor, y: Tensor) -> Tensor:
+        """g(t, y), of shape (batch, d) for diagonal noise and (batch, d, m) otherwise."""
+        if y is self._start and self._model.structure.varies and not tracing():
+            return self._slope_of_g(t, y).value  # The noise term is about to need it.
+        return self._once("g", t, y, lambda: self._evaluate("g", t, y))  # type: ignore[no-any-return]
+
+    def euler_noise_term(self, t: Tensor, y: Tensor, inc: Increment) -> Tensor:
+        """Σ_i g_i ΔW_i."""
+        return _times(self.diffusion(t, y), inc.dW)
+
+    def noise_term(self, t: Tensor, y: Tensor, inc: Increment) -> Tensor:
+        """Milstein's N(y) = Σ_i g_i ΔW_i + Σ_i Dg_i (Σ_j g_j I_ji)."""
+        if not self._model.structure.varies or self._model.half_order:
+            return self.euler_noise_term(t, y, inc)
+        return self._call(ItoSDE._noise_term, t, y, inc)
+
+    def milstein_step(self, t: Tensor, y: Tensor, inc: Increment) -> Tensor:
+        """y + h f(y) + N(y)."""
+        return torch.addcmul(y, inc.h, self.drift(t, y)) + self.noise_term(t, y, inc)
+
+    def solve_implicit(self, t: Tensor, y: Tensor, h: Tensor) -> Tensor:
+        """The z with z = y + h f(t, z), or NaN if the iteration fails. It is differentiable."""
+        return self._call(ItoSDE._solve_implicit, t, y, h)
+
+    def _call(self, method: Callable[..., Tensor], t: Tensor, y: Tensor, *rest: Any) -> Tensor:
+        """In a trace, the method is one operation. That keeps the trace of every solve short."""
+        if not tracing():
+            return method(self, t, y, *rest)
+
+        def run(place: Place, start: Tensor, *args: Any) -> Tensor:
+            return method(ItoSDE(self._model, self._keys, place, start), *args)
+
+        return subroutine(
+            run, method.__name__, y, self._place, self._start, self._time(t), y, *rest
+        )
+
+    def _once(self, name: str, t: Tensor, y: Tensor, compute: Callable[[], Any]) -> Any:
+        """The controller and the scheme share what they evaluate at the start of the step."""
+        if y is not self._start or t is not self._place.t:
+            return compute()
+        name += str(torch.is_grad_enabled())
+        if name not in self._at_start:
+            self._at_start[name] = compute()
+        return self._at_start[name]
+
+    def _time(self, t: Tensor | float) -> Tensor:
+        like = self._place.t
+        return like if t is like else torch.zeros_like(like) + t
+
+    def _beyond_event(self, t: Tensor, y: Tensor) -> Tensor:
+        return self._model.evaluate("event", self._time(t), y.detach(), self._place.row) <= 0
+
+    def _evaluate(self, name: str, t: Tensor, y: Tensor, inside: bool = False) -> Tensor:
+        if self._model.has("event") and not inside and y is not self._start:
+            y = torch.where(self._beyond_event(t, y), self._start, y)
+        return self._model.evaluate(name, self._time(t), y, self._place.row)
+
+    def _slope_of_g(self, t: Tensor, y: Tensor) -> Linearisation:
+        plain = self._model.inspection.plain["g"]
+        g = functools.partial(self._evaluate, "g", t, inside=plain and y is self._start)
+        slope: Linearisation = self._once(
+            "slope", t, y, lambda: self._model.linearise(plain, g, y, joint=False)
+        )
+        return slope
+
+    def _slope_of_drift(self, function: StateFunction, y: Tensor, joint: bool) -> Linearisation:
+        plain = self._model.inspection.plain
+        sees_all = plain["f"] and (plain["g"] or not self._model.stratonovich)
+        return self._model.linearise(sees_all, function, y, joint)
+
+    def _second_order(self, g: Linearisation, integrals: Tensor) -> Tensor:
+        """Σ_i Dg_i (Σ_j g_j I_ji). Where only the diagonal of I counts, it is given alone."""
+        if self.noise_type == "diagonal":
+            return g.jvp_or_vjp(g.value * integrals)
+        directions = g.value * integrals[:, None] if integrals.dim() == 2 else g.value @ integrals
+        products = (g.jvp(directions[:, :, i])[:, :, i] for i in range(self.m))
+        return functools.reduce(torch.add, products)
+
+    def _noise_term(self, t: Tensor, y: Tensor, inc: Increment) -> Tensor:
+        g = self._slope_of_g(t, y)
+        if self.noise_type == "diagonal" or self.m == 1:
+            integrals = 0.5 * (inc.dW * inc.dW - inc.h)
+        else:
+            integrals = inc.iterated_integrals()
+        return _times(g.value, inc.dW) + self._second_order(g, integrals)
+
+    def _converted_drift(self, t: Tensor, y: Tensor) -> Tensor:
+        """f + ½ Σ_i Dg_i g_i."""
+        f, g = self._evaluate("f", t, y), self._slope_of_g(t, y)
+        if not self._model.half_order:
+            return f + self._second_order(g, y.new_full((len(y), self.m), 0.5))
+        # With random signs, one product gives the Jacobian's diagonal on average (Hutchinson).
+        normals = Normals(self._keys, self._place.path, self._place.step, y.dtype)
+        signs = normals(MOST_DRAWS + 4, self.m).sign()
+        return f + 0.5 * g.value * signs * g.jvp_or_vjp(signs)
+
+    def _solve_implicit(self, t: Tensor, y: Tensor, h: Tensor) -> Tensor:
+        model = self._model
+
+        def drift(z: Tensor) -> Tensor:
+            value = self.drift(t, z)
+            # Without a value beyond the event, the iteration cannot find a false root there.
+            return (
+                value.masked_fill(self._beyond_event(t, z), math.nan)
+                if model.has("event")
+                else value
+            )
+
+        may_couple = model.inspection.obstacle is not None
+        step = ImplicitStep(model.repeatable(drift, y), self._slope_of_drift, y, h, may_couple)
+        z = step.solve()
+        failed = z.isnan().any(1, keepdim=True)
+        if tracing() or (torch.is_grad_enabled() and (model.differentiable or y.requires_grad)):
+            z = step.with_gradient(torch.where(failed, y.detach(), z)).masked_fill(failed, math.nan)
+        if not model.has("event"):
+            return z
+        explicit = y + h * self.drift(t, y)
+        return torch.where(failed & self._beyond_event(t, explicit), explicit, z)
+
+    def drift_rate(self, t: Tensor, y: Tensor) -> Tensor:
+        """An estimate of the spectral radius of Df, of shape (batch, 1), by power iteration."""
+        slope = self._slope_of_drift(functools.partial(self.drift, t), y, joint=False)
+        v, lengths = slope.value, []
+        for _ in range(3):
+            size = v.abs().amax(1, keepdim=True)
+            v = slope.jvp_or_vjp(v / torch.where(size > 0, size, 1))
+            lengths.append(v.abs().amax(1, keepdim=True))
+        # Two steps together also measure an oscillation, whose single steps alternate.
+        return (lengths[1] * lengths[2]).sqrt()
+
+
+def _times(g: Tensor, dW: Tensor) -> Tensor:
+    return g * dW if g.dim() == 2 else (g * dW[:, None]).sum(2)

@@ -1,0 +1,177 @@
+"""Reads a model by torchsde's conventions, as a few functions of a scalar t and a flat state."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..errors import one_of
+
+Function = Callable[[Tensor, Tensor], Tensor]
+
+METHOD_NAMES = {
+    "drift": "f",
+    "diffusion": "g",
+    "prior_drift": "h",
+    "diffusion_prod": "g_prod",
+    "drift_and_diffusion": "f_and_g",
+    "drift_and_diffusion_prod": "f_and_g_prod",
+}
+_NOISE_TYPES = ("diagonal", "additive", "scalar", "general")
+_SDE_TYPES = ("ito", "stratonovich")
+_SMALLEST_DIVISOR = 1e-7  # As in torchsde, so that logqp agrees with it.
+
+
+class SDE(nn.Module):
+    """A model made of two functions f(t, y) and g(t, y), which may be modules."""
+
+    def __init__(
+        self, f: Function, g: Function, noise_type: str = "diagonal", sde_type: str = "ito"
+    ) -> None:
+        super().__init__()
+        if not (callable(f) and callable(g)):
+            raise TypeError("f and g must be functions of (t, y).")
+        self.f, self.g = f, g
+        self.noise_type = one_of("noise_type", noise_type, *_NOISE_TYPES)
+        self.sde_type = one_of("sde_type", sde_type, *_SDE_TYPES)
+
+
+class UserModel:
+    """`functions` has "f" and "g", and "event" and "integrand" where the solve has them."""
+
+    def __init__(
+        self,
+        sde: Any,
+        shape: Sequence[int],
+        event: Function | None = None,
+        names: Mapping[str, str] | None = None,
+        logqp: bool = False,
+        channels: int | None = None,
+    ) -> None:
+        self.sde, self.shape, self.channels, self.user_event = sde, tuple(shape), channels, event
+        self.noise_type = _attribute(sde, "noise_type", _NOISE_TYPES)
+        self.sde_type = _attribute(sde, "sde_type", _SDE_TYPES)
+        if len(shape) > 2 and self.noise_type != "diagonal":
+            raise ValueError(
+                f"y0 has shape {self.shape}, which needs diagonal noise. For {self.noise_type} "
+                "noise, flatten it to (batch, d)."
+            )
+        self.methods = _methods(sde, names or {})
+        self.functions: dict[str, Function] = {"f": self.f, "g": self.g}
+        if event is not None:
+            if not callable(event):
+                raise TypeError("event must be a function event(t, y) of shape (batch,).")
+            self.functions["event"] = self.event
+        if logqp:
+            if "h" not in self.methods:
+                raise ValueError("logqp=True needs the prior drift. Give the sde a method h(t, y).")
+            self.functions["integrand"] = self.divergence
+
+    def _unflat(self, y: Tensor) -> Tensor:
+        return y if len(self.shape) == 2 else y.reshape(self.shape)
+
+    def _like_state(self, name: str, value: Any, y: Tensor) -> Tensor:
+        value = _tensor(name, value, y)
+        if value.shape != self.shape:
+            hint = ' For a matrix, set noise_type="general".' if name == "g" else ""
+            raise ValueError(
+                f"{name} must return the shape of y0, {self.shape}, not {tuple(value.shape)}.{hint}"
+            )
+        return value if len(self.shape) == 2 else value.reshape(y.shape)
+
+    def f(self, t: Tensor, y: Tensor) -> Tensor:
+        state, methods = self._unflat(y), self.methods
+        if "f" in methods:
+            value = methods["f"](t, state)
+        elif "f_and_g" in methods:
+            value = methods["f_and_g"](t, state)[0]
+        else:
+            value = methods["f_and_g_prod"](t, state, self._probes(state)[0])[0]
+        return self._like_state("f", value, y)
+
+    def g(self, t: Tensor, y: Tensor) -> Tensor:
+        state, methods = self._unflat(y), self.methods
+        if "g" in methods:
+            value = methods["g"](t, state)
+        elif "f_and_g" in methods:
+            value = methods["f_and_g"](t, state)[1]
+        else:
+            product = methods.get("g_prod") or (lambda *args: methods["f_and_g_prod"](*args)[1])
+            columns = [product(t, state, probe) for probe in self._probes(state)]
+            value = columns[0] if self.noise_type == "diagonal" else torch.stack(columns, -1)
+        if self.noise_type == "diagonal":
+            return self._like_state("g", value, y)
+        value, m = _tensor("g", value, y), "1" if self.noise_type == "scalar" else "m"
+        fits = value.dim() == 3 and value.shape[:2] == self.shape and value.shape[2] > 0
+        if not fits or (m == "1" and value.shape[2] != 1):
+            raise ValueError(
+                f"For {self.noise_type} noise g must return the shape ({self.shape[0]}, "
+                f"{self.shape[1]}, {m}), not {tuple(value.shape)}. Fix g, or its noise_type."
+            )
+        return value
+
+    def _probes(self, state: Tensor) -> list[Tensor]:
+        """The vectors whose products with g reveal it."""
+        if self.noise_type == "diagonal":
+            return [torch.ones_like(state)]
+        m = 1 if self.noise_type == "scalar" else self.channels
+        if m is None:
+            raise ValueError(
+                "The number of noise channels cannot be told from a product with g. "
+                "Give the sde a method g, or pass the noise (bm) explicitly."
+            )
+        units = torch.eye(m, dtype=state.dtype, device=state.device)
+        return [unit.expand(len(state), m) for unit in units]
+
+    def event(self, t: Tensor, y: Tensor) -> Tensor:
+        assert self.user_event is not None
+        value = self.user_event(t, self._unflat(y))
+        is_number = isinstance(value, Tensor) and value.dtype != torch.bool
+        if not is_number or value.shape not in ((), (len(y),), (len(y), 1)):
+            raise ValueError(
+                f"event must return numbers of shape ({len(y)},), which are <= 0 where a path "
+                "is to stop. For example: lambda t, y: 1 - y[:, 0].abs()."
+            )
+        return _tensor("event", value, y).reshape(-1, 1).expand(len(y), 1)
+
+    def divergence(self, t: Tensor, y: Tensor) -> Tensor:
+        """The rate ½‖g⁻¹(f - h)‖² at which the paths' law departs from the prior's."""
+        gap = self.f(t, y) - self._like_state("h", self.methods["h"](t, self._unflat(y)), y)
+        g = self.g(t, y)
+        if self.noise_type == "diagonal":
+            control = gap / torch.where(g.abs() > _SMALLEST_DIVISOR, g, _SMALLEST_DIVISOR)
+        else:
+            control = (torch.linalg.pinv(g) @ gap[:, :, None]).squeeze(2)
+        return 0.5 * control.square().sum(1, keepdim=True)
+
+
+def _attribute(sde: Any, name: str, allowed: Sequence[str]) -> str:
+    if not hasattr(sde, name):
+        raise ValueError(f"sde has no attribute {name}. Set it to one of {', '.join(allowed)}.")
+    return one_of(f"sde.{name}", getattr(sde, name), *allowed)
+
+
+def _methods(sde: Any, names: Mapping[str, str]) -> dict[str, Callable[..., Any]]:
+    methods = {}
+    for role, default in METHOD_NAMES.items():
+        method = getattr(sde, names.get(role, default), None)
+        if callable(method):
+            methods[default] = method
+        elif role in names:
+            raise ValueError(f"names[{role!r}] is {names[role]!r}, but sde has no such method.")
+    for part, candidates in (("f", ["f"]), ("g", ["g", "g_prod"])):
+        if not methods.keys() & {*candidates, "f_and_g", "f_and_g_prod"}:
+            raise ValueError(f"sde has no method {part}(t, y). Define it, or f_and_g(t, y).")
+    return methods
+
+
+def _tensor(name: str, value: Any, y: Tensor) -> Tensor:
+    if not isinstance(value, Tensor) or value.is_complex():
+        kind = value.dtype if isinstance(value, Tensor) else type(value).__name__
+        raise TypeError(f"{name} must return a real tensor, but it returned {kind}.")
+    if value.device != y.device:
+        raise ValueError(f"{name} returned a tensor on {value.device}. Move it to {y.device}.")
+    return value if value.dtype == y.dtype else value.to(y.dtype)

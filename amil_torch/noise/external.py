@@ -1,0 +1,65 @@
+"""A torchsde Brownian object as the noise. It answers for one interval at a time, for all paths."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..compiler.tracing import Table
+from ..interfaces import Increment
+from ..schedule import Place, Schedule
+from .source import Source, without_area
+
+
+def span_of(bm: Any) -> tuple[float, float]:
+    """torchsde has no public word for it, and clamps times outside it."""
+    interval = getattr(bm, "_interval", bm)
+    return float(getattr(interval, "_start", -math.inf)), float(getattr(interval, "_end", math.inf))
+
+
+def has_area(bm: Any) -> bool:
+    return getattr(bm, "levy_area_approximation", None) in ("davie", "foster")
+
+
+class ExternalSource(Source):
+    def __init__(
+        self,
+        keys: Table,
+        dtype: torch.dtype,
+        slack: float,
+        bm: Any,
+        m: int,
+        area: bool,
+        schedule: Schedule,
+        fixed_step: float | None,
+    ) -> None:
+        super().__init__(keys, dtype, slack)
+        self.bm, self.m, self.area = bm, m, area and has_area(bm)
+        self.schedule, self.fixed_step, self.span = schedule, fixed_step, span_of(bm)
+        if fixed_step:
+            dtype_of_ts = np.float32 if schedule.given_as == torch.float32 else np.float64
+            steps = np.full(math.ceil(schedule.span / fixed_step) + 2, fixed_step, dtype_of_ts)
+            steps[0] = schedule.start
+            self.torchsde_mesh = steps.cumsum()
+
+    def _query_time(self, t: float) -> float:
+        # A shift of ε in time moves W by √ε. So where torchsde's running sum of dt means the same
+        # time as ours, its value is the one to ask for.
+        if self.fixed_step and t < self.schedule.end:
+            steps = round((t - self.schedule.start) / self.fixed_step)
+            theirs = float(self.torchsde_mesh[steps])
+            on_mesh = abs(self.schedule.start + steps * self.fixed_step - t) <= self.slack
+            t = theirs if on_mesh and abs(theirs - t) < self.fixed_step / 16 else t
+        return min(max(t, self.span[0]), self.span[1])
+
+    def increment(self, place: Place, end: Tensor, normals: Tensor) -> Increment:
+        h = (end - place.t).to(self.dtype)
+        interval = sorted(self._query_time(float(t[0])) for t in (place.t, end))
+        if not self.area:
+            return without_area(h, self.bm(*interval)[:, : self.m].to(h))
+        dW, area = self.bm(*interval, return_A=True)
+        return Increment(h, dW[:, : self.m].to(h), area[:, : self.m, : self.m].to(h))

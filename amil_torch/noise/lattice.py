@@ -1,0 +1,231 @@
+"""One Brownian path that solvers with different meshes can share."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import registry
+from ..compiler.graph import Unsupported
+from ..compiler.mapping import map_rows
+from ..compiler.tracing import Table
+from ..errors import real_number, whole_number
+from ..interfaces import Increment, LevyArea
+from ..schedule import Place, Schedule
+from .cells import Cells, DrawnCells, StoredCells
+from .philox import MOST_STEPS, choose_seed, round_keys
+from .source import Source, without_area
+
+_FINEST_EXACT = 2**12
+_WORTH_COMPILING = 2**22
+
+
+class Grid(NamedTuple):
+    """For each output time: how many cells lie before it, and the width of those just before."""
+
+    marks: Tensor
+    widths: Tensor
+    quantum: int = 1  # Steps are whole multiples of this many cells.
+
+
+class Lattice:
+    """Cells that cover the span of a solve."""
+
+    size: tuple[int, int]
+    seed: int
+
+    def grid(self, schedule: Schedule) -> Grid:
+        raise NotImplementedError
+
+    def cells_on(self, device: torch.device) -> Cells:
+        raise NotImplementedError
+
+    def first_path(self, batch: int, first_path: int | None) -> int:
+        """The lattice's number for the path in row 0."""
+        return first_path or 0
+
+
+class BrownianLattice(Lattice):
+    """Brownian paths on `cells` equal cells of [t0, t1], each with its increment and Lévy area.
+
+    It stores nothing: a cell is a function of the seed, the path and the cell's index. A solver
+    rounds each step down to whole cells, so output times must be cell boundaries.
+
+    `levy_area` draws the cells' areas. With "auto", the areas over the whole span are within
+    max(1/cells, 2^-12) of exact ones in L², relative to the span. A generator that you name takes
+    as many terms as its error bound asks for at the width of a cell.
+    """
+
+    def __init__(
+        self,
+        t0: float,
+        t1: float,
+        size: Sequence[int],
+        cells: int = 2**18,
+        seed: int | None = 0,
+        levy_area: LevyArea | str = "auto",
+    ) -> None:
+        self.t0 = real_number("t0", t0)
+        self.t1 = real_number("t1", t1, above=self.t0)
+        if not isinstance(size, Sequence) or len(size) != 2:
+            raise ValueError(f"size must be (batch, m), but it is {size!r}.")
+        self.size = whole_number("size[0]", size[0], 0), whole_number("size[1]", size[1], 1)
+        self.cells = whole_number("cells", cells, 1, MOST_STEPS)
+        self.seed = choose_seed(seed)
+        self.width = (self.t1 - self.t0) / self.cells
+        self._stored: tuple[Tensor, Tensor | None] | None = None
+        self._area = registry.levy_area(levy_area)
+        # The errors of n cells add up to √n times one's, and that grows with the width.
+        coarse = max(1, self.cells / _FINEST_EXACT) if levy_area == "auto" else 1
+        step = coarse**2 / self.cells if levy_area == "auto" else self.width
+        self._terms = self._area.terms_for(step, self.size[1])
+
+    @classmethod
+    def from_increments(
+        cls, dW: Tensor, t0: float, t1: float, areas: Tensor | None = None
+    ) -> BrownianLattice:
+        """A lattice of given cells: `dW` (cells, batch, m), `areas` (cells, batch, m, m) or zero."""
+        increments = _stored_copy("dW", dW)
+        if increments.dim() != 3:
+            raise ValueError(f"dW must have shape (cells, batch, m), not {tuple(dW.shape)}.")
+        batch, cells, m = increments.shape
+        stored_areas = None if areas is None else _stored_copy("areas", areas)
+        if stored_areas is not None:
+            if stored_areas.shape != (batch, cells, m, m):
+                raise ValueError(f"areas must have shape {(cells, batch, m, m)}, to match dW.")
+            if not torch.allclose(stored_areas, -stored_areas.mT, rtol=1e-5, atol=1e-7 / cells):
+                raise ValueError(
+                    "areas must be antisymmetric. Pass (I - I.mT) / 2 for integrals I."
+                )
+        lattice = cls(t0, t1, (batch, m), cells)
+        lattice._stored = increments, stored_areas
+        return lattice
+
+    def increment(self, ta: float | Tensor, tb: float | Tensor) -> Increment:
+        """The paths between two cell boundaries, in float64. A time may differ from path to path."""
+        batch, m = self.size
+        device = torch.device("cpu") if self._stored is None else self._stored[0].device
+        first, last = (self._boundary(t, device).reshape(-1, 1).expand(batch, 1) for t in (ta, tb))
+        if (last < first).any():
+            raise ValueError("increment(ta, tb) needs ta <= tb. Swap them.")
+        cells, count = self.cells_on(device), last - first
+
+        def join(path: Tensor, first: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
+            width = torch.full_like(path, self.width, dtype=torch.float64)
+            dW, area = cells.join(path, first, count, width, area=True)
+            return dW, without_area(width, dW).area.clone() if area is None else area
+
+        arguments = torch.arange(batch, device=device)[:, None], first, count
+        h = count.double() * self.width
+        if device.type == "cpu" and int(count.sum()) * m * m > _WORTH_COMPILING:
+            try:
+                return Increment(h, *map_rows(join, arguments, cells.tables))
+            except Unsupported:  # A generator that cannot be compiled still runs in torch.
+                pass
+        return Increment(h, *join(*arguments))
+
+    def _boundary(self, time: float | Tensor, device: torch.device) -> Tensor:
+        given_as = time.dtype if isinstance(time, Tensor) and time.is_floating_point() else None
+        times = torch.as_tensor(time, dtype=torch.float64, device=device)
+        return self._marks(times, given_as or torch.float64)
+
+    def _marks(self, times: Tensor, given_as: torch.dtype) -> Tensor:
+        position = (times - self.t0) / self.width
+        marks = position.round()
+        rounding = 4 * torch.finfo(given_as).eps * max(abs(self.t0), abs(self.t1)) / self.width
+        if not ((marks >= 0) & (marks <= self.cells)).all():
+            raise ValueError(
+                f"The lattice spans [{self.t0:g}, {self.t1:g}], but the times span "
+                f"[{times.min():g}, {times.max():g}]. Make a lattice that covers them."
+            )
+        astray = (position - marks).abs() > max(rounding, 1e-6)
+        if astray.any():
+            raise ValueError(
+                f"The time {times[astray][0]:.12g} (in ts) is not a boundary of the lattice's "
+                f"{self.cells} cells. Make `cells` a multiple of the number of output intervals."
+            )
+        return marks.long()
+
+    def grid(self, schedule: Schedule) -> Grid:
+        marks = self._marks(schedule.times, schedule.given_as)
+        if (marks.diff(dim=0) < 1).any():
+            raise ValueError("Two times in ts fall on one boundary of the lattice. Use more cells.")
+        return Grid(marks, torch.full_like(schedule.times, self.width))
+
+    def cells_on(self, device: torch.device) -> Cells:
+        m = self.size[1]
+        if self._stored is None:
+            return DrawnCells(m, round_keys(self.seed, device), self._area, self._terms)
+        dW, areas = self._stored
+        return StoredCells(
+            m,
+            Table("lattice.cells", torch.tensor([self.cells], device=device)),
+            Table("lattice.dW", dW.to(device)),
+            None if areas is None else Table("lattice.areas", areas.to(device)),
+        )
+
+    def first_path(self, batch: int, first_path: int | None) -> int:
+        if batch == self.size[0]:
+            return (first_path or 0) if self._stored is None else 0
+        if first_path is None or first_path + batch > self.size[0]:
+            raise ValueError(
+                f"The noise has {self.size[0]} paths, but y0 has {batch} rows. Make the lattice "
+                f"with size=({batch}, {self.size[1]}), or choose some of its paths with first_path."
+            )
+        return first_path
+
+    def __repr__(self) -> str:
+        source = f"seed={self.seed}" if self._stored is None else "stored"
+        span = f"{self.t0:g}, {self.t1:g}"
+        return f"BrownianLattice({span}, size={self.size}, cells={self.cells}, {source})"
+
+
+def _stored_copy(name: str, values: Tensor) -> Tensor:
+    if isinstance(values, Tensor) and values.requires_grad:
+        raise ValueError(f"No gradient flows to a lattice. Pass {name}.detach().")
+    device = values.device if isinstance(values, Tensor) else "cpu"
+    tensor = torch.as_tensor(values, dtype=torch.float64, device=device)
+    if tensor.dim() < 3 or not tensor.isfinite().all():
+        raise ValueError(f"{name} must be finite, with the axes (cells, batch, m) in front.")
+    return tensor.transpose(0, 1).clone(memory_format=torch.contiguous_format)
+
+
+class LatticeSource(Source):
+    """Rounds each step down to whole cells, and joins them."""
+
+    def __init__(
+        self, lattice: Lattice, schedule: Schedule, dtype: torch.dtype, area: bool
+    ) -> None:
+        device, grid = schedule.times.device, lattice.grid(schedule)
+        self.shortest_step = grid.quantum * float(grid.widths.max())
+        slack = min(schedule.slack(math.inf) + schedule.rounding, float(grid.widths.min()) / 4)
+        super().__init__(round_keys(lattice.seed, device), dtype, slack)
+        self.cells, self.area, self.schedule = lattice.cells_on(device), area, schedule
+        self.marks, self.widths = Table("marks", grid.marks), Table("widths", grid.widths)
+        self.quantum, self.uniform = grid.quantum, bool((grid.widths == grid.widths[0, 0]).all())
+        self.tables += [*self.cells.tables, self.marks, self.widths]
+        self.draws_per_path = int((grid.marks[-1] - grid.marks[0]).max()) * self.cells.m
+
+    def _width(self, place: Place) -> Tensor:
+        if self.uniform:
+            return self.widths[0].expand_as(place.t)
+        return self.schedule.look_up(self.widths, place.slot, place.row)
+
+    def reach(self, place: Place, h: Tensor) -> Tensor:
+        unit = self._width(place) * float(self.quantum)
+        # The factor keeps a step of exactly n cells from being rounded down to n - 1.
+        taken = (h / unit * (1 + 1e-12)).floor().clamp(min=1)
+        left = ((place.target - place.t) / unit).round()
+        return place.target - (left - taken).clamp(min=0) * unit
+
+    def increment(self, place: Place, end: Tensor, normals: Tensor) -> Increment:
+        width = self._width(place)
+        before, after = (((place.target - t) / width).round() for t in (place.t, end))
+        first = self.schedule.look_up(self.marks, place.slot, place.row) - before.long()
+        dW, area = self.cells.join(place.path, first, (before - after).long(), width, self.area)
+        h, dW = ((before - after) * width).to(self.dtype), dW.to(self.dtype)
+        return without_area(h, dW) if area is None else Increment(h, dW, area.to(self.dtype))

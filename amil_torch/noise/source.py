@@ -1,0 +1,78 @@
+"""What the engines ask of a source of noise, and the source that draws fresh increments."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+
+import torch
+from torch import Tensor
+
+from ..compiler.tracing import Table
+from ..interfaces import Increment, LevyArea
+from ..schedule import Place
+from .philox import BLOCK, Normals, normal_blocks
+
+
+def without_area(h: Tensor, dW: Tensor) -> Increment:
+    batch, m = dW.shape
+    return Increment(h, dW, dW.new_zeros(()).expand(batch, m, m))
+
+
+class Source:
+    """`slack` is the rounding error that the times of a mesh may have."""
+
+    width = 0  # How many normal numbers the engine draws ahead for each step.
+    shortest_step = 0.0
+    draws_per_path = 0  # Normal numbers besides those, to judge the cost of a solve by.
+
+    def __init__(self, keys: Table, dtype: torch.dtype, slack: float) -> None:
+        self.keys, self.dtype, self.slack = keys, dtype, slack
+        self.tables = [keys]
+
+    @property
+    def key(self) -> Hashable:
+        return self.width
+
+    def reach(self, place: Place, h: Tensor) -> Tensor:
+        """The time at which a step of about `h` ends. It is exactly the target, if it gets there."""
+        end = place.t + h
+        return torch.where(end < place.target - self.slack, end, place.target)
+
+    def increment(self, place: Place, end: Tensor, normals: Tensor) -> Increment:
+        raise NotImplementedError
+
+    def draw_ahead(self, path: Tensor, group: Tensor, block: Tensor) -> Tensor:
+        """A group of four steps takes `width` blocks of four numbers, step by step in order."""
+        return normal_blocks(self.keys, path, group, 0, block, self.dtype)
+
+    def normals_for_steps(self, path: Tensor, first_group: int, groups: int) -> Tensor:
+        """Of shape (4 groups, batch, width)."""
+        if not self.width:
+            return path.new_empty((BLOCK * groups, len(path), 0), dtype=self.dtype)
+        group = torch.arange(first_group, first_group + groups, device=path.device)[:, None, None]
+        numbers = self.draw_ahead(path, group, torch.arange(self.width, device=path.device))
+        return numbers.view(groups, len(path), BLOCK, self.width).transpose(1, 2).flatten(0, 1)
+
+
+class FreshSource(Source):
+    """A step depends on the past alone, so √h times a new normal number is its increment."""
+
+    def __init__(
+        self,
+        keys: Table,
+        dtype: torch.dtype,
+        slack: float,
+        m: int,
+        area: LevyArea | None,
+        terms: int,
+    ) -> None:
+        super().__init__(keys, dtype, slack)
+        self.width, self.area, self.terms = m, area, terms
+
+    def increment(self, place: Place, end: Tensor, normals: Tensor) -> Increment:
+        h = (end - place.t).to(self.dtype)
+        dW = h.sqrt() * normals
+        if self.area is None:
+            return without_area(h, dW)
+        draws = Normals(self.keys, place.path, place.step, self.dtype)
+        return Increment(h, dW, self.area(h, dW, draws, self.terms))
