@@ -57,7 +57,8 @@ def _solve_jointly(operator: Operator, right: Tensor) -> Tensor:
 def _gmres(operator: Operator, right: Tensor) -> Tensor:
     """Restarted GMRES (Saad and Schultz, 1986), for each row."""
     scale = right.abs().amax(1, keepdim=True).clamp(min=torch.finfo(right.dtype).tiny)
-    right, tolerance = right / scale, 4 * torch.finfo(right.dtype).eps
+    right = right / scale
+    tolerance = 8 * torch.finfo(right.dtype).eps * _length(right)
     solution, residual = torch.zeros_like(right), right
     for _ in range(_RESTARTS):
         update, finished = _gmres_cycle(operator, residual, tolerance)
@@ -68,30 +69,33 @@ def _gmres(operator: Operator, right: Tensor) -> Tensor:
     return solution * scale
 
 
-def _gmres_cycle(operator: Operator, residual: Tensor, tolerance: float) -> tuple[Tensor, bool]:
-    """In the form of Walker and Zhou (1994), which needs no rotations.
+def _length(x: Tensor) -> Tensor:
+    length: Tensor = torch.linalg.vector_norm(x, dim=1, keepdim=True)
+    return length
 
-    It keeps directions whose images are orthonormal, and takes each image out of the residual.
+
+def _gmres_cycle(operator: Operator, residual: Tensor, tolerance: Tensor) -> tuple[Tensor, bool]:
+    """Keeps directions whose images are orthonormal, and takes each image out of the residual.
+
+    This form (Walker and Zhou, 1994) needs no rotations.
     """
-    directions: list[Tensor] = []
-    images: list[Tensor] = []
+    directions = images = residual.new_empty((len(residual), 0, residual.shape[1]))
     solution, direction = torch.zeros_like(residual), residual
     for _ in range(min(residual.shape[1], _KRYLOV_SIZE)):
-        unsolved = residual.norm(dim=1, keepdim=True) > tolerance
-        if not unsolved.any():
-            return solution, True
+        before = _length(residual)
+        if not (before > tolerance).any():
+            break
         image = operator(direction)
-        for _ in range(2 if images else 0):  # A second pass restores what rounding lost.
-            weights = torch.stack(images, 1) @ image.unsqueeze(-1)
-            image = image - (weights.mT @ torch.stack(images, 1)).squeeze(1)
-            direction = direction - (weights.mT @ torch.stack(directions, 1)).squeeze(1)
-        length = image.norm(dim=1, keepdim=True)
-        factor = torch.where(unsolved & (length > 0), 1 / length, 0)
-        images.append(image * factor)
-        directions.append(direction * factor)
-        amount = (residual * images[-1]).sum(1, keepdim=True)
-        solution, residual = solution + amount * directions[-1], residual - amount * images[-1]
-        # The residual is the better next direction, unless this step hardly changed it.
-        progress = amount.abs() > 0.1 * residual.norm(dim=1, keepdim=True)
-        direction = torch.where(progress, residual, images[-1])
-    return solution, not (residual.norm(dim=1) > tolerance).any()
+        for _ in range(2):  # A second pass restores what rounding lost.
+            weights = image.unsqueeze(1) @ images.mT
+            image = image - (weights @ images).squeeze(1)
+            direction = direction - (weights @ directions).squeeze(1)
+        factor = torch.where((before > tolerance) & (_length(image) > 0), 1 / _length(image), 0)
+        image, direction = image * factor, direction * factor
+        images = torch.cat([images, image.unsqueeze(1)], 1)
+        directions = torch.cat([directions, direction.unsqueeze(1)], 1)
+        amount = (residual * image).sum(1, keepdim=True)
+        solution, residual = solution + amount * direction, residual - amount * image
+        # The choice that keeps the basis well conditioned (Jiránek and Rozložník, 2010).
+        direction = torch.where(_length(residual) < 0.99 * before, residual, image)
+    return solution, not (_length(residual) > tolerance).any()

@@ -17,6 +17,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 # These hand a tensor's values to Python without an ATen operation.
 _READS = {"numpy", "tolist", "data_ptr", "__array__", "__dlpack__", "__repr__", "__format__"}
 _CONSTRUCTORS = {"tensor", "as_tensor", "asarray", "new_tensor"}
+_METADATA = {"is_same_size", "_has_same_storage_numel", "sym_size", "sym_numel", "sym_stride"}
 _AUTOGRAD = {"requires_grad_", "grad", "backward"}
 _RESHAPES_IN_PLACE = {"squeeze_", "unsqueeze_", "t_", "transpose_", "detach_"}
 
@@ -140,11 +141,28 @@ class Recorder:
             return func(*args, **kwargs)
         with torch._C.DisableTorchFunction():
             name, mutates = _describe(func)
+            if name in _METADATA:
+                return func(*args, **kwargs)
+            if name == "detach" and self._is_brand_new(args[0]):
+                return self._rename(func(*args))
             call = self._log(name, func, args, kwargs)
             call.mutates, call.grad_enabled = mutates, torch.is_grad_enabled()
             result = func(*args, **kwargs)
             self._produce(call, result if isinstance(result, list | tuple) else [result])
         return result
+
+    def _is_brand_new(self, tensor: Tensor) -> bool:
+        last = self.calls[-1] if self.calls else None
+        if last is None or last.reads or last.name == "primitive":
+            return False
+        return [id(seen.tensor) for seen in last.results] == [id(tensor)]
+
+    def _rename(self, alias: Tensor) -> Tensor:
+        """While it is observed, a factory such as torch.zeros detaches what it has made."""
+        seen = self._seen[id(alias)] = self.calls[-1].results[0]
+        del self._seen[id(seen.tensor)]
+        seen.tensor = alias
+        return alias
 
     def on_function(self, name: str, args: Sequence[Any]) -> None:
         if name in _AUTOGRAD:

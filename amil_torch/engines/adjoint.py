@@ -41,10 +41,7 @@ class _History:
         self.steps = cursor.step + 1
         if cursor.step % self.stride:
             return
-        pure = self.dynamics.model.inspection.pure
-        self.checkpoints.append(
-            _Checkpoint(cursor, None if pure else RandomState(cursor.state.y.device))
-        )
+        self.checkpoints.append(_Checkpoint(cursor, self.dynamics.model.inspection.random_state()))
         if len(self.checkpoints) > _CHECKPOINTS_PER_STRIDE * self.stride:
             self.checkpoints, self.stride = self.checkpoints[::2], 2 * self.stride
 
@@ -84,7 +81,7 @@ class _Adjoint(torch.autograd.Function):
         history, (y0, *trainable) = ctx.history, ctx.saved_tensors
         totals: list[Tensor | None] = [None] * len(trainable)
         carried, end, expected = [by_last, torch.zeros_like(by_last)], history.steps, ctx.last
-        draws = RandomState(y0.device)
+        draws = history.dynamics.model.inspection.random_state()
         with _as_leaves(trainable):
             for checkpoint in reversed(history.checkpoints):
                 found = _through(
@@ -93,7 +90,8 @@ class _Adjoint(torch.autograd.Function):
                 carried = [torch.zeros_like(y0) if x is None else x for x in found[:2]]
                 totals = list(map(_add, totals, found[2:]))
                 end, expected = checkpoint.cursor.step, checkpoint.cursor.state.y
-        draws.restore()
+        if draws:
+            draws.restore()
         return None, None, by_ys[0] + carried[0], *totals
 
 

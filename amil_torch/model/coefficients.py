@@ -15,7 +15,6 @@ from ..compiler.tracing import Table, primitive, tracing
 from ..schedule import Schedule
 from .derivatives import Autograd, Linearisation, StateFunction, Traced
 from .inspection import Inspection
-from .python_state import with_same_draws
 from .structure import find_structure
 from .user import UserModel
 
@@ -103,9 +102,6 @@ class Coefficients:
         shape = (len(y), *program.tape.outputs[0].shape[1:])
         return primitive(name, lowering, [t.to(self.dtype), y], [(shape, self.dtype)])[0]
 
-    def repeatable(self, function: StateFunction, y: Tensor) -> StateFunction:
-        return function if self.inspection.pure else with_same_draws(function, y.device)
-
     def linearise(
         self, plain: bool, function: StateFunction, y: Tensor, joint: bool
     ) -> Linearisation:
@@ -116,4 +112,4 @@ class Coefficients:
             # A model that branches in Python may leave autograd only now.
             if self.inspection.pure or by_autograd.output.requires_grad:
                 return by_autograd
-        return Linearisation(self.repeatable(function, y), y, joint)
+        return Linearisation(self.inspection.repeatable(function), y, joint)

@@ -43,6 +43,10 @@ class ImplicitStep:
             unsolved = ~(self._excess(z, r) == 0)
             return branch(unsolved, self._newton, torch.sub, z, r).detach()
 
+    def drift_is_erratic(self) -> bool:
+        first, second = (self.drift(self.y.detach()) for _ in range(2))
+        return bool(((first - second).abs() > 0).any())
+
     def _residual(self, z: Tensor) -> Tensor:
         return z - self.y - self.h * self.drift(z)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ from ..compiler.axes import Obstacle
 from ..compiler.program import Program
 from ..compiler.recorder import Recorder, Seen
 from ..compiler.tape import Analysis
-from .python_state import Snapshot
+from .python_state import RandomState, Snapshot
 from .user import Function, UserModel
 
 _TIME, _STATE = 1, 2
@@ -91,6 +91,7 @@ class Inspection:
         self.g_reads_state = bool(sources["g"] & _STATE)
 
         before = Snapshot(user.sde, user.user_event)
+        self._device, self._generators = y0.device, before.generators
         self.obstacle = self._impurity(run, user, before, later, y0)
         self.pure, self.coupled = self.obstacle is None, False
         held = [seen.tensor for seen in analysis.outside] + ([] if self.pure else before.tensors)
@@ -98,6 +99,14 @@ class Inspection:
         if not self.pure:
             self.functions = {name: _on_a_copy(f) for name, f in user.functions.items()}
         self.programs = self._programs(run)
+
+    def random_state(self) -> RandomState | None:
+        """What a replay of the model needs to see the same random numbers again."""
+        return None if self.pure else RandomState(self._device, self._generators)
+
+    def repeatable(self, function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+        draws = self.random_state()
+        return draws.pin(function) if draws else function
 
     def _impurity(
         self, run: _Run, user: UserModel, before: Snapshot, t: Tensor, y0: Tensor

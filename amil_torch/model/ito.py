@@ -89,7 +89,7 @@ class ItoSDE:
         return like if t is like else torch.zeros_like(like) + t
 
     def _beyond_event(self, t: Tensor, y: Tensor) -> Tensor:
-        return self._model.evaluate("event", self._time(t), y.detach(), self._place.row) <= 0
+        return ~(self._model.evaluate("event", self._time(t), y.detach(), self._place.row) > 0)
 
     def _evaluate(self, name: str, t: Tensor, y: Tensor, inside: bool = False) -> Tensor:
         if self._model.has("event") and not inside and y is not self._start:
@@ -148,15 +148,17 @@ class ItoSDE:
             )
 
         may_couple = model.inspection.obstacle is not None
-        step = ImplicitStep(model.repeatable(drift, y), self._slope_of_drift, y, h, may_couple)
+        step = ImplicitStep(model.inspection.repeatable(drift), self._slope_of_drift, y, h, may_couple)
         z = step.solve()
         failed = z.isnan().any(1, keepdim=True)
         if tracing() or (torch.is_grad_enabled() and (model.differentiable or y.requires_grad)):
             z = step.with_gradient(torch.where(failed, y.detach(), z)).masked_fill(failed, math.nan)
-        if not model.has("event"):
+        # There is no root to find beyond an event, or for a drift that changes with every call.
+        erratic = not model.inspection.pure and failed.any() and step.drift_is_erratic()
+        if not (erratic or model.has("event")):
             return z
         explicit = y + h * self.drift(t, y)
-        return torch.where(failed & self._beyond_event(t, explicit), explicit, z)
+        return torch.where(failed if erratic else failed & self._beyond_event(t, explicit), explicit, z)
 
     def drift_rate(self, t: Tensor, y: Tensor) -> Tensor:
         """An estimate of the spectral radius of Df, of shape (batch, 1), by power iteration."""

@@ -5,9 +5,10 @@ from __future__ import annotations
 import collections
 import functools
 import itertools
+import pickle
 import random
 import types
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -21,6 +22,7 @@ _LIBRARIES |= {"amil_torch", "amil_torch_plugins", "_pytest", "pytest", "pluggy"
 _PLAIN = (bool, int, float, complex, str, bytes, type(None), np.generic, torch.dtype)
 _MODULE_INTERNALS = set(vars(nn.Module())) - {"_parameters", "_buffers", "_modules"}
 _MODULE_INTERNALS -= {"_forward_hooks", "_forward_pre_hooks"}
+_GENERATORS = (random.Random, np.random.Generator, np.random.RandomState, torch.Generator)
 _MOST_OBJECTS = 20_000
 _MOST_ITEMS = 256
 
@@ -30,7 +32,8 @@ class Snapshot:
 
     def __init__(self, *roots: object) -> None:
         self.tensors: list[Tensor] = []
-        self.values: list[Any] = [random.getstate(), _numpy_state()]
+        self.generators: list[Any] = []
+        self.values: list[Any] = [random.getstate(), pickle.dumps(np.random.get_state())]
         self._visited: dict[int, object] = {}
         queue = collections.deque(roots)
         while queue and len(self._visited) < _MOST_OBJECTS:
@@ -48,6 +51,9 @@ class Snapshot:
         if isinstance(item, Tensor):
             self.tensors.append(item)
             return [id(item), 0 if item.is_inference() else item._version]
+        if type(item) in _GENERATORS:
+            self.generators.append(item)
+            return [] if isinstance(item, torch.Generator) else [pickle.dumps(_state_of(item))]
         if isinstance(item, np.ndarray):
             return [item.flat[:_MOST_ITEMS].tobytes()]
         if isinstance(item, dict):
@@ -95,13 +101,7 @@ def _names(code: types.CodeType) -> list[str]:
 
 
 def _hidden_state(item: Any) -> list[Any]:
-    """Of iterators and random generators, which keep it out of their attributes."""
-    if isinstance(item, np.random.Generator):
-        return [repr(item.bit_generator.state)]
-    if isinstance(item, np.random.RandomState):
-        return [_numpy_state(item)]
-    if isinstance(item, random.Random) and not isinstance(item, random.SystemRandom):
-        return [hash(item.getstate())]
+    """Of iterators, which keep it out of their attributes."""
     if isinstance(item, types.GeneratorType) and item.gi_frame:
         return [item.gi_frame.f_lasti, *item.gi_frame.f_locals.values()]
     if isinstance(item, itertools.count):
@@ -118,35 +118,33 @@ def _attributes(item: Any) -> list[Any]:
     return [type(item), len(own), *slots, *values]
 
 
-def _numpy_state(generator: Any = np.random) -> bytes:
-    _, words, *rest = generator.get_state()
-    return bytes(words.tobytes() + repr(rest).encode())
+def _state_of(generator: Any) -> Any:
+    if isinstance(generator, np.random.Generator):
+        return generator.bit_generator.state
+    return generator.getstate() if hasattr(generator, "getstate") else generator.get_state()
 
 
 class RandomState:
-    """The state of Python's, NumPy's and torch's global generators."""
+    """The state of the global random generators, and of a model's `own`."""
 
-    def __init__(self, device: torch.device) -> None:
-        self._device = device
-        self._states = random.getstate(), np.random.get_state(), torch.get_rng_state()
-        self._cuda = torch.cuda.get_rng_state(device) if device.type == "cuda" else None
+    def __init__(self, device: torch.device, own: Sequence[Any]) -> None:
+        generators = [random, np.random, torch.default_generator, *own]
+        if device.type == "cuda":
+            generators.append(torch.cuda.default_generators[device.index])
+        self._states = [(generator, _state_of(generator)) for generator in generators]
 
     def restore(self) -> None:
-        random.setstate(self._states[0])
-        np.random.set_state(self._states[1])
-        torch.set_rng_state(self._states[2])
-        if self._cuda is not None:
-            torch.cuda.set_rng_state(self._cuda, self._device)
+        for generator, state in self._states:
+            if isinstance(generator, np.random.Generator):
+                generator.bit_generator.state = state
+            else:
+                (getattr(generator, "setstate", None) or generator.set_state)(state)
 
+    def pin(self, function: Callable[[Tensor], Result]) -> Callable[[Tensor], Result]:
+        """Makes a function that draws random numbers a true function, by replaying them."""
 
-def with_same_draws(
-    function: Callable[[Tensor], Result], device: torch.device
-) -> Callable[[Tensor], Result]:
-    """Makes a function that draws random numbers a true function, by replaying them."""
-    state = RandomState(device)
+        def pinned(y: Tensor) -> Result:
+            self.restore()
+            return function(y)
 
-    def pinned(y: Tensor) -> Result:
-        state.restore()
-        return function(y)
-
-    return pinned
+        return pinned

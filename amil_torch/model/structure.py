@@ -17,7 +17,6 @@ from ..compiler.lowering import lower, variables
 from ..compiler.mapping import cached
 from ..compiler.program import Program
 from .inspection import Inspection, jitter
-from .python_state import with_same_draws
 
 _MOST_WORK = 20_000
 
@@ -46,7 +45,7 @@ def find_structure(
         return Structure(noise_type != "additive", False, noise_type == "additive")
 
     def mixes_coordinates(t: Tensor) -> bool:
-        g = with_same_draws(lambda y: inspection.functions["g"](t, y), y0.device)
+        g = inspection.repeatable(lambda y: inspection.functions["g"](t, y))
         return depends_across(g, jitter(y0), dim=1)
 
     elementwise = not any(map(mixes_coordinates, times))

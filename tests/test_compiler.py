@@ -1,0 +1,135 @@
+"""Compiled functions against torch's own."""
+
+import math
+import operator
+
+import pytest
+import torch
+from helpers import assert_close, double
+from torch.nn import functional
+
+from amil_torch.compiler.graph import Unsupported
+from amil_torch.compiler.mapping import map_rows
+from amil_torch.compiler.tracing import tracing
+from amil_torch.model.derivatives import Autograd, Traced
+
+SPECIAL = [0.0, -0.0, 1, -1, 2, -2, 3, -3, 0.5, -0.5, math.inf, -math.inf, math.nan]
+EXTREME = [1e-310, 1e-40, 1e308, -1e308, 709.7, 712, -745, 88.7, -103, 1e22, math.pi]
+UNARY = ["exp", "expm1", "log", "log1p", "log2", "sqrt", "rsqrt", "sin", "cos", "tan", "sinh", "cosh"]
+UNARY += ["tanh", "asin", "acos", "atan", "asinh", "acosh", "atanh", "sigmoid", "erf", "exp2"]
+dtypes = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+
+
+def samples(dtype):
+    normal = torch.randn(4, 5000, dtype=torch.float64)
+    spread = [normal[0], 30 * normal[1], normal[2] * (30 * normal[3]).exp()]
+    return torch.cat([double(SPECIAL + EXTREME), *spread]).to(dtype)[:, None]
+
+
+def assert_within_ulps(function, *arguments, ulps=4):
+    (found,) = map_rows(function, arguments)
+    limits = torch.finfo(found.dtype)
+    expected = function(*(x.double() for x in arguments)).to(found.dtype)
+    torch.testing.assert_close(found, expected, rtol=ulps * limits.eps, atol=limits.tiny, equal_nan=True)
+
+
+@dtypes
+@pytest.mark.parametrize("name", UNARY)
+def test_vector_maths(name, dtype):
+    x = samples(dtype)
+    if name in ("sinh", "cosh"):  # torch overflows a little too early.
+        x = x[~((x.abs() > 709) & (x.abs() < 711))][:, None]
+    assert_within_ulps(getattr(torch, name), x)
+
+
+@dtypes
+def test_powers(dtype):
+    x, special = samples(dtype), double(SPECIAL + EXTREME).to(dtype)
+    assert_within_ulps(torch.pow, *torch.cartesian_prod(special, special).split(1, 1))
+    assert_within_ulps(torch.pow, x.abs(), x[torch.randperm(len(x))])
+    for exponent in (-2, -0.125, 0, 1.5, 3, 0.25, 7, 11):
+        assert_within_ulps(lambda x, p=exponent: x**p, x)
+
+
+MATRIX = torch.linspace(-1, 1, 12, dtype=torch.float64).view(4, 3)
+
+
+def masked_assignment(x):
+    x = x.clone()
+    x[x < 0] = 0.25
+    return x
+
+
+def indexed_assignment(x):
+    g = x.new_zeros(len(x), 3, 3)
+    g[:, [0, 1, 2], [1, 2, 0]] = x
+    g.diagonal(dim1=1, dim2=2).add_(x * x)
+    return g
+
+
+OPERATIONS = {
+    "clamp": lambda x: x.clamp(-0.3, 0.4) + x.clamp(min=0) + x.clamp_max(0.1) + x.clamp(min=x.flip(1)),
+    "extremes": lambda x: torch.maximum(x, x.roll(1, 1)) - torch.minimum(x, -x) + x.amax(1, True),
+    "max with index": lambda x: x.max(1).values + x.min(dim=1).indices + x.argmax(1),
+    "where": lambda x: torch.where((x > 0) & ~(x > 1) | (x <= -1), x.abs(), 2.5) + (x != 0) * x.sign(),
+    "activations": lambda x: functional.softplus(30 * x) + functional.elu(x) + functional.silu(x)
+    + functional.gelu(x) + functional.leaky_relu(x, 0.2) + x.relu() + functional.selu(x)
+    + functional.mish(x) + functional.hardtanh(x) + functional.softplus(x, beta=3),
+    "softmax": lambda x: x.softmax(1) + x.log_softmax(-1) + x.logsumexp(1, keepdim=True),
+    "layer norm": lambda x: functional.layer_norm(x, (3,), MATRIX[0], MATRIX[1]),
+    "reductions": lambda x: x.sum(1) * x.mean(-1) + x.prod(1) + x.var(1) + x.std(1, correction=0),
+    "norms": lambda x: x.norm(dim=1) + x.norm(1, 1) + x.norm(3, 1) + x.norm(math.inf, 1),
+    "scans": lambda x: x.cumsum(1) + x.cumprod(1) + x.diff(dim=1).sum(1, True),
+    "linear": lambda x: functional.linear(x, MATRIX, MATRIX[:, 0]) + (MATRIX @ x.T).T,
+    "linear on three axes": lambda x: functional.linear(x[:, :, None] * x[:, None], MATRIX),
+    "products": lambda x: torch.einsum("bi,bj,kj->bik", x, x, MATRIX).sum(2) + (x @ MATRIX[0])[:, None],
+    "batched matmul": lambda x: (MATRIX @ x.unsqueeze(-1)).squeeze(-1),
+    "cross": lambda x: torch.linalg.cross(x, x.sin()),
+    "pieces": lambda x: torch.cat([*x.split([2, 1], 1)[::-1], *x.chunk(2, 1), x[:, ::2], x[..., -1:]], -1),
+    "stack and turn": lambda x: torch.stack([x[:, 0], x[:, 2] ** 2]).T.repeat(1, 2),
+    "index": lambda x: x[:, [2, 0, 0]] + x.index_select(1, torch.tensor([1, 1, 0])),
+    "pad": lambda x: functional.pad(x, (1, 2), value=0.3) + functional.pad(x, (-1, 4)),
+    "triangles": lambda x: (x[:, None] + x[:, :, None]).tril() + x.diag_embed().triu(),
+    "masked assignment": masked_assignment,
+    "indexed assignment": indexed_assignment,
+    "rounding": lambda x: x.floor() + x.ceil() + x.round() + x % 0.3 + x.fmod(0.3) + x.detach() // 0.7,
+    "two arguments": lambda x: x.atan2(x.flip(1) + 1) + x.hypot(x + 1) + x.lerp(x * x, 0.3) + 2**x,
+    "options": lambda x: torch.add(x, x * x, alpha=0.3) + torch.addcmul(x, x, x, value=3) - 1 / x,
+    "slopes": lambda x: sum(getattr(torch, name)(0.1 + x.sigmoid() / 2) for name in UNARY if name != "acosh")
+    + (2 + x * x).acosh() + x.abs() ** x + x.abs() ** 0.7,
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("name", OPERATIONS)
+def test_operations_and_their_derivatives(name):
+    function = OPERATIONS[name]
+
+    def value_and_slope(x, v):
+        slope = Traced(function, x) if tracing() else Autograd(function, x, differentiable=False)
+        return slope.value, slope.jvp(v)
+
+    x, v = torch.randn(2, 40, 3, dtype=torch.float64)
+    for found, expected in zip(map_rows(value_and_slope, [x, v]), value_and_slope(x, v), strict=True):
+        assert_close(found, expected, 1e-11)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [torch.relu, torch.abs, functional.softplus, torch.nan_to_num, torch.isfinite, torch.sign,
+     lambda x: x.clamp(-1, 1), lambda x: torch.maximum(x, x * 0), lambda x: 0 * x.log()],
+)  # fmt: skip
+def test_special_values(function):
+    x = double(SPECIAL)[:, None]
+    torch.testing.assert_close(map_rows(function, [x])[0], function(x), equal_nan=True)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [lambda x: x - x.mean(0), lambda x: x.flip(0), lambda x: x.cumsum(0), lambda x: x @ x.T @ x,
+     lambda x: x + x[0], lambda x: x.T.reshape(x.shape), lambda x: x * x.sum(),
+     lambda x: x.softmax(0), lambda x: (x[:, None] - x[None]).sum(1), lambda x: x.roll(1),
+     lambda x: operator.getitem(x, torch.arange(len(x)).flip(0))],
+)  # fmt: skip
+def test_rows_that_meet_are_found_out(function):
+    with pytest.raises(Unsupported, match="mix the rows"):
+        map_rows(function, [torch.randn(7, 7)])
