@@ -21,11 +21,15 @@ from .integrate import solve
 from .interfaces import Controller, Increment, LevyArea, Scheme, chen, wedge
 from .model.ito import ItoSDE
 from .model.user import SDE
+from .montecarlo.api import estimate
+from .montecarlo.results import Estimate
 from .noise.lattice import BrownianLattice
 from .noise.philox import Normals
 from .registry import hookimpl, levy_area, register, scheme, unregister
 from .solution import Solution, Status
 from .solvers import AdaptiveMilstein, FixedStep, Solver
+from .studies.convergence import study
+from .studies.results import Study
 
 __all__ = [
     "SDE",
@@ -38,6 +42,7 @@ __all__ = [
     "BrownianPath",
     "BrownianTree",
     "Controller",
+    "Estimate",
     "FixedStep",
     "GrowthBounded",
     "Increment",
@@ -53,9 +58,11 @@ __all__ = [
     "SolveError",
     "Solver",
     "Status",
+    "Study",
     "branch",
     "brownian_interval_like",
     "chen",
+    "estimate",
     "fold",
     "hookimpl",
     "levy_area",
@@ -65,6 +72,7 @@ __all__ = [
     "sdeint",
     "sdeint_adjoint",
     "solve",
+    "study",
     "unregister",
     "wedge",
     "while_loop",

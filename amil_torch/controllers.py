@@ -7,13 +7,20 @@ import math
 import torch
 from torch import Tensor
 
+from .compiler.control import branch
 from .errors import real_number
 from .interfaces import Controller
 from .model.ito import ItoSDE
 
 
+def _squared_norm(x: Tensor) -> Tensor:
+    x = x.detach().flatten(1)
+    return x * x if x.shape[1] == 1 else (x * x).sum(1, keepdim=True)
+
+
 def _norm(x: Tensor) -> Tensor:
-    norm: Tensor = torch.linalg.vector_norm(x.detach().flatten(1), dim=1, keepdim=True)
+    x = x.detach()
+    norm: Tensor = x.abs() if x.shape[1] == 1 else torch.linalg.vector_norm(x, dim=1, keepdim=True)
     return norm
 
 
@@ -24,9 +31,20 @@ class _PowerLaw(Controller):
         super().__init__(h_max, rho)
         self.kappa = real_number("kappa", kappa, above=0)
 
-    def step_for(self, size: Tensor) -> Tensor:
-        # h_max comes in last, in float64, so that a float32 path takes it exactly.
-        return (size.clamp(min=1) ** (-1 / self.kappa)).double() * self.h_max
+    def size(self, sde: ItoSDE, t: Tensor, y: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def may_shrink(self, y: Tensor) -> Tensor:
+        """A cheap test that holds wherever the size exceeds 1."""
+        raise NotImplementedError
+
+    def forward(self, sde: ItoSDE, t: Tensor, y: Tensor) -> Tensor:
+        def shrunk() -> Tensor:
+            # h_max comes in last, in float64, so that a float32 path takes it exactly.
+            return (self.size(sde, t, y).clamp(min=1) ** (-1 / self.kappa)).double() * self.h_max
+
+        # Most steps are h_max. The branch spares them a division and a wait for the state.
+        return branch(self.may_shrink(y), shrunk, lambda: torch.full_like(t, self.h_max))
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, kappa={self.kappa:g}"
@@ -42,8 +60,11 @@ class PathBounded(_PowerLaw):
         super().__init__(h_max, rho, kappa)
         self.scale = real_number("scale", scale, above=0)
 
-    def forward(self, sde: ItoSDE, t: Tensor, y: Tensor) -> Tensor:
-        return self.step_for(_norm(y) * (1 / self.scale))
+    def size(self, sde: ItoSDE, t: Tensor, y: Tensor) -> Tensor:
+        return _norm(y) * (1 / self.scale)
+
+    def may_shrink(self, y: Tensor) -> Tensor:
+        return _squared_norm(y * (1 / self.scale)) > 1
 
     def advice(self, size: float) -> str:
         kappa = math.ceil(math.log(max(2 * size / self.scale, self.rho), self.rho))
@@ -63,11 +84,14 @@ class GrowthBounded(_PowerLaw):
     coefficients grow superlinearly in every direction. Otherwise the theorem does not cover it.
     """
 
-    def forward(self, sde: ItoSDE, t: Tensor, y: Tensor) -> Tensor:
+    def size(self, sde: ItoSDE, t: Tensor, y: Tensor) -> Tensor:
         size = _norm(y)
         inverse = size.clamp(min=1).reciprocal()
-        growth = _norm(sde.drift(t, y)) * inverse + (_norm(sde.diffusion(t, y)) * inverse) ** 2
-        return self.step_for(torch.where(growth < size, growth, size))
+        growth = (_norm(sde.drift(t, y)) + _squared_norm(sde.diffusion(t, y)) * inverse) * inverse
+        return torch.where(growth < size, growth, size)
+
+    def may_shrink(self, y: Tensor) -> Tensor:
+        return _squared_norm(y) > 1
 
     def advice(self, size: float) -> str:
         return (

@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+import contextlib
+import contextvars
 import math
 import numbers
 import os
 import sys
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
 _OWN_FOLDERS = (os.path.dirname(__file__) + os.sep, os.path.dirname(torch.__file__) + os.sep)
+_collected: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar(
+    "warnings", default=None
+)
 
 
 class SolveError(RuntimeError):
@@ -33,8 +39,26 @@ class AmilWarning(UserWarning):
     """The base of all the library's warnings."""
 
 
+class NotFusable(ValueError):
+    """engine="fused" was asked for, and cannot run."""
+
+
+@contextlib.contextmanager
+def collecting_warnings() -> Iterator[list[str]]:
+    """Gathers this thread's warnings in place of issuing them."""
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
+
+
 def warn(message: str) -> None:
     """Issues an AmilWarning that points at the user's own line."""
+    if (collected := _collected.get()) is not None:
+        collected.append(message)
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(_OWN_FOLDERS):
         frame, level = frame.f_back, level + 1

@@ -4,22 +4,23 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Iterator, Mapping
+import time
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from . import diagnosis, validation
 from .engines import adjoint, choice, eager
-from .engines.dynamics import STOPPED, Dynamics, Outcome, Progress, State
-from .errors import one_of, whole_number
+from .engines.dynamics import STOPPED, Outcome, State
+from .errors import NotFusable, one_of, whole_number
 from .model.python_state import Snapshot
 from .model.user import Function, UserModel
 from .noise.philox import MOST_PATHS, choose_seed
-from .schedule import Schedule
 from .preparation import make_dynamics
+from .progress import share_bar
+from .schedule import Schedule
 from .solution import Solution, Steps
 from .solvers import AdaptiveMilstein, Solver
 
@@ -63,6 +64,14 @@ def solve(
         sde, y0, ts, solver, noise, seed, first_path, engine, clock, event, gradient, on_failure,
         record_steps, progress,
     )  # fmt: skip
+
+
+def solve_repeatedly(*args: Any, engine: str, **options: Any) -> Solution:
+    """For one of many solves. Compiling then always pays, and they all get the same engine."""
+    if engine == "auto":
+        with contextlib.suppress(NotFusable):
+            return solve(*args, engine="fused", **options)
+    return solve(*args, engine="eager" if engine == "auto" else engine, **options)
 
 
 def integrate(
@@ -124,7 +133,8 @@ def integrate(
         fused = choice.fused_solve(
             engine, dynamics, start, record_steps, model.differentiable, gradient
         )
-        with _progress_bar(progress) as report:
+        began = time.perf_counter()
+        with share_bar(progress) as report:
             if not isinstance(fused, str):
                 outcome = fused.run(start, stop_at_failure, report)
             elif gradient == "adjoint" and model.differentiable:
@@ -134,7 +144,7 @@ def integrate(
             else:
                 outcome = eager.run(dynamics, start, stop_at_failure, record_steps, report)
 
-        state = outcome.state
+        state, seconds = outcome.state, time.perf_counter() - began
         status = diagnosis.final_status(dynamics, start, state)
         if stop_at_failure and status.any():
             raise diagnosis.failure(dynamics, state, status, first_path or 0)
@@ -152,6 +162,7 @@ def integrate(
             engine="eager" if isinstance(fused, str) else "fused",
             clock="shared" if why_shared else "path",
             seed=seed,
+            seconds=seconds,
             steps=_steps(outcome.steps, state, y0) if record_steps else None,
             notes=tuple(notes),
         )
@@ -178,14 +189,4 @@ def _empty(y0: Tensor, shape: Any, schedule: Schedule, seed: int, record_steps: 
     counts = y0.new_zeros(0, dtype=torch.int64)
     ys = y0.reshape(len(schedule.times), *shape)
     steps = _steps(None, None, y0) if record_steps else None
-    return Solution(ys, counts, counts, counts, counts.double(), "eager", "path", seed, steps)
-
-
-@contextlib.contextmanager
-def _progress_bar(wanted: bool) -> Iterator[Progress | None]:
-    if not wanted:
-        yield None
-        return
-    with tqdm(total=100, desc="solve", bar_format="{l_bar}{bar}| {elapsed}<{remaining}") as bar:
-        yield lambda share: bar.update(int(100 * share) - bar.n)
-        bar.update(100 - bar.n)
+    return Solution(ys, counts, counts, counts, counts.double(), "eager", "path", seed, 0.0, steps)

@@ -80,4 +80,4 @@ def _source(
         return ExternalSource(*common, noise, model.m, area, schedule, fixed_step)
     generator = registry.levy_area(solver.levy_area or "auto") if area else None
     terms = generator.terms_for(solver.h_min, model.m) if generator else 0
-    return FreshSource(*common, model.m, generator, terms)
+    return FreshSource(*common, model.m, generator, terms, solver.h_max)

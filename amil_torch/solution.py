@@ -44,6 +44,8 @@ class Solution:
     engine: str
     clock: str
     seed: int
+    seconds: float = 0.0
+    """The time spent stepping, without checks, tracing and compilation."""
     steps: Steps | None = None
     notes: tuple[str, ...] = ()
     """Why an engine or a clock was passed over."""

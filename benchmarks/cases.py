@@ -23,7 +23,9 @@ class Case(NamedTuple):
     controller: Callable = amil.GrowthBounded
 
     def sde(self):
-        return amil.SDE(lambda t, y: self.f(torch, y), lambda t, y: self.g(torch, y), self.noise_type)
+        return amil.SDE(
+            lambda t, y: self.f(torch, y), lambda t, y: self.g(torch, y), self.noise_type
+        )
 
     def states(self, batch, dtype=torch.float64):
         """With several starts in `y0`, the paths take turns."""
@@ -63,26 +65,38 @@ def heston_drift(xp, y):
 
 def heston_diffusion(xp, y):
     root, rho = xp.sqrt(xp.clip(y[..., 1], 1e-12)), -0.7
-    return matrix(xp, [root * y[..., 0], 0 * root], [0.3 * rho * root, 0.3 * math.sqrt(1 - rho**2) * root])
+    return matrix(
+        xp, [root * y[..., 0], 0 * root], [0.3 * rho * root, 0.3 * math.sqrt(1 - rho**2) * root]
+    )
 
 
 def chain(xp, y):
     return y - y**3 + 0.5 * (xp.roll(y, 1, -1) - 2 * y + xp.roll(y, -1, -1))
 
 
-HEADLINE = Case(cubic, lambda xp, y: 0.2 * (1 - y**2), "diagonal", [2.0], controller=amil.PathBounded)
+HEADLINE = Case(
+    cubic, lambda xp, y: 0.2 * (1 - y**2), "diagonal", [2.0], controller=amil.PathBounded
+)
 
 SUITE = {
-    "cubic_additive": Case(cubic, lambda xp, y: 0.2 * xp.ones_like(y)[..., None], "additive", [11.0]),
+    "cubic_additive": Case(
+        cubic, lambda xp, y: 0.2 * xp.ones_like(y)[..., None], "additive", [11.0]
+    ),
     "cubic_multiplicative": Case(cubic, HEADLINE.g, "diagonal", [11.0]),
     "planar_diagonal": Case(planar, lambda xp, y: 0.2 * y**2, "diagonal", [7.0, 9.0], 2),
     "planar_commutative": Case(
-        planar, lambda xp, y: xp.stack([0.2 * xp.flip(y, (-1,)) ** 2] * 2, -1), "general", [7.0, 9.0], 2
+        planar,
+        lambda xp, y: xp.stack([0.2 * xp.flip(y, (-1,)) ** 2] * 2, -1),
+        "general",
+        [7.0, 9.0],
+        2,
     ),
     "planar_noncommutative": Case(planar, noncommutative, "general", [3.0, 4.0], 2, False, 2**-8),
     "lorenz": Case(lorenz, lambda xp, y: 0.1 * y, "diagonal", [1.0, 1.0, 1.0], 3),
     "heston": Case(heston_drift, heston_diffusion, "general", [1.0, 0.09], 2, False, 2**-8),
-    "chain16": Case(chain, lambda xp, y: 0.2 * y, "diagonal", [math.cos(i) for i in range(16)], 16, h=2**-8),
+    "chain16": Case(
+        chain, lambda xp, y: 0.2 * y, "diagonal", [math.cos(i) for i in range(16)], 16, h=2**-8
+    ),
     # One path in sixteen starts high, and takes 30 times the steps of the others.
     "uneven": Case(
         lambda xp, y: -0.1 * y,
@@ -93,3 +107,23 @@ SUITE = {
         controller=lambda h: amil.PathBounded(h, rho=64),
     ),
 }
+
+
+def cubic_with(rate, sigma):
+    return HEADLINE._replace(f=lambda xp, y: y - rate * y**3, g=lambda xp, y: sigma * (1 - y**2))
+
+
+class Neural(torch.nn.Module):
+    noise_type, sde_type = "diagonal", "ito"
+
+    def __init__(self, d=32, hidden=128):
+        super().__init__()
+        nn = torch.nn
+        self.net = nn.Sequential(nn.Linear(d, hidden), nn.Tanh(), nn.Linear(hidden, d))
+        self.scale = nn.Parameter(torch.full((d,), 0.3))
+
+    def f(self, t, y):
+        return self.net(y)
+
+    def g(self, t, y):
+        return self.scale * y.sigmoid()

@@ -47,7 +47,11 @@ def diffrax_end(case, solver, y0, path, h, steps, adjoint=None):
         g = case.g(jnp, y)
         if case.noise_type != "diagonal":
             return g
-        return jnp.diag(g) if y.ndim == 1 and isinstance(solver, diffrax.ItoMilstein) else lineax.DiagonalLinearOperator(g)
+        return (
+            jnp.diag(g)
+            if y.ndim == 1 and isinstance(solver, diffrax.ItoMilstein)
+            else lineax.DiagonalLinearOperator(g)
+        )
 
     terms = diffrax.MultiTerm(
         diffrax.ODETerm(lambda t, y, args: case.f(jnp, y)), diffrax.ControlTerm(diffusion, path)
@@ -59,7 +63,11 @@ def diffrax_end(case, solver, y0, path, h, steps, adjoint=None):
 def with_diffrax(case, y0, solver, steps, h=None):
     """jit and vmap, with UnsafeBrownianPath. Euler is faster still on one vector of all paths."""
     start, h = jnp.asarray(y0.numpy()), h or case.h
-    area = diffrax.SpaceTimeLevyArea if isinstance(solver, diffrax.AbstractSRK) else diffrax.BrownianIncrement
+    area = (
+        diffrax.SpaceTimeLevyArea
+        if isinstance(solver, diffrax.AbstractSRK)
+        else diffrax.BrownianIncrement
+    )
 
     def one(case, y0, key, m):
         path = diffrax.UnsafeBrownianPath(jax.ShapeDtypeStruct((m,), y0.dtype), key, area)

@@ -16,4 +16,6 @@ cost = race(
 )
 print_header("solver", "ns per path-step", "times the fused engine's", "times the eager engine's")
 for name, seconds in cost.items():
-    print_row(name, seconds * 1e9, *(seconds / cost[f"amil_torch, {x}"] for x in ("fused", "eager")))
+    print_row(
+        name, seconds * 1e9, *(seconds / cost[f"amil_torch, {x}"] for x in ("fused", "eager"))
+    )

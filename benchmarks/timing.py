@@ -43,7 +43,14 @@ def peak():
 
 
 def print_row(*cells):
-    texts = (f"{x:,.0f}" if isinstance(x, float) and x >= 100 else f"{x:.3g}" if isinstance(x, float) else str(x) for x in cells)
+    texts = (
+        f"{x:,.0f}"
+        if isinstance(x, float) and x >= 100
+        else f"{x:.3g}"
+        if isinstance(x, float)
+        else str(x)
+        for x in cells
+    )
     print("|", " | ".join(texts), "|", flush=True)
 
 

@@ -15,7 +15,20 @@ from amil_torch.model.derivatives import Autograd, Traced
 
 SPECIAL = [0.0, -0.0, 1, -1, 2, -2, 3, -3, 0.5, -0.5, math.inf, -math.inf, math.nan]
 EXTREME = [1e-310, 1e-40, 1e308, -1e308, 709.7, 712, -745, 88.7, -103, 1e22, math.pi]
-UNARY = ["exp", "expm1", "log", "log1p", "log2", "sqrt", "rsqrt", "sin", "cos", "tan", "sinh", "cosh"]
+UNARY = [
+    "exp",
+    "expm1",
+    "log",
+    "log1p",
+    "log2",
+    "sqrt",
+    "rsqrt",
+    "sin",
+    "cos",
+    "tan",
+    "sinh",
+    "cosh",
+]
 UNARY += ["tanh", "asin", "acos", "atan", "asinh", "acosh", "atanh", "sigmoid", "erf", "exp2"]
 dtypes = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 
@@ -30,7 +43,9 @@ def assert_within_ulps(function, *arguments, ulps=4):
     (found,) = map_rows(function, arguments)
     limits = torch.finfo(found.dtype)
     expected = function(*(x.double() for x in arguments)).to(found.dtype)
-    torch.testing.assert_close(found, expected, rtol=ulps * limits.eps, atol=limits.tiny, equal_nan=True)
+    torch.testing.assert_close(
+        found, expected, rtol=ulps * limits.eps, atol=limits.tiny, equal_nan=True
+    )
 
 
 @dtypes
@@ -109,7 +124,9 @@ def test_operations_and_their_derivatives(name):
         return slope.value, slope.jvp(v)
 
     x, v = torch.randn(2, 40, 3, dtype=torch.float64)
-    for found, expected in zip(map_rows(value_and_slope, [x, v]), value_and_slope(x, v), strict=True):
+    for found, expected in zip(
+        map_rows(value_and_slope, [x, v]), value_and_slope(x, v), strict=True
+    ):
         assert_close(found, expected, 1e-11)
 
 

@@ -5,8 +5,19 @@ import math
 import pytest
 import torch
 from helpers import (
-    adaptive, area_model, assert_close, assert_mean, both_engines, default, double, gbm, order,
-    paper, rms, states, with_drift,
+    adaptive,
+    area_model,
+    assert_close,
+    assert_mean,
+    both_engines,
+    default,
+    double,
+    gbm,
+    order,
+    paper,
+    rms,
+    states,
+    with_drift,
 )
 
 import amil_torch as amil
@@ -101,7 +112,9 @@ def test_many_mixed_diagonal_channels_fall_to_half_order_with_one_warning():
 
 @both_engines
 def test_stratonovich_correction_of_many_mixed_channels_is_right_on_average(engine):
-    sde = amil.SDE(lambda t, y: 0 * y, lambda t, y: 0.6 * y + 0.2 * y.roll(1, 1), sde_type="stratonovich")
+    sde = amil.SDE(
+        lambda t, y: 0 * y, lambda t, y: 0.6 * y + 0.2 * y.roll(1, 1), sde_type="stratonovich"
+    )
     solver = adaptive(2**-6, levy_area="zero", scale=100)
     sol = amil.solve(sde, torch.ones(2000, 10).double(), [0, 1], solver, seed=0, engine=engine)
     assert_mean(sol.ys[-1].mean(1), math.exp(0.6 * 0.8 / 2), bias=2e-3)

@@ -5,7 +5,17 @@ import math
 import pytest
 import torch
 import torchsde
-from helpers import adaptive, assert_close, both_engines, default, double, gbm, paper, states, with_drift
+from helpers import (
+    adaptive,
+    assert_close,
+    both_engines,
+    default,
+    double,
+    gbm,
+    paper,
+    states,
+    with_drift,
+)
 
 import amil_torch as amil
 
@@ -85,10 +95,14 @@ def test_leaving_the_domain(engine):
     masked = amil.solve(sde, y0, on_failure="mask", **options)
     assert masked.status.tolist() == [0, amil.Status.LEFT_DOMAIN, 0]
     assert masked.ys[:, 1, 0].isnan().tolist() == [False, False, True]
-    assert torch.equal(masked.ys[:, ::2], amil.solve(sde, double([[5], [6], [7]]), **options).ys[:, ::2])
+    assert torch.equal(
+        masked.ys[:, ::2], amil.solve(sde, double([[5], [6], [7]]), **options).ys[:, ::2]
+    )
 
 
-@pytest.mark.parametrize(("engine", "clock"), [("fused", "path"), ("eager", "path"), ("eager", "shared")])
+@pytest.mark.parametrize(
+    ("engine", "clock"), [("fused", "path"), ("eager", "path"), ("eager", "shared")]
+)
 def test_true_blow_up(engine, clock):
     arguments = with_drift(lambda t, y: y * y, 0), double([[1], [-1]]), [0, 2], default(2**-7)
     with pytest.raises(amil.SolveError, match=r"Path 0 .*did not converge.*blow up") as caught:
@@ -108,7 +122,12 @@ def test_one_failure_in_a_model_that_runs_python_spares_the_other_rows():
 @both_engines
 def test_an_explicit_scheme_overflows(engine):
     with pytest.raises(amil.SolveError, match="overflowed"):
-        amil.solve(*paper("cubic_multiplicative", 5), [0, 1], amil.FixedStep("milstein", 2**-6), engine=engine)
+        amil.solve(
+            *paper("cubic_multiplicative", 5),
+            [0, 1],
+            amil.FixedStep("milstein", 2**-6),
+            engine=engine,
+        )
 
 
 @both_engines
@@ -160,7 +179,9 @@ def test_no_false_alarm_or_failure_on_jumps(engine, sigma):
 def test_living_on_the_backstop_names_the_setting():
     with pytest.warns(amil.AmilWarning, match=r"backstop took 100%.*scale=1e\+02 or kappa=4"):
         amil.solve(gbm(0, 0.001), states(5, 100), [0, 1], adaptive(0.01))
-    assert not amil.solve(gbm(0, 0.001), states(5, 100), [0, 1], adaptive(0.01, scale=200)).n_backstop.any()
+    assert not amil.solve(
+        gbm(0, 0.001), states(5, 100), [0, 1], adaptive(0.01, scale=200)
+    ).n_backstop.any()
     cut = amil.solve(gbm(), states(5, 1), torch.linspace(0, 0.01, 50), adaptive(0.01))
     assert torch.equal(cut.n_backstop, cut.n_steps)
 
@@ -180,5 +201,7 @@ def test_tsrk1_refuses_noncommutative_noise_only():
         amil.solve(paper("planar_noncommutative", 1)[0], states(3, 0, 0), [0, 0.1], solver)
     matrix = double([[1, 2], [3, 4]]) / 10  # It commutes with its square, by its values alone.
     square = matrix @ matrix
-    sde = amil.SDE(lambda t, y: -y, lambda t, y: torch.stack([y @ matrix, y @ square], 2), "general")
+    sde = amil.SDE(
+        lambda t, y: -y, lambda t, y: torch.stack([y @ matrix, y @ square], 2), "general"
+    )
     assert amil.solve(sde, states(3, 1, 1), [0, 0.1], solver).ys.isfinite().all()

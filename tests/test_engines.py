@@ -11,7 +11,16 @@ import threading
 import pytest
 import torch
 from helpers import (
-    ENGINES, adaptive, assert_close, both_engines, default, double, gbm, paper, states, threads,
+    ENGINES,
+    adaptive,
+    assert_close,
+    both_engines,
+    default,
+    double,
+    gbm,
+    paper,
+    states,
+    threads,
     with_drift,
 )
 from torch import nn
@@ -228,7 +237,9 @@ def test_solves_from_several_threads():
 def test_another_process_gets_the_same_bits():
     job = (*paper("planar_noncommutative", 20), TS, default(2**-6), None, 3, 0, "fused")
     code = "import sys, pickle, amil_torch as a; print(a.solve(*pickle.load(sys.stdin.buffer)).ys.tolist())"
-    printed = subprocess.run([sys.executable, "-c", code], input=pickle.dumps(job), capture_output=True, check=True)
+    printed = subprocess.run(
+        [sys.executable, "-c", code], input=pickle.dumps(job), capture_output=True, check=True
+    )
     assert printed.stdout.decode().strip() == str(amil.solve(*job).ys.tolist())
 
 
@@ -240,7 +251,9 @@ def test_every_tensor_is_made_on_the_device_of_the_state(engine):
     expected = [amil.solve(sde, y0, [0, 1], default(2**-4), x, 1, engine=engine).ys for x in noises]
     with torch.device("meta"):  # A tensor made without a device would now be a meta tensor.
         for noise, ys in zip(noises, expected, strict=True):
-            sol = amil.solve(sde, y0, [0, 1], default(2**-4), noise, 1, engine=engine, record_steps=True)
+            sol = amil.solve(
+                sde, y0, [0, 1], default(2**-4), noise, 1, engine=engine, record_steps=True
+            )
             sol.ys.sum().backward()
             assert torch.equal(sol.ys, ys)
 

@@ -5,7 +5,16 @@ import math
 import pytest
 import torch
 from helpers import (
-    ENGINES, adaptive, assert_close, assert_mean, both_engines, default, double, gbm, paper, states,
+    ENGINES,
+    adaptive,
+    assert_close,
+    assert_mean,
+    both_engines,
+    default,
+    double,
+    gbm,
+    paper,
+    states,
     with_drift,
 )
 
@@ -14,7 +23,9 @@ import amil_torch as amil
 
 def test_brownian_motion_leaves_the_unit_interval_at_mean_time_one():
     h, sde = 2**-10, with_drift(lambda t, y: 0 * y, 1)
-    sol = amil.solve(sde, states(40_000, 0), [0, 20], default(h), seed=0, event=lambda t, y: 1 - y[:, 0].abs())
+    sol = amil.solve(
+        sde, states(40_000, 0), [0, 20], default(h), seed=0, event=lambda t, y: 1 - y[:, 0].abs()
+    )
     # Checking only at steps moves each barrier out by 0.5826 √h (Broadie, Glasserman and Kou).
     assert_mean(sol.t_event, (1 + 0.5826 * math.sqrt(h)) ** 2)
     assert (sol.ys[-1].abs() >= 1).all()
@@ -26,7 +37,8 @@ def test_the_telomere_stops_at_zero(outputs):
     problem, ts = amil.problems.get("telomere"), torch.linspace(0, 200, outputs)
     y0, solver = double([[1000], [300], [0], [4000]]), default(1.0)
     eager, fused = (
-        amil.solve(problem.sde, y0, ts, solver, seed=0, event=problem.event, engine=e) for e in ENGINES
+        amil.solve(problem.sde, y0, ts, solver, seed=0, event=problem.event, engine=e)
+        for e in ENGINES
     )
     assert_close(eager.ys, fused.ys, 1e-9)
     assert_close(eager.t_event, fused.t_event)
@@ -57,7 +69,9 @@ def test_an_event_does_not_give_the_backstop_a_false_root(engine):
 
 @both_engines
 def test_an_event_in_time(engine):
-    sol = amil.solve(gbm(), states(3, 1), [0, 1], default(0.125), event=lambda t, y: 0.5 - t, engine=engine)
+    sol = amil.solve(
+        gbm(), states(3, 1), [0, 1], default(0.125), event=lambda t, y: 0.5 - t, engine=engine
+    )
     assert (sol.t_event.tolist(), sol.n_steps.tolist()) == ([0.5] * 3, [4] * 3)
 
 
@@ -83,8 +97,13 @@ def test_per_path_times_on_the_shared_clock():
 def test_states_of_any_shape(engine):
     y0, scale = torch.randn(4, 3, 2, 2).double(), torch.rand(3, 1, 2).double()
     shaped = amil.SDE(lambda t, y: y.mT - y**3, lambda t, y: scale * y)
-    flat = amil.SDE(*(lambda t, y, x=x: x(t, y.view(y0.shape)).flatten(1) for x in (shaped.f, shaped.g)))
-    a, b = (amil.solve(m, y, [0, 0.2], default(0.01), seed=0, engine=engine).ys for m, y in [(shaped, y0), (flat, y0.flatten(1))])
+    flat = amil.SDE(
+        *(lambda t, y, x=x: x(t, y.view(y0.shape)).flatten(1) for x in (shaped.f, shaped.g))
+    )
+    a, b = (
+        amil.solve(m, y, [0, 0.2], default(0.01), seed=0, engine=engine).ys
+        for m, y in [(shaped, y0), (flat, y0.flatten(1))]
+    )
     assert a.shape == (2, 4, 3, 2, 2)
     assert_close(a.flatten(2), b)
 

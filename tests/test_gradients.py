@@ -5,7 +5,17 @@ import math
 import pytest
 import torch
 from helpers import (
-    adaptive, allowing, assert_close, default, double, gbm, order, paper, rms, states, threads,
+    adaptive,
+    allowing,
+    assert_close,
+    default,
+    double,
+    gbm,
+    order,
+    paper,
+    rms,
+    states,
+    threads,
     with_drift,
 )
 from torch import nn
@@ -38,7 +48,9 @@ def model(noise_type, rate, sigma, sde_type="ito"):
 
 
 def leaves(*values):
-    return [torch.as_tensor(value, dtype=torch.float64).clone().requires_grad_() for value in values]
+    return [
+        torch.as_tensor(value, dtype=torch.float64).clone().requires_grad_() for value in values
+    ]
 
 
 def gradients(ys, inputs):
@@ -116,7 +128,9 @@ def test_the_fused_pass_with_checkpoints_and_any_number_of_threads(monkeypatch):
     def found(count):
         with threads(count):
             sde = model("diagonal", rate, sigma)
-            return gradients(amil.solve(sde, y0, [0, 0.4, 1], default(2**-7), seed=0, engine="fused").ys, inputs)
+            return gradients(
+                amil.solve(sde, y0, [0, 0.4, 1], default(2**-7), seed=0, engine="fused").ys, inputs
+            )
 
     in_one_segment = found(1)
     monkeypatch.setattr(fused, "_RECORDS_IN_CACHE", 1)
@@ -128,7 +142,9 @@ def test_training_takes_the_fused_engine_and_compiles_once():
     net = nn.Sequential(nn.Linear(1, 4), nn.Tanh(), nn.Linear(4, 1))
     optimiser, losses = torch.optim.Adam(net.parameters(), 0.05), []
     for i in range(15):
-        sol = amil.solve(with_drift(lambda t, y: net(y) - y**3), torch.zeros(200, 1), [0, 1], seed=i)
+        sol = amil.solve(
+            with_drift(lambda t, y: net(y) - y**3), torch.zeros(200, 1), [0, 1], seed=i
+        )
         losses.append((sol.ys[-1] - 1).square().mean())
         optimiser.zero_grad()
         losses[-1].backward()
@@ -180,7 +196,10 @@ def test_gradients_of_stopped_paths_agree():
     sde = amil.SDE(lambda t, y: -rate * (1 + y), lambda t, y: 0.3 * rate * y.sqrt())
     options = {"seed": 0, "event": lambda t, y: y[:, 0] - 0.05}
     ts = torch.linspace(0, 0.5, 8)
-    found = [gradients(amil.solve(sde, y0, ts, default(0.02), **options, **m).ys, inputs) for m in MODES.values()]
+    found = [
+        gradients(amil.solve(sde, y0, ts, default(0.02), **options, **m).ys, inputs)
+        for m in MODES.values()
+    ]
     assert found[0].isfinite().all()
     assert_close(found[1], found[0], 1e-9)
     assert_close(found[2], found[0], 1e-9)
@@ -190,7 +209,9 @@ def test_gradients_of_stopped_paths_agree():
 def test_gradcheck_through_coupled_rows(gradient):
     def ys(y0, pull):
         sde = with_drift(lambda t, y: pull * (y.mean(0) - y) - y**3)
-        return amil.solve(sde, y0, [0, 0.3], amil.FixedStep("ssbm", 0.1), seed=0, gradient=gradient).ys
+        return amil.solve(
+            sde, y0, [0, 0.3], amil.FixedStep("ssbm", 0.1), seed=0, gradient=gradient
+        ).ys
 
     assert torch.autograd.gradcheck(ys, leaves(3 * torch.randn(4, 2), 30.0), fast_mode=True)
 
@@ -215,7 +236,10 @@ def test_a_custom_backward_and_a_detach_are_honoured():
         forward = staticmethod(lambda ctx, y: y.clone())
         backward = staticmethod(lambda ctx, gradient: 2 * gradient)
 
-    for drift, expected in [(lambda t, y: Doubled.apply(y), 1.002**1000), (lambda t, y: y.detach(), 1)]:
+    for drift, expected in [
+        (lambda t, y: Doubled.apply(y), 1.002**1000),
+        (lambda t, y: y.detach(), 1),
+    ]:
         (y0,) = leaves(states(2, 1))
         ys = amil.sdeint(with_drift(drift, 0), y0, [0, 1], method="euler")
         assert_close(torch.autograd.grad(ys[-1].sum(), y0)[0], expected)
@@ -238,7 +262,9 @@ class Late:
 @pytest.mark.parametrize("listed", [lambda sde: None, lambda sde: (x for x in [sde.late])])
 def test_sdeint_adjoint_finds_every_tensor(listed):
     sde = Late()
-    ys = amil.sdeint_adjoint(sde, states(3, 0), [0, 1], dt=2**-4, method="milstein", adjoint_params=listed(sde))
+    ys = amil.sdeint_adjoint(
+        sde, states(3, 0), [0, 1], dt=2**-4, method="milstein", adjoint_params=listed(sde)
+    )
     ys[-1].mean().backward()
     assert_close(sde.early.grad, 0.5)
     assert_close(sde.source.grad, 1.5)
@@ -255,7 +281,9 @@ def test_the_adjoint_notices_a_model_that_changed():
 def test_the_adjoint_keeps_the_square_root_of_the_steps():
     def kept(steps):
         (y0,) = leaves(states(1, 1))
-        ys = amil.solve(gbm(), y0, [0, 1], amil.FixedStep("euler", 1 / steps), **MODES["adjoint"]).ys
+        ys = amil.solve(
+            gbm(), y0, [0, 1], amil.FixedStep("euler", 1 / steps), **MODES["adjoint"]
+        ).ys
         history = ys.grad_fn.next_functions[0][0].history
         return len(history.checkpoints) + 8 * history.stride
 

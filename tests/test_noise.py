@@ -5,13 +5,22 @@ import math
 import pytest
 import torch
 from helpers import (
-    ENGINES, area_model, assert_close, assert_mean, both_engines, default, double, gbm, paper,
-    states, with_drift,
+    ENGINES,
+    area_model,
+    assert_close,
+    assert_mean,
+    both_engines,
+    default,
+    double,
+    gbm,
+    paper,
+    states,
+    with_drift,
 )
 
 import amil_torch as amil
 from amil_torch.compiler.mapping import map_rows
-from amil_torch.noise.philox import philox, round_keys
+from amil_torch.noise.philox import normal_blocks, philox, round_keys
 
 SERIES = ["fourier", "kpw", "wiktorsson", "mrongowius-roessler", "subdivision"]
 GENERATORS = [*SERIES, "davie", "foster"]
@@ -36,6 +45,16 @@ def test_philox(counter, key, expected):
         return torch.stack(philox(words.unbind(1), keys), 1)
 
     assert function(words).tolist() == map_rows(function, [words], [keys])[0].tolist() == [expected]
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_compiled_normals_are_those_of_torch(dtype):
+    keys, path = round_keys(5, torch.device("cpu")), 2**40 + torch.arange(5000)[:, None]
+
+    def function(path):
+        return normal_blocks(keys, path, path >> 3, 2, path & 7, dtype)
+
+    assert_close(map_rows(function, [path], [keys])[0], function(path), 8 * torch.finfo(dtype).eps)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -109,11 +128,15 @@ def test_generators_run_in_both_engines(name):
         return torch.stack([y.sin(), y.flip(1), y.cos()], 2)
 
     sde, solver = amil.SDE(lambda t, y: -y, g, "general"), amil.FixedStep("milstein", 2**-6, name)
-    a, b = (amil.solve(sde, states(9, 1, 0), [0, 0.1], solver, seed=1, engine=e).ys for e in ENGINES)
+    a, b = (
+        amil.solve(sde, states(9, 1, 0), [0, 0.1], solver, seed=1, engine=e).ys for e in ENGINES
+    )
     assert_close(a, b)
 
 
-@pytest.mark.parametrize(("name", "variance"), [("auto", 1 / 2), ("foster", 1 / 2), ("zero", 1 / 4)])
+@pytest.mark.parametrize(
+    ("name", "variance"), [("auto", 1 / 2), ("foster", 1 / 2), ("zero", 1 / 4)]
+)
 def test_fresh_areas_reach_the_solution(name, variance):
     solver = amil.FixedStep("milstein", 1, name)
     sol = amil.solve(area_model(), states(100_000, 0, 0), [0, 1], solver, seed=0)
@@ -156,7 +179,9 @@ def test_lattice_moments(cells):
 
 
 def test_a_compiled_lattice_has_the_paths_of_a_small_one():
-    small, large = (amil.BrownianLattice(0, 1, (n, 2), cells=2**12).increment(0, 1) for n in (3, 300))
+    small, large = (
+        amil.BrownianLattice(0, 1, (n, 2), cells=2**12).increment(0, 1) for n in (3, 300)
+    )
     assert_close(large.area[:3], small.area, 1e-12)
 
 
@@ -166,7 +191,9 @@ def test_a_lattice_can_be_solved_in_parts(engine):
     for noise in (stored, amil.BrownianLattice(0, 1, (10, 1), cells=64)):
         options = {"ts": [0, 1], "solver": default(2**-4), "noise": noise, "engine": engine}
         whole = amil.solve(gbm(), states(10, 1), **options).ys
-        assert torch.equal(amil.solve(gbm(), states(4, 1), first_path=6, **options).ys, whole[:, 6:])
+        assert torch.equal(
+            amil.solve(gbm(), states(4, 1), first_path=6, **options).ys, whole[:, 6:]
+        )
 
 
 def test_lattice_mistakes_are_named():

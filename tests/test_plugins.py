@@ -34,8 +34,12 @@ class ForwardMode(amil.Scheme):
 
 class Shrinking(amil.Scheme):
     def forward(self, sde, t, y, inc):
-        (z,) = amil.while_loop(lambda z: z.norm(dim=1, keepdim=True) > 2, lambda z: (0.9 * z,), (y,))
-        return amil.branch(z[:, :1] > 1, lambda z: z - inc.h, lambda z: z, sde.milstein_step(t, z, inc))
+        (z,) = amil.while_loop(
+            lambda z: z.norm(dim=1, keepdim=True) > 2, lambda z: (0.9 * z,), (y,)
+        )
+        return amil.branch(
+            z[:, :1] > 1, lambda z: z - inc.h, lambda z: z, sde.milstein_step(t, z, inc)
+        )
 
 
 class Timid(amil.Controller):
@@ -86,7 +90,9 @@ def test_all_four_hooks():
     with registered(Plugin()):
         solver = amil.AdaptiveMilstein("timid", "halved", "leading", h_max=2**-5)
         for method in ("halved", "rosenbrock"):
-            assert_close(amil.sdeint(gbm(-1, 0), states(2, 1), [0, 1], method=method)[-1], 0.368, 1e-3)
+            assert_close(
+                amil.sdeint(gbm(-1, 0), states(2, 1), [0, 1], method=method)[-1], 0.368, 1e-3
+            )
     assert assert_engines_agree(pickle.loads(pickle.dumps(solver))).n_backstop.all()
     with pytest.raises(ValueError, match="Unknown backstop 'halved'"):
         adaptive(0.1, "halved")
@@ -135,7 +141,11 @@ def test_mistakes_in_a_plugin_are_named():
         def amil_backstop(self):
             return {}
 
-    for plugin, message in [(Plugin, "instance"), (object(), "no hook"), (Misspelt(), "amil_backstop")]:
+    for plugin, message in [
+        (Plugin, "instance"),
+        (object(), "no hook"),
+        (Misspelt(), "amil_backstop"),
+    ]:
         with pytest.raises(Exception, match=message):
             amil.register(plugin)
     with pytest.raises(ValueError, match="not registered"):

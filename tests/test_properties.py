@@ -28,8 +28,15 @@ BINARY = [
 expressions = st.recursive(
     st.sampled_from([lambda t, y: y, lambda t, y: y * t])
     | st.floats(-2, 2).map(lambda c: lambda t, y: c + 0 * y),
-    lambda inner: st.builds(lambda op, a: lambda t, y: op(a(t, y)), st.sampled_from(UNARY), inner)
-    | st.builds(lambda op, a, b: lambda t, y: op(a(t, y), b(t, y)), st.sampled_from(BINARY), inner, inner),
+    lambda inner: (
+        st.builds(lambda op, a: lambda t, y: op(a(t, y)), st.sampled_from(UNARY), inner)
+        | st.builds(
+            lambda op, a, b: lambda t, y: op(a(t, y), b(t, y)),
+            st.sampled_from(BINARY),
+            inner,
+            inner,
+        )
+    ),
     max_leaves=4,
 )
 LAYOUTS = {
@@ -44,7 +51,9 @@ LAYOUTS = {
     expressions, expressions, expressions, st.sampled_from(list(LAYOUTS)),
     st.sampled_from(["ito", "stratonovich"]),
 )  # fmt: skip
-def test_random_models_give_the_same_paths_and_gradients_in_both_engines(f, a, b, noise_type, sde_type):
+def test_random_models_give_the_same_paths_and_gradients_in_both_engines(
+    f, a, b, noise_type, sde_type
+):
     def g(t, y):
         return 0.2 * LAYOUTS[noise_type](a(t, y), b(t, y))
 

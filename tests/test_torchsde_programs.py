@@ -38,7 +38,9 @@ def interval(size, t1=1.0, dtype=torch.float64, **options):
 @pytest.mark.parametrize("name", ["sdeint", "sdeint_adjoint"])
 def test_signatures_are_torchsdes(name):
     ours, theirs = (inspect.signature(getattr(m, name)).parameters for m in (amil, torchsde))
-    assert [(p.name, p.default) for p in ours.values()] == [(p.name, p.default) for p in theirs.values()]
+    assert [(p.name, p.default) for p in ours.values()] == [
+        (p.name, p.default) for p in theirs.values()
+    ]
 
 
 @pytest.mark.parametrize(
@@ -78,7 +80,11 @@ class Latent(torchsde.SDEIto):
 
     def g(self, t, y):
         scale = 1 + 0.1 * y.sin()
-        return scale if self.noise_type == "diagonal" else scale[:, :, None] * double([[1, 0.2], [0, 1]])
+        return (
+            scale
+            if self.noise_type == "diagonal"
+            else scale[:, :, None] * double([[1, 0.2], [0, 1]])
+        )
 
 
 class Stratonovich(torchsde.SDEStratonovich):
@@ -89,7 +95,11 @@ class Stratonovich(torchsde.SDEStratonovich):
 @pytest.mark.parametrize("dt", [2**-6, 0.01])
 @pytest.mark.parametrize(
     ("sde", "method"),
-    [(amil.SDE(f, g), "euler"), (amil.SDE(f, g), "milstein"), (Stratonovich("diagonal"), "milstein")],
+    [
+        (amil.SDE(f, g), "euler"),
+        (amil.SDE(f, g), "milstein"),
+        (Stratonovich("diagonal"), "milstein"),
+    ],
 )
 def test_euler_and_milstein_equal_torchsdes_on_one_bm(sde, method, dt, dtype):
     y0, ts = states(6, 1, -0.5, dtype=dtype), torch.linspace(0, 1, 5, dtype=dtype)
@@ -120,18 +130,26 @@ def test_the_areas_of_a_bm_are_used():
 @pytest.mark.parametrize(("noise_type", "channels"), [("diagonal", 3), ("general", 2)])
 @pytest.mark.parametrize("solve", [amil.sdeint, amil.sdeint_adjoint])
 def test_logqp_and_extra(solve, noise_type, channels):
-    sde, arguments = Latent(noise_type), (states(4, 1, 2), double([0, 0.25, 1]), interval((4, channels)))
+    sde, arguments = (
+        Latent(noise_type),
+        (states(4, 1, 2), double([0, 0.25, 1]), interval((4, channels))),
+    )
     options = {"method": "euler", "dt": 2**-5, "logqp": True, "extra": True}
     ours, theirs = solve(sde, *arguments, **options), torchsde.sdeint(sde, *arguments, **options)
     assert (ours[1].shape, ours[2], ours[0].is_contiguous()) == ((2, 4), (), True)
     for a, b in zip(ours[:2], theirs[:2], strict=True):
         assert_close(a, b)
-        assert_close(*(torch.autograd.grad(x.sum(), sde.theta, retain_graph=True)[0] for x in (a, b)))
+        assert_close(
+            *(torch.autograd.grad(x.sum(), sde.theta, retain_graph=True)[0] for x in (a, b))
+        )
 
 
 @pytest.mark.parametrize("engine", ["eager", "fused"])
 def test_logqp_does_not_disturb_the_steps(engine):
-    arguments, options = (Latent(), states(4, 1, 2), [0, 1]), {"seed": 0, "engine": engine, "rho": 32}
+    arguments, options = (
+        (Latent(), states(4, 1, 2), [0, 1]),
+        {"seed": 0, "engine": engine, "rho": 32},
+    )
     ys, divergence = amil.sdeint(*arguments, method="amil", dt=2**-4, logqp=True, options=options)
     assert (divergence > 50).all()
     assert_close(ys, amil.sdeint(*arguments, method="amil", dt=2**-4, options=options))
@@ -146,7 +164,10 @@ USES_OF_TIME = {
     "repeat": (lambda t, y: t.repeat(2)[:, None] + 0 * y, 0.5),
     "full_like": (lambda t, y: torch.full_like(y, t), 0.5),
     "tensor": (lambda t, y: torch.tensor([t, t], dtype=y.dtype) + 0 * y, 0.5),
-    "searchsorted": (lambda t, y: LEVELS[torch.searchsorted(KNOTS, t, right=True) - 1] + 0 * y, 0.5),
+    "searchsorted": (
+        lambda t, y: LEVELS[torch.searchsorted(KNOTS, t, right=True) - 1] + 0 * y,
+        0.5,
+    ),
     "bucket": (lambda t, y: LEVELS[torch.bucketize(t[None], KNOTS, right=True) - 1] + 0 * y, 0.5),
     "product": (lambda t, y: torch.ones_like(y) * t, 0.5),
     "not past the end": (lambda t, y: (t * (1 - t)).sqrt() + 0 * y, math.pi / 8),
@@ -165,7 +186,9 @@ def test_scalar_uses_of_time(name):
 @pytest.mark.parametrize("end", [1.0, 0.3])
 def test_a_bridge_is_never_evaluated_at_its_singularity(dtype, end):
     ts = torch.tensor([0, end / 2, end], dtype=dtype)
-    ys = amil.sdeint(with_drift(lambda t, y: -y / (end - t), 1), torch.zeros(4000, 1, dtype=dtype), ts)
+    ys = amil.sdeint(
+        with_drift(lambda t, y: -y / (end - t), 1), torch.zeros(4000, 1, dtype=dtype), ts
+    )
     assert_mean(ys[1] ** 2, end / 4, bias=1e-3)
     assert ys[2].square().mean() < 3e-3
 
@@ -185,7 +208,9 @@ def test_a_use_of_time_or_of_other_rows_that_starts_late():
 
 def test_a_hard_coded_batch_a_context_and_a_constant_g():
     context, constant = torch.randn(6, 2).double(), torch.zeros(6, 2, 3)
-    sde = plain("general", f=lambda t, y: (context - y).view(6, 1, 2).view(6, -1), g=lambda t, y: constant)
+    sde = plain(
+        "general", f=lambda t, y: (context - y).view(6, 1, 2).view(6, -1), g=lambda t, y: constant
+    )
     sol = amil.solve(sde, states(6, 0, 0), [0, 1])
     assert sol.engine == "fused"
     assert_close(sol.ys[-1], context * (1 - math.exp(-1)), 1e-3)
@@ -221,7 +246,9 @@ def test_drifts_that_leave_torch_or_use_autograd(drift, context):
 
 def test_a_drift_that_uses_autograd_is_compiled():
     sol = amil.solve(amil.SDE(by_autograd, g), states(3, 50), [0, 1], seed=0, engine="fused")
-    assert_close(sol.ys, amil.solve(amil.SDE(lambda t, y: -(y**3), g), states(3, 50), [0, 1], seed=0).ys)
+    assert_close(
+        sol.ys, amil.solve(amil.SDE(lambda t, y: -(y**3), g), states(3, 50), [0, 1], seed=0).ys
+    )
 
 
 @pytest.mark.parametrize("sde_type", ["ito", "stratonovich"])
@@ -229,7 +256,10 @@ def test_a_diffusion_in_numpy_keeps_its_derivative(sde_type):
     def in_numpy(t, y):
         return torch.from_numpy(0.3 * np.cos(y.detach().numpy()))
 
-    a, b = (amil.sdeint(amil.SDE(f, x, sde_type=sde_type), states(4, 1, 0), [0, 1], **ONE_MESH) for x in (g, in_numpy))
+    a, b = (
+        amil.sdeint(amil.SDE(f, x, sde_type=sde_type), states(4, 1, 0), [0, 1], **ONE_MESH)
+        for x in (g, in_numpy)
+    )
     assert_close(a, b, 1e-8)
 
 
@@ -358,7 +388,9 @@ def test_what_only_torchsde_has_goes_to_torchsde(name, sde, options):
 def test_dt_min_sets_the_smallest_step():
     arguments = amil.SDE(f, g), states(3, 9), [0, 1]
     by_rho = amil.sdeint(*arguments, method="amil", dt=2**-6, options={"seed": 0, "rho": 16})
-    by_dt_min = amil.sdeint(*arguments, method="amil", dt=2**-6, dt_min=2**-10, adaptive=True, options={"seed": 0})
+    by_dt_min = amil.sdeint(
+        *arguments, method="amil", dt=2**-6, dt_min=2**-10, adaptive=True, options={"seed": 0}
+    )
     assert torch.equal(by_rho, by_dt_min)
 
 

@@ -49,7 +49,7 @@ def _rule(node: Node, position: int) -> Rule:
     a, b = node.args[0], node.args[-1]
     if op in _SLOPES:
         return lambda v: v * _SLOPES[op](a, node)
-    if op in ("add", "cast", "within", "graft") or (op in ("sub", "fmod") and first):
+    if op in ("add", "cast", "within", "mark", "graft") or (op in ("sub", "fmod") and first):
         return lambda v: v
     if op in ("sub", "neg"):
         return lambda v: -v

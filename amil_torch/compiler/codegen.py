@@ -63,7 +63,7 @@ class Scope:
                 return asm.constant(node.attr, dtype)
             case "var":
                 return asm.read(dtype, self.slots[node])
-            case "stop" | "within" | "graft":
+            case "stop" | "within" | "mark" | "graft":
                 return args[0]
             case "neg":
                 negate = "fneg {}" if dtype.is_floating_point else "sub {} zeroinitializer,"

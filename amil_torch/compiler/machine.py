@@ -78,12 +78,12 @@ class Kernel:
         while_waiting: Callable[[], None] = lambda: None,
     ) -> None:
         """Runs all tasks. `scratch` gives the vectors in each buffer that a thread has to itself."""
-        interrupt, next_task = _aligned(1, 1).zero_(), _aligned(1, 1).zero_()
-        shared = {**arguments, "tasks": tasks, "interrupt": interrupt, "next_task": next_task}
+        interrupt = _flag()
+        shared = {**arguments, "tasks": tasks, "interrupt": interrupt, "next_task": _flag()}
         running = []
         try:
             for _ in range(min(torch.get_num_threads(), tasks)):
-                own = {name: _aligned(size, self.lanes) for name, size in (scratch or {}).items()}
+                own = {name: _words(size * self.lanes) for name, size in (scratch or {}).items()}
                 running.append(_pool(os.getpid()).submit(self._call, {**shared, **own}))
             while concurrent.futures.wait(running, _POLL_SECONDS).not_done:
                 while_waiting()
@@ -94,6 +94,10 @@ class Kernel:
         for thread in running:
             thread.result()
 
+    def run_here(self, arguments: Mapping[str, Tensor | int], tasks: int) -> None:
+        """For work so short that handing it to threads would cost more than it saves."""
+        self._call({**arguments, "tasks": tasks, "interrupt": _flag(), "next_task": _flag()})
+
     def _call(self, arguments: Mapping[str, Tensor | int]) -> None:
         values = [arguments[name] for name in self._frame]
         assert all(isinstance(value, int) or value.is_contiguous() for value in values)
@@ -101,6 +105,10 @@ class Kernel:
         self._function((ctypes.c_int64 * len(words))(*words))
 
 
-def _aligned(vectors: int, lanes: int) -> Tensor:
-    """Memory that shares no cache line with another allocation's."""
-    return torch.empty(vectors * lanes + 16, dtype=torch.int64, device="cpu")
+def _words(count: int) -> Tensor:
+    """Padded, so that it shares no cache line with what another thread writes."""
+    return torch.empty(count + 16, dtype=torch.int64, device="cpu")
+
+
+def _flag() -> Tensor:
+    return _words(1).zero_()

@@ -15,8 +15,9 @@ from .graph import BOOL, I64, Node
 from .kernel import KernelBuilder
 from .lowering import lower
 from .machine import COMPILER_LOCK, Kernel, Target, host_target
+from .program import Program
 from .tensorwise import array
-from .tracing import ROWS, Table, trace
+from .tracing import ROWS, Table, flat, trace
 
 Built = TypeVar("Built")
 
@@ -39,37 +40,49 @@ def load_row(buffer: str, row: Node, size: int, dtype: torch.dtype) -> list[Node
     return [graph.load(buffer, row * size + i, dtype) for i in range(size)]
 
 
-def map_rows(
-    function: Callable[..., Any], arguments: Sequence[Tensor], tables: Sequence[Table] = ()
-) -> list[Tensor]:
-    """The tensors that `function(*arguments)` returns, computed by a kernel, without gradients."""
-    batch = len(arguments[0])
-    program = trace(function, [((ROWS, *x.shape[1:]), x.dtype) for x in arguments], "map").program
+class RowKernel:
+    """`function`, compiled for arguments like `examples`, and for any number of rows."""
 
-    def build(target: Target) -> Kernel:
-        builder = KernelBuilder(target.register_bytes // 4)
+    def __init__(self, function: Callable[..., Any], examples: Sequence[Tensor]) -> None:
+        self._specs = [((ROWS, *x.shape[1:]), x.dtype) for x in examples]
+        program = trace(function, self._specs, "map").program
+        self._outputs, self._buffers = program.tape.outputs, program.buffers()
+        self._kernel = cached(("map", program.key), lambda target: self._build(program, target))
+
+    def _build(self, program: Program, target: Target) -> Kernel:
+        builder = KernelBuilder(2 * target.register_bytes // 8)
         with builder.tasks() as task:
             row = task * builder.lanes + builder.lane
             with builder.only(row < builder.integer("batch")):
                 loaded = [
-                    array(load_row(f"in{i}", row, math.prod(x.shape[1:]), x.dtype))
-                    for i, x in enumerate(arguments)
+                    array(load_row(f"in{i}", row, math.prod(shape[1:]), dtype))
+                    for i, (shape, dtype) in enumerate(self._specs)
                 ]
                 outputs = lower(program, loaded, keep_nan=True)
-                builder.hoist([node for nodes in outputs for node in nodes.flat])
+                builder.hoist(flat(outputs))
                 for i, nodes in enumerate(outputs):
                     stored = [x.to(I64) if x.dtype == BOOL else x for x in nodes.flat]
                     builder.store(f"out{i}", row * nodes.size, stored)
         return builder.compile(target)
 
-    kernel = cached(("map", program.key), build)
-    outputs = program.tape.outputs
-    results = [
-        arguments[0].new_empty((batch, *x.shape[1:]), dtype=I64 if x.dtype == BOOL else x.dtype)
-        for x in outputs
-    ]
-    buffers = {f"in{i}": x.detach().contiguous() for i, x in enumerate(arguments)}
-    buffers |= {f"out{i}": result for i, result in enumerate(results)}
-    buffers |= {table.name: table.values for table in tables}
-    kernel.run({**buffers, **program.buffers(), "batch": batch}, -(-batch // kernel.lanes))
-    return [result.to(x.dtype) for result, x in zip(results, outputs, strict=True)]
+    def __call__(
+        self, arguments: Sequence[Tensor], tables: Sequence[Table] = (), brief: bool = False
+    ) -> list[Tensor]:
+        """The results, without gradients. A `brief` call stays on this thread."""
+        batch, kernel = len(arguments[0]), self._kernel
+        results = [
+            arguments[0].new_empty((batch, *x.shape[1:]), dtype=I64 if x.dtype == BOOL else x.dtype)
+            for x in self._outputs
+        ]
+        buffers = {f"in{i}": x.detach().contiguous() for i, x in enumerate(arguments)}
+        buffers |= {f"out{i}": result for i, result in enumerate(results)}
+        buffers |= {table.name: table.values for table in tables}
+        run = kernel.run_here if brief else kernel.run
+        run({**buffers, **self._buffers, "batch": batch}, -(-batch // kernel.lanes))
+        return [result.to(x.dtype) for result, x in zip(results, self._outputs, strict=True)]
+
+
+def map_rows(
+    function: Callable[..., Any], arguments: Sequence[Tensor], tables: Sequence[Table] = ()
+) -> list[Tensor]:
+    return RowKernel(function, arguments)(arguments, tables)

@@ -15,7 +15,15 @@ _TAYLOR_TERMS = 26
 
 def series(z: Node, coefficient: Callable[[int], Fraction], low: float, high: float) -> Node:
     """The sum of coefficient(k) z^k, to rounding for z in [low, high]."""
-    *rest, leading = _economised(coefficient, low, high, z.dtype)
+    terms = _economised(coefficient, low, high, z.dtype)
+    if len(terms) < 5:
+        return _horner(z, terms)
+    # Two chains of half the length run side by side.
+    return _horner(z * z, terms[1::2]) * z + _horner(z * z, terms[::2])
+
+
+def _horner(z: Node, terms: list[float]) -> Node:
+    *rest, leading = terms
     total = z.like(leading)
     for value in reversed(rest):
         total = total * z + value

@@ -153,7 +153,11 @@ class Recorder:
 
     def _is_brand_new(self, tensor: Tensor) -> bool:
         last = self.calls[-1] if self.calls else None
-        if last is None or last.reads or last.name == "primitive":
+        if (
+            last is None
+            or last.name == "primitive"
+            or (last.reads and not last.name.endswith("_like"))
+        ):
             return False
         return [id(seen.tensor) for seen in last.results] == [id(tensor)]
 

@@ -120,9 +120,10 @@ def subroutine(function: Callable[..., Any], key: Hashable, like: Tree, *args: A
     return refill(like, primitive(name, lowering, tensors_in(args), specs(like)))
 
 
-def mark(nodes: Nodes) -> Nodes:
+def mark(nodes: Nodes, label: Hashable = None) -> Nodes:
     """The same values as distinct nodes, so that derivatives can be taken with respect to them."""
-    return each(lambda node: Node("within", (node,), node.dtype, (-np.inf, np.inf)), nodes)
+    marked = [graph.make("mark", [x], x.dtype, (label, i)) for i, x in enumerate(nodes.flat)]
+    return array(marked, nodes.shape)
 
 
 def push_forward(
@@ -150,7 +151,7 @@ class _Differentiable(torch.autograd.Function):
         count, operation = len(ctx.args), ctx.operation
 
         def lowering(*arrays: Nodes) -> list[Nodes]:
-            inputs = [mark(nodes) for nodes in arrays[:count]]
+            inputs = [mark(nodes, object()) for nodes in arrays[:count]]
             outputs = flat(operation.lower(*inputs))
             return shaped(autodiff.vjp(outputs, flat(arrays[count:]), flat(inputs)), inputs)
 
@@ -164,7 +165,7 @@ class _Differentiable(torch.autograd.Function):
         count, operation = len(ctx.args), ctx.operation
 
         def lowering(*arrays: Nodes) -> list[Nodes]:
-            inputs = [mark(nodes) for nodes in arrays[:count]]
+            inputs = [mark(nodes, object()) for nodes in arrays[:count]]
             return push_forward(operation.lower(*inputs), inputs, arrays[count:])
 
         given = zip(tangents[2:], ctx.args, strict=True)

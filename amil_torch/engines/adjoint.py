@@ -16,8 +16,9 @@ from torch import Tensor
 
 from ..errors import SolveError
 from ..model.python_state import RandomState
+from ..progress import Progress
 from . import eager
-from .dynamics import Dynamics, Outcome, Progress, State
+from .dynamics import Dynamics, Outcome, State
 from .eager import Cursor, Stepper
 
 # A step's graph is far larger than a state, so many checkpoints balance a short segment.

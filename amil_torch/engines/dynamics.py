@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -25,8 +24,6 @@ RUNNING, STOPPED = -1, -2
 PROBE_FIRST, PROBE_PERIOD = 8, 32
 # At this product of step and rate, an explicit step's stationary variance is 60% too large.
 STIFF = 0.75
-
-Progress = Callable[[float], None]
 
 
 class State(NamedTuple):

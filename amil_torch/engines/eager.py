@@ -11,9 +11,10 @@ from torch import Tensor
 
 from ..compiler.control import copy_of_one_row, only_rows, where_rows
 from ..noise.philox import BLOCK
+from ..progress import Progress
 from ..schedule import Place
 from ..solution import Steps
-from .dynamics import PROBE_FIRST, PROBE_PERIOD, RUNNING, Dynamics, Move, Outcome, Progress, State
+from .dynamics import PROBE_FIRST, PROBE_PERIOD, RUNNING, Dynamics, Move, Outcome, State
 
 _NUMBERS_AHEAD = 2**17  # Philox is cheap only in large blocks.
 _GROUPS_AHEAD = 64

@@ -18,10 +18,11 @@ from ..compiler.mapping import cached
 from ..compiler.tracing import map_tensors, tensors_in
 from ..errors import SolveError
 from ..noise.philox import BLOCK
+from ..progress import Progress
 from ..solution import Steps
 from . import eager
 from .backward_kernel import record_size, write_backward
-from .dynamics import RUNNING, Dynamics, Outcome, Progress, State
+from .dynamics import RUNNING, Dynamics, Outcome, State
 from .forward_kernel import write_forward
 from .traced import TracedStep, lanes_for, state_buffers
 

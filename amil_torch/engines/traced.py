@@ -45,7 +45,7 @@ class TracedStep:
         self.example = map_tensors(lambda x: x.new_empty((ROWS, x.shape[1])), start)
         self._normals = self.example.y.new_empty((ROWS, max(self.width, 1)))
         flag = self.example.status.bool()
-        self._move = Move(self.example.place.t, self.example.y, flag, flag, flag, flag)
+        self.example_move = Move(self.example.place.t, self.example.y, flag, flag, flag, flag)
         arguments = self.example.place, self.example.y, self._normals
         before = Snapshot(dynamics.solver)
         try:
@@ -75,14 +75,14 @@ class TracedStep:
     def advance(self, state: Any, normals: Sequence[Node]) -> Any:
         normals = normals or [const(0, self._normals.dtype)]
         results = lower(self.program, [*leaves(state.place), state.y, array(normals)])
-        return refill(self._move, results)
+        return refill(self.example_move, results)
 
     def _program(self, function: Callable[..., Any], *like: Any) -> Program:
         return trace(lambda *tensors: function(*refill(like, tensors)), specs(like), "").program
 
     @functools.cached_property
     def _settle(self) -> Program:
-        return self._program(self.dynamics.settle, self.example, self._move)
+        return self._program(self.dynamics.settle, self.example, self.example_move)
 
     def settle(self, state: Any, move: Any) -> Any:
         return refill(self.example, lower(self._settle, leaves((state, move)), bake=True))
@@ -145,23 +145,24 @@ class Lanes:
     def take_step(
         self, normals: Sequence[Node], outputs: bool, watch: Callable[[Any], None] | None = None
     ) -> None:
-        builder, state, place = self.builder, self.state, self.state.place
+        builder, state = self.builder, self.state
         with builder.only(self.running):
             move = self.step.advance(state, normals)
-            computed = dict(zip(nodes_of(move), builder.compute(nodes_of(move)), strict=True))
-            move = type(move)(*(array([[computed[x] for x in field.flat]]) for field in move))
+            move = self.step.regroup(self.step.example_move, builder.compute(nodes_of(move)))
             if watch:
                 watch(move)
+            before = self.step.regroup(self.step.example, builder.compute(self.variables))
+            # Moving first, and correcting seldom, keeps the test off the next step's critical path.
+            place = state.place._replace(t=move.t, step=state.place.step + 1)
+            self.become(state._replace(place=place, y=move.y))
             with builder.when(move.notable.item()):
+                after = self.step.settle(before, move)
                 if outputs:
-                    with builder.when((move.t.item() >= place.target.item()) & ~move.failed.item()):
-                        at = place.slot.item() * builder.integer("batch") + ROW
+                    with builder.when(after.place.slot.item() > before.place.slot.item()):
+                        at = before.place.slot.item() * builder.integer("batch") + ROW
                         builder.store("ys", at * move.y.size, flat([move.y]))
-                self.become(self.step.settle(state, move))
+                self.become(after)
                 self.find_running()
-            with builder.only(~move.notable.item()):
-                moved = place._replace(t=move.t, step=place.step + 1)
-                self.become(state._replace(place=moved, y=move.y))
 
 
 def counter(builder: KernelBuilder) -> Node:
@@ -170,9 +171,5 @@ def counter(builder: KernelBuilder) -> Node:
 
 def lanes_for(register_bytes: int, dtype: torch.dtype, work: int) -> int:
     """Several registers' worth hides the latency of a short step. A long one has enough to do."""
-    import os
-
-    if "LANES" in os.environ:
-        return int(os.environ["LANES"])
     registers = 2 if work <= 60 else 1
     return register_bytes // dtype.itemsize * registers

@@ -41,7 +41,7 @@ class ItoSDE:
 
     def diffusion(self, t: Tensor, y: Tensor) -> Tensor:
         """g(t, y), of shape (batch, d) for diagonal noise and (batch, d, m) otherwise."""
-        if y is self._start and self._model.structure.varies and not tracing():
+        if y is self._start and self._model.structure.varies:
             return self._slope_of_g(t, y).value  # The noise term is about to need it.
         return self._once("g", t, y, lambda: self._evaluate("g", t, y))  # type: ignore[no-any-return]
 
@@ -148,7 +148,9 @@ class ItoSDE:
             )
 
         may_couple = model.inspection.obstacle is not None
-        step = ImplicitStep(model.inspection.repeatable(drift), self._slope_of_drift, y, h, may_couple)
+        step = ImplicitStep(
+            model.inspection.repeatable(drift), self._slope_of_drift, y, h, may_couple
+        )
         z = step.solve()
         failed = z.isnan().any(1, keepdim=True)
         if tracing() or (torch.is_grad_enabled() and (model.differentiable or y.requires_grad)):
@@ -158,7 +160,9 @@ class ItoSDE:
         if not (erratic or model.has("event")):
             return z
         explicit = y + h * self.drift(t, y)
-        return torch.where(failed if erratic else failed & self._beyond_event(t, explicit), explicit, z)
+        return torch.where(
+            failed if erratic else failed & self._beyond_event(t, explicit), explicit, z
+        )
 
     def drift_rate(self, t: Tensor, y: Tensor) -> Tensor:
         """An estimate of the spectral radius of Df, of shape (batch, 1), by power iteration."""

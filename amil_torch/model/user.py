@@ -175,3 +175,8 @@ def _tensor(name: str, value: Any, y: Tensor) -> Tensor:
     if value.device != y.device:
         raise ValueError(f"{name} returned a tensor on {value.device}. Move it to {y.device}.")
     return value if value.dtype == y.dtype else value.to(y.dtype)
+
+
+def channels_of(sde: Any, t0: float, y0: Tensor) -> int:
+    """The number of Brownian motions that drive `sde`."""
+    return UserModel(sde, y0.shape).g(y0.new_tensor(t0), y0.clone()).shape[-1]

@@ -1,0 +1,1 @@
+"""Expectations: in chunks, on one level or many, in this process or on an executor."""

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+import math
+from collections.abc import Hashable, Sequence
 
 import torch
 from torch import Tensor
 
-from ..compiler.tracing import Table
+from ..compiler.control import branch
+from ..compiler.mapping import RowKernel, cached
+from ..compiler.tracing import Table, tracing
 from ..interfaces import Increment, LevyArea
 from ..schedule import Place
 from .philox import BLOCK, Normals, normal_blocks
@@ -50,8 +53,15 @@ class Source:
         if not self.width:
             return path.new_empty((BLOCK * groups, len(path), 0), dtype=self.dtype)
         group = torch.arange(first_group, first_group + groups, device=path.device)[:, None, None]
-        numbers = self.draw_ahead(path, group, torch.arange(self.width, device=path.device))
+        counters = path, group, torch.arange(self.width, device=path.device)
+        numbers = self._draw_on_cpu(counters) if path.is_cpu else self.draw_ahead(*counters)
         return numbers.view(groups, len(path), BLOCK, self.width).transpose(1, 2).flatten(0, 1)
+
+    def _draw_on_cpu(self, counters: Sequence[Tensor]) -> Tensor:
+        """The same function, compiled: in torch it would take a third of an eager solve."""
+        rows = [x.reshape(-1, 1) for x in torch.broadcast_tensors(*counters)]
+        kernel = cached(("normals", self.dtype), lambda _: RowKernel(self.draw_ahead, rows))
+        return kernel(rows, [self.keys], brief=True)[0]
 
 
 class FreshSource(Source):
@@ -65,14 +75,23 @@ class FreshSource(Source):
         m: int,
         area: LevyArea | None,
         terms: int,
+        h_max: float,
     ) -> None:
         super().__init__(keys, dtype, slack)
         self.width, self.area, self.terms = m, area, terms
+        self.h_max, self._rounding = h_max, 1e-12 * h_max
 
     def increment(self, place: Place, end: Tensor, normals: Tensor) -> Increment:
         h = (end - place.t).to(self.dtype)
-        dW = h.sqrt() * normals
+        dW = self._root(h) * normals
         if self.area is None:
             return without_area(h, dW)
         draws = Normals(self.keys, place.path, place.step, self.dtype)
         return Increment(h, dW, self.area(h, dW, draws, self.terms))
+
+    def _root(self, h: Tensor) -> Tensor:
+        if not tracing():
+            return h.sqrt()
+        # Most steps are h_max, but for the rounding of the times, and a square root is slow.
+        unusual = (h - self.h_max).abs() > self._rounding
+        return branch(unusual, torch.sqrt, lambda h: torch.full_like(h, math.sqrt(self.h_max)), h)

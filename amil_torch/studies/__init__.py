@@ -1,0 +1,1 @@
+"""Convergence studies, and the experiments of Kelly, Lord and Sun."""

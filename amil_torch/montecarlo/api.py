@@ -1,0 +1,119 @@
+"""`estimate`: the expectation of a statistic of the solution."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import validation
+from ..errors import one_of, real_number, warn, whole_number
+from ..model.user import Function
+from ..noise.philox import MOST_PATHS, choose_seed
+from ..progress import counting_bar
+from ..solvers import AdaptiveMilstein, Solver
+from . import multilevel
+from .distribution import Sampler
+from .results import Estimate, Level
+from .sampling import Experiment
+
+_LARGEST_CHUNK = 2**16
+_NUMBERS_PER_CHUNK = 2**23
+_STEPS_ON_LEVEL_ZERO = 16
+
+
+def estimate(
+    sde: Any,
+    y0: Tensor,
+    ts: Any,
+    statistic: Callable[[Tensor], Tensor],
+    paths: int | None = None,
+    rmse: float | None = None,
+    seed: int | None = None,
+    executor: Any = None,
+    *,
+    solver: Solver | None = None,
+    event: Function | None = None,
+    engine: str = "auto",
+    on_failure: str = "raise",
+    budget: float = 1e11,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
+) -> Estimate:
+    """The mean of `statistic(ys)` over paths from the one state `y0`, in constant memory.
+
+    Args:
+        statistic: Maps `ys` (T, batch, d) to a tensor (batch, ...).
+        paths: The number of paths, for plain Monte Carlo. They are those that `solve` gives for
+            the same seed.
+        rmse: In place of `paths`, the root-mean-square error to reach by multilevel Monte Carlo.
+        executor: A concurrent.futures.Executor or a Dask client. It does not change the result.
+        solver: With `rmse`, that of the coarsest level. By default it takes 16 steps.
+        on_failure: "raise", or "mask" to leave failed paths out and count them in `n_failed`.
+        budget: With `rmse`, the most steps to spend. If that is too few, there is a warning.
+        chunk_size: The paths that are solved at once.
+        progress: Whether to show a progress bar. By default one appears after two seconds.
+    """
+    if (paths is None) == (rmse is None):
+        raise ValueError("Give either paths, for a number of paths, or rmse, for an accuracy.")
+    if not callable(statistic):
+        raise TypeError("statistic must be a function of ys, such as lambda ys: ys[-1, :, 0].")
+    y0 = validation.one_state(y0, sde)
+    schedule = validation.schedule_of(ts, y0[None])
+    times = schedule.times[:, 0].to(schedule.given_as)
+    if solver is None:
+        coarse = rmse is not None and schedule.span > 0
+        solver = AdaptiveMilstein(h_max=schedule.span / _STEPS_ON_LEVEL_ZERO if coarse else None)
+    validation.check_solver(solver, schedule)
+    if rmse is not None:
+        rmse, budget = real_number("rmse", rmse, above=0), real_number("budget", budget, above=0)
+        if len(times) < 2:
+            raise ValueError("With rmse, ts needs at least two times.")
+        # Levels whose steps are all cut by the output times would agree, and hide the bias.
+        solver = solver.with_step(min(solver.h_max, schedule.span / (len(times) - 1)))
+    if chunk_size is None:
+        chunk_size = max(1, min(_LARGEST_CHUNK, _NUMBERS_PER_CHUNK // (len(times) * len(y0))))
+
+    seed = choose_seed(seed)
+    one_of("on_failure", on_failure, "raise", "mask")
+    experiment = Experiment(sde, y0, times, statistic, solver, seed, engine, event, on_failure)
+    with counting_bar(progress, 0, " paths") as bar:
+        sampler = Sampler(experiment, executor, whole_number("chunk_size", chunk_size, 1), bar)
+        if rmse is not None:
+            return _summary(sampler, multilevel.run(sampler, rmse, budget))
+        whole = int(paths) if isinstance(paths, float) and paths.is_integer() else paths
+        sampler.add({None: whole_number("paths", whole, 2, MOST_PATHS)})
+        return _summary(sampler, bias=None)
+
+
+def _summary(sampler: Sampler, bias: float | None) -> Estimate:
+    tallies, experiment = list(sampler.tallies.values()), sampler.experiment
+    multilevel.check_survivors(tallies)
+    paths, failed = sum(x.paths for x in tallies), sum(x.failed for x in tallies)
+    for message in tallies[-1].warnings:
+        warn(message)
+    if failed:
+        warn(
+            f"{failed} of {paths + failed} paths failed. The mean is over the rest, and may be biased."
+        )
+
+    def tensor(values: Any) -> Tensor:
+        return torch.as_tensor(values, dtype=torch.float64, device="cpu")
+
+    return Estimate(
+        mean=tensor(sum(x.mean for x in tallies)),
+        stderr=tensor(sum(x.variance / x.paths for x in tallies)).sqrt(),
+        paths=paths,
+        n_failed=failed,
+        cost=sum(x.steps for x in tallies),
+        bias=bias,
+        levels=tuple(
+            Level(
+                experiment.solver.h_max / 2**k, x.paths, tensor(x.mean), tensor(x.variance), x.cost
+            )
+            for k, x in enumerate(tallies)
+        ),
+        seed=experiment.seed,
+    )

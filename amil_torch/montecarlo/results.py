@@ -1,0 +1,96 @@
+"""Running sums of samples, and the estimate that they add up to."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from torch import Tensor
+
+Array: TypeAlias = "np.ndarray[Any, np.dtype[np.float64]]"
+
+
+class Tally(NamedTuple):
+    """The moments of some samples. In NumPy, whose sums do not depend on the number of threads."""
+
+    paths: int = 0
+    mean: Any = 0.0
+    squares: Any = 0.0  # The sum of squared deviations from the mean.
+    failed: int = 0
+    steps: int = 0
+    warnings: tuple[str, ...] = ()
+
+    @staticmethod
+    def of(samples: Array, failed: int, steps: int, warnings: list[str]) -> Tally:
+        mean = samples.sum(0) / max(len(samples), 1)
+        squares = np.square(samples - mean).sum(0)
+        return Tally(len(samples), mean, squares, failed, steps, tuple(warnings))
+
+    def merge(self, other: Tally) -> Tally:
+        """By the update of Chan, Golub and LeVeque, which subtracts no large sums."""
+        paths, gap = self.paths + other.paths, other.mean - self.mean
+        share = other.paths / max(paths, 1)
+        return Tally(
+            paths,
+            self.mean + gap * share,
+            self.squares + other.squares + gap * gap * (self.paths * share),
+            self.failed + other.failed,
+            self.steps + other.steps,
+            self.warnings or other.warnings,
+        )
+
+    @property
+    def attempted(self) -> int:
+        return self.paths + self.failed
+
+    @property
+    def variance(self) -> Any:
+        return self.squares / (self.paths - 1)
+
+    @property
+    def cost(self) -> float:
+        return self.steps / self.attempted
+
+
+class Level(NamedTuple):
+    """Above level 0, a sample is the statistic at the step `h` minus that at the step 2 `h`."""
+
+    h: float
+    paths: int
+    mean: Tensor
+    variance: Tensor
+    cost: float
+    """Steps per sample."""
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Estimate:
+    """`mean` and `stderr` are float64 tensors, of the shape that the statistic has for one path."""
+
+    mean: Tensor
+    stderr: Tensor
+    paths: int
+    """The samples in the mean, over all levels."""
+    n_failed: int
+    """The samples left out of it."""
+    cost: int
+    """Steps, over all paths."""
+    bias: float | None
+    """A multilevel estimate of the largest discretisation error that remains."""
+    levels: tuple[Level, ...]
+    seed: int
+
+    def __repr__(self) -> str:
+        mean, stderr = (np.array2string(x.numpy(), precision=6) for x in (self.mean, self.stderr))
+        counts = f"paths={self.paths}, n_failed={self.n_failed}, cost={self.cost:.3g}"
+        if self.bias is None:
+            return f"Estimate(mean={mean}, stderr={stderr}, {counts})"
+        lines = [f"Estimate(mean={mean}, stderr={stderr}, bias={self.bias:.2g}, {counts})"]
+        lines.append(f"{'h':>10} {'paths':>11} {'|mean|':>10} {'variance':>10} {'cost':>10}")
+        lines += [
+            f"{x.h:10.3g} {x.paths:11} {x.mean.abs().max():10.3g} {x.variance.max():10.3g} "
+            f"{x.cost:10.1f}"
+            for x in self.levels
+        ]
+        return "\n".join(lines)

@@ -1,0 +1,210 @@
+"""Strong errors of several solvers and step sizes, on the same Brownian paths."""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import validation
+from ..controllers import PathBounded
+from ..errors import collecting_warnings, real_number, warn, whole_number
+from ..integrate import solve_repeatedly
+from ..interfaces import Increment, Scheme, chen
+from ..model.user import channels_of
+from ..noise.lattice import BrownianLattice
+from ..noise.philox import choose_seed
+from ..progress import counting_bar
+from ..solution import Solution
+from ..solvers import AdaptiveMilstein, FixedStep, Solver
+from .results import Row, Study
+
+Contender = Solver | Scheme | str
+ClosedForm = Callable[[float, Increment], Tensor]
+
+_INTERVALS = 16
+_REFINEMENT = 16
+_NORMAL_QUANTILE = 1.96
+_DIVERGED = 1e3  # An error this many times the solution's size, though still finite.
+
+
+def study(
+    sde: Any,
+    y0: Tensor,
+    t_end: float,
+    solvers: Sequence[Contender] | Mapping[str, Contender],
+    steps: Sequence[float],
+    *,
+    paths: int = 1000,
+    reference: Contender = "ssbm",
+    exact: ClosedForm | None = None,
+    h_ref: float | None = None,
+    match_mean_step: bool = True,
+    seed: int | None = 0,
+    engine: str = "auto",
+    progress: bool | None = None,
+) -> Study:
+    """Measures each solver's strong error and time at each step size, on [0, t_end].
+
+    Args:
+        y0: One state, of shape (d,).
+        solvers: Solvers, schemes or names, in a list or under labels. The study sets their steps.
+            "amil" is adaptive Milstein with PathBounded, and "amil+pmil" names its backstop.
+        steps: The values of h_max.
+        reference: The solver that stands in for the true solution, at the step `h_ref`.
+        exact: In its place, `exact(t, w)`: the solution at t, given the Increment w over [0, t].
+        h_ref: The lattice's cell width. By default, a sixteenth of the smallest step.
+        match_mean_step: Whether fixed-step schemes run at the mean step of the first adaptive
+            solver, if there is one.
+        progress: Whether to show a progress bar. By default one appears after two seconds.
+    """
+    y0, t_end = validation.one_state(y0, sde), real_number("t_end", t_end, above=0)
+    steps = sorted({real_number("each of steps", h, above=0) for h in steps}, reverse=True)
+    contenders = _labelled(solvers)
+    if not steps or not contenders or steps[0] > t_end:
+        raise ValueError("A study needs solvers, and steps that are at most t_end.")
+    h_ref = steps[-1] / _REFINEMENT if h_ref is None else real_number("h_ref", h_ref, above=0)
+    if h_ref > steps[-1]:
+        raise ValueError(f"h_ref must be at most the smallest step, {steps[-1]:g}. Lower it.")
+    start, seed = y0.expand(whole_number("paths", paths, 2), -1), choose_seed(seed)
+    size, cells = (paths, channels_of(sde, 0, start)), math.ceil(t_end / h_ref - 1e-9)
+    bench = _Bench(sde, start, BrownianLattice(0, t_end, size, cells, seed), engine)
+
+    # Adaptive solvers go first, since the others take their mean step.
+    order = sorted(contenders, key=lambda label: not contenders[label].adaptive)
+    rows, mean_steps = {}, dict[float, float]()
+    with torch.no_grad(), counting_bar(progress, 1 + len(order) * len(steps), " runs") as bar:
+        described = bench.find_truth(steps, exact or _solver(reference))
+        bar.update()
+        for label, h in itertools.product(order, steps):
+            solver = contenders[label]
+            step = mean_steps.get(h, h) if match_mean_step and not solver.adaptive else h
+            row = rows[label, h] = bench.measure(label, h, solver.with_step(step))
+            if solver.adaptive and row.status == "ok":
+                mean_steps.setdefault(h, row.h_mean)
+            bar.update()
+    return Study(
+        tuple(rows[key] for key in itertools.product(contenders, steps)), paths, seed, described
+    )
+
+
+def _solver(contender: Contender) -> Solver:
+    if isinstance(contender, Solver):
+        return contender
+    if isinstance(contender, str) and contender.partition("+")[0] == "amil":
+        return AdaptiveMilstein(PathBounded(1), contender.partition("+")[2] or "ssbm")
+    return FixedStep(contender, 1)
+
+
+def _labelled(solvers: Sequence[Contender] | Mapping[str, Contender]) -> dict[str, Solver]:
+    if isinstance(solvers, Mapping):
+        return {label: _solver(contender) for label, contender in solvers.items()}
+    labelled: dict[str, Solver] = {}
+    for contender in [solvers] if isinstance(solvers, str) else solvers:
+        part = contender.scheme if isinstance(contender, FixedStep) else contender
+        label = part if isinstance(part, str) else type(part).__name__
+        labelled[f"{label} {len(labelled) + 1}" if label in labelled else label] = _solver(
+            contender
+        )
+    return labelled
+
+
+@dataclasses.dataclass
+class _Bench:
+    sde: Any
+    y0: Tensor
+    lattice: BrownianLattice
+    engine: str
+    truth: dict[int, Tensor] = dataclasses.field(default_factory=dict)  # By cell boundary.
+
+    def _checkpoints(self, h: float) -> list[int]:
+        """Even ones, and the ends of steps 1, 2, 4, ..., where a scheme may jump and recover."""
+        cells = self.lattice.cells
+        step = max(1, int(h / self.lattice.width + 1e-9))
+        stride = step * max(1, cells // step // _INTERVALS)
+        early = itertools.takewhile(
+            lambda mark: mark < stride, (step << k for k in itertools.count())
+        )
+        return sorted({*early, *range(0, cells, stride), cells})
+
+    def _solve(
+        self, solver: Solver, marks: Sequence[int], fresh: bool = False, **options: Any
+    ) -> Solution:
+        ts = [mark * self.lattice.width for mark in marks]
+        noise = (None, self.lattice.seed) if fresh else (self.lattice, None)
+        return solve_repeatedly(
+            self.sde, self.y0, ts, solver, *noise, engine=self.engine, **options
+        )
+
+    def find_truth(self, steps: Sequence[float], source: Solver | ClosedForm) -> str:
+        marks, width = sorted({x for h in steps for x in self._checkpoints(h)}), self.lattice.width
+        if not isinstance(source, Solver):
+            self.truth = self._closed_form(source, marks)
+            return "a closed form"
+        with collecting_warnings() as doubts:
+            ys = self._solve(source.with_step(width), marks).ys
+        for doubt in doubts:
+            warn(f"The study's reference is in doubt. {doubt}")
+        self.truth = dict(zip(marks, ys.double(), strict=True))
+        part = source.scheme if isinstance(source, FixedStep) else source
+        return f"{type(part).__name__} at h = {width:.3g}"
+
+    def _closed_form(self, exact: ClosedForm, marks: Sequence[int]) -> dict[int, Tensor]:
+        truth, width = {0: self.y0.double()}, self.lattice.width
+        whole = self.lattice.increment(0, 0)
+        for first, last in itertools.pairwise(marks):
+            piece = self.lattice.increment(first * width, last * width)
+            whole = Increment(whole.h + piece.h, *chen(whole[1:], piece[1:]))
+            truth[last] = exact(last * width, whole)
+            if not isinstance(truth[last], Tensor) or truth[last].shape != self.y0.shape:
+                raise ValueError(
+                    f"exact(t, w) must return a tensor of shape {tuple(self.y0.shape)}."
+                )
+        return truth
+
+    def measure(self, label: str, h: float, solver: Solver) -> Row:
+        ends, marks = [0, self.lattice.cells], self._checkpoints(h)
+        with collecting_warnings() as notes:
+            try:
+                # Output times cut steps, so the error at the end comes from a run without them.
+                alone, watched = (self._solve(solver, x, on_failure="mask") for x in (ends, marks))
+            except ValueError as refusal:
+                return Row(label, h, "refused", note=str(refusal))
+            truth = torch.stack([self.truth[mark] for mark in marks])
+            at_end = (alone.ys[-1] - truth[-1]).square().sum(1)
+            over_time = (watched.ys - truth).square().sum(2)
+            limit = (_DIVERGED * float(truth.norm(dim=2).max())) ** 2
+            if lost := int((~(torch.maximum(at_end, over_time.amax(0)) <= limit)).sum()):
+                return Row(label, h, "diverged", note=f"{lost} of {len(at_end)} paths diverged.")
+            seconds = self._time(solver)
+        return Row(
+            *(label, h, "ok", float((self.lattice.t1 / alone.n_steps.double()).mean())),
+            *_root_mean(at_end),
+            *_root_mean(over_time[over_time.mean(1).argmax()]),
+            int(alone.n_backstop.sum()) / int(alone.n_steps.sum()),
+            seconds,
+            " ".join(notes[:1]),
+        )  # type: ignore[arg-type]
+
+    def _time(self, solver: Solver) -> float:
+        """With fresh noise, as a user runs it. The best of three, unless one run is long enough."""
+        times: list[float] = []
+        while len(times) < 3 and sum(times) < 0.2:
+            times.append(
+                self._solve(solver, [0, self.lattice.cells], True, on_failure="mask").seconds
+            )
+        return min(times)
+
+
+def _root_mean(squares: Tensor) -> tuple[float, float, float]:
+    """With the bounds of its confidence interval."""
+    mean, margin = (
+        float(squares.mean()),
+        _NORMAL_QUANTILE * float(squares.std()) / len(squares) ** 0.5,
+    )
+    return math.sqrt(mean), math.sqrt(max(mean - margin, 0)), math.sqrt(mean + margin)

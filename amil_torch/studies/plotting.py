@@ -1,0 +1,83 @@
+"""The panels of a study's figure. A solver has the same colour in all of them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+try:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+except ImportError as error:
+    raise ImportError("Plots need matplotlib. Install it: pip install matplotlib") from error
+
+from .results import Study
+
+_STYLES = {
+    "amil+pmil": ("#d55e00", "o"),
+    "amil": ("#000000", "o"),
+    "pmil": ("#0072b2", "s"),
+    "ssbm": ("#009e73", "^"),
+    "tmil": ("#cc79a7", "v"),
+    "tsrk1": ("#e69f00", "D"),
+}
+_SPARE_COLOURS = ["#56b4e9", "#882255", "#999933", "#332288", "#44aa99", "#aa4499", "#777777"]
+
+
+def style(solver: str, among: Sequence[str] = ()) -> dict[str, Any]:
+    others = [name for name in among if name not in _STYLES]
+    spare = _SPARE_COLOURS[others.index(solver) % len(_SPARE_COLOURS)] if solver in others else ""
+    colour, marker = _STYLES.get(solver, (spare, "P"))
+    return {"color": colour, "marker": marker, "markersize": 4, "linewidth": 1.2, "label": solver}
+
+
+def grid(rows: int, columns: int) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(5 * columns, 3.8 * rows), dpi=100, layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+def finish(axes: Axes, title: str, x: str, y: str) -> None:
+    axes.set(title=title, xlabel=x, ylabel=y)
+    axes.grid(alpha=0.25)
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(fontsize=8)
+
+
+def reference_slope(axes: Axes, x: Sequence[float], first: float, order: float) -> None:
+    """A line of this slope that has the height `first` at the smallest x."""
+    ends = np.array([min(x), max(x)])
+    dashes = "--" if abs(order) == 1 else ":"
+    axes.loglog(
+        ends, first * (ends / ends[0]) ** order, dashes, color="grey", label=f"slope {order:g}"
+    )
+
+
+def _errors(axes: Axes, study: Study, x: str, y: str) -> list[tuple[float, float]]:
+    points = []
+    for solver, order in study.orders.items():
+        rows = [row._asdict() for row in study.successes(solver) if getattr(row, y) > 0]
+        if rows:
+            at, error, low, high = (
+                np.array([r[k] for r in rows]) for k in (x, y, f"{y}_low", f"{y}_high")
+            )
+            look = style(solver, study.solvers)
+            look["label"] += f" ({order:.2f})" if (x, y) == ("h_mean", "error") else ""
+            axes.errorbar(at, error, np.array([error - low, high - error]), **look)
+            axes.set(xscale="log", yscale="log")
+            points += zip(at, error, strict=True)
+    return points
+
+
+def convergence(axes: Axes, study: Study, title: str, error: str = "error") -> None:
+    if points := _errors(axes, study, "h_mean", error):
+        steps, lowest = [h for h, _ in points], min(value for _, value in points)
+        for order in (1, 0.5):
+            reference_slope(axes, steps, lowest / 2, order)
+    finish(axes, title, "mean step", "RMS error at T" if error == "error" else "largest RMS error")
+
+
+def efficiency(axes: Axes, study: Study, title: str) -> None:
+    _errors(axes, study, "seconds", "error")
+    finish(axes, title, f"seconds for {study.paths} paths", "RMS error at T")

@@ -1,0 +1,115 @@
+"""The docs' code, the examples, and the package as it is installed."""
+
+import ast
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+PAGES = [
+    path
+    for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if "```python" in path.read_text()
+]
+
+
+def code_blocks(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+def python(*arguments, cwd, **environment):
+    command, environment = [sys.executable, *map(str, arguments)], os.environ | environment
+    done = subprocess.run(
+        command, cwd=cwd, env=environment | {"OMP_NUM_THREADS": "1"}, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    assert "AmilWarning" not in done.stderr, done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_code_of_each_page_runs(page, tmp_path):
+    (tmp_path / "page.py").write_text("\n".join(code_blocks(page)) + '\nprint("the end")')
+    assert python("page.py", cwd=tmp_path).endswith("the end\n")
+
+
+def numbers(pattern, text):
+    return [list(map(float, groups)) for groups in re.findall(pattern, text)]
+
+
+@pytest.mark.parametrize(
+    ("name", "pattern", "holds"),
+    [
+        ("demo", r"(\d+) +([\d.]+)% +fused", lambda steps, share: steps >= 512 and share < 10),
+        ("fit_cubic", r"fitted (\S+), true (\S+)", lambda fit, true: abs(fit / true - 1) < 0.05),
+        ("option_greeks", r": +(\S+), by bumping +(\S+)", lambda a, b: abs(a / b - 1) < 0.05),
+        ("latent_sde", r"(\S+) at first, (\S+) at last", lambda first, last: last < first / 10),
+    ],
+)
+def test_examples(name, pattern, holds, tmp_path):
+    found = numbers(pattern, python(ROOT / "examples" / f"{name}.py", tmp_path, cwd=tmp_path))
+    assert found
+    assert all(holds(*row) for row in found), found
+    assert (tmp_path / f"{name}.png").exists()
+
+
+def pip(*arguments, cwd):
+    python("-m", "pip", *arguments, "--no-deps", "--no-build-isolation", "--no-index", cwd=cwd)
+
+
+@pytest.mark.parametrize("route", ["wheel", "git"])
+def test_the_installed_package_runs_the_quick_start(route, tmp_path):
+    source, site = tmp_path / "source", tmp_path / "site"
+    shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".*", "*.egg-info", "build", "out"))
+    if route == "wheel":
+        pip("wheel", source, cwd=tmp_path)
+        (package,) = tmp_path.glob("*.whl")
+    else:
+        git = ["git", "-c", "user.name=test", "-c", "user.email=test@example.invalid"]
+        for command in (["init"], ["add", "."], ["commit", "-m", "Test"]):
+            subprocess.run([*git, *command], cwd=source, check=True, capture_output=True)
+        package = f"git+{source.as_uri()}"
+    pip("install", "--target", site, package, cwd=tmp_path)
+    where = "import amil_torch_plugins.ssbm as ssbm; print(amil.__file__, ssbm.__file__)"
+    printed = python(
+        "-c", code_blocks(ROOT / "README.md")[0] + where, cwd=tmp_path, PYTHONPATH=str(site)
+    )
+    assert printed.count(str(site)) == 2
+    assert (site / "amil_torch" / "py.typed").exists()
+    assert not (site / "plugins").exists()
+
+
+def test_the_example_plugin_installs_and_is_found(tmp_path):
+    shutil.copytree(ROOT / "examples" / "backstop_plugin", tmp_path / "source")
+    pip("install", "--target", "site", "./source", cwd=tmp_path)
+    code = """
+import amil_torch as amil
+sde, y0, _, _ = amil.problems.get("cubic_multiplicative")
+options = {"backstop": "balanced", "engine": "fused", "seed": 0}
+print(amil.sdeint(sde, y0.expand(1000, 1), [0, 1], dt=2**-6, options=options)[-1].mean().item())
+"""
+    assert float(python("-c", code, cwd=tmp_path, PYTHONPATH="site")) == pytest.approx(
+        0.6, abs=0.03
+    )
+
+
+def imported_by(folder):
+    for path in folder.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom):
+                yield "." * node.level + (node.module or "")
+            elif isinstance(node, ast.Import):
+                yield from (alias.name for alias in node.names)
+
+
+def test_imports_run_one_way():
+    assert not [x for x in imported_by(ROOT / "amil_torch") if "plugins" in x]
+    assert not [x for x in imported_by(ROOT / "plugins") if x.startswith("amil_torch.")]
+    assert not [
+        x for x in imported_by(ROOT / "amil_torch" / "compiler") if x.startswith(("..", "amil"))
+    ]
