@@ -7,19 +7,18 @@ import math
 import torch
 from torch import Tensor
 
-from .compiler.control import branch
+from .compiler.control import shortcut
 from .errors import real_number
 from .interfaces import Controller
 from .model.ito import ItoSDE
 
 
 def _squared_norm(x: Tensor) -> Tensor:
-    x = x.detach().flatten(1)
+    x = x if x.dim() == 2 else x.flatten(1)
     return x * x if x.shape[1] == 1 else (x * x).sum(1, keepdim=True)
 
 
 def _norm(x: Tensor) -> Tensor:
-    x = x.detach()
     norm: Tensor = x.abs() if x.shape[1] == 1 else torch.linalg.vector_norm(x, dim=1, keepdim=True)
     return norm
 
@@ -43,8 +42,8 @@ class _PowerLaw(Controller):
             # h_max comes in last, in float64, so that a float32 path takes it exactly.
             return (self.size(sde, t, y).clamp(min=1) ** (-1 / self.kappa)).double() * self.h_max
 
-        # Most steps are h_max. The branch spares them a division and a wait for the state.
-        return branch(self.may_shrink(y), shrunk, lambda: torch.full_like(t, self.h_max))
+        # Most steps are h_max. The shortcut spares them a division and a wait for the state.
+        return shortcut(lambda: self.may_shrink(y), shrunk, t, self.h_max)
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, kappa={self.kappa:g}"
@@ -61,7 +60,7 @@ class PathBounded(_PowerLaw):
         self.scale = real_number("scale", scale, above=0)
 
     def size(self, sde: ItoSDE, t: Tensor, y: Tensor) -> Tensor:
-        return _norm(y) * (1 / self.scale)
+        return _norm(y.detach()) * (1 / self.scale)
 
     def may_shrink(self, y: Tensor) -> Tensor:
         return _squared_norm(y * (1 / self.scale)) > 1
@@ -85,10 +84,9 @@ class GrowthBounded(_PowerLaw):
     """
 
     def size(self, sde: ItoSDE, t: Tensor, y: Tensor) -> Tensor:
-        size = _norm(y)
+        size, f, g = _norm(y.detach()), sde.drift(t, y).detach(), sde.diffusion(t, y).detach()
         inverse = size.clamp(min=1).reciprocal()
-        growth = (_norm(sde.drift(t, y)) + _squared_norm(sde.diffusion(t, y)) * inverse) * inverse
-        return torch.where(growth < size, growth, size)
+        return torch.fmin(size, torch.addcmul(_norm(f), _squared_norm(g), inverse) * inverse)
 
     def may_shrink(self, y: Tensor) -> Tensor:
         return _squared_norm(y) > 1

@@ -84,9 +84,12 @@ class AdaptiveMilstein(Solver):
         return self.controller.h_min
 
     def propose(self, sde: ItoSDE, t: Tensor, y: Tensor) -> Tensor:
-        h = self.controller(sde, t, y).detach().double().reshape(t.shape)
+        controller = self.controller
+        h, h_min = controller(sde, t, y).detach(), controller.h_min
+        if h.shape != t.shape or h.dtype != t.dtype:
+            h = h.double().reshape(-1, 1).expand_as(t)
         # Written this way round, NaN becomes h_min.
-        return torch.where(h > self.h_min, h, self.h_min).clamp(max=self.h_max)
+        return torch.where(h > h_min, h, h_min).clamp(max=controller.h_max)
 
     def forward(
         self, sde: ItoSDE, t: Tensor, y: Tensor, inc: Increment, smallest: Tensor

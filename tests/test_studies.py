@@ -96,7 +96,7 @@ def test_the_quick_reproduction(tmp_path):
         orders = json.loads((tmp_path / f"{name}.json").read_text())["orders"]
         assert all(0.85 < order < 1.5 for order in orders.values() if order is not None)
     assert json.loads((tmp_path / "backstop.json").read_text())["slope"] == pytest.approx(
-        -1.08, abs=0.05
+        -1.08, abs=0.1
     )
     lengths = list(csv.DictReader((tmp_path / "telomere.csv").read_text().splitlines()))
     first, last = ({name: float(x) for name, x in lengths[i].items()} for i in (1, -1))

@@ -75,7 +75,19 @@ def branch(
     others = _live(~mask)
     if not others.any():
         return _side(taking, rare, operands)
-    return where_rows(mask, _side(taking, rare, operands), _side(others, usual, operands))
+    return where_rows(~mask, _side(others, usual, operands), _side(taking, rare, operands))
+
+
+def shortcut(
+    needed: Callable[[], Tensor], general: Callable[[], Tensor], like: Tensor, usual: float
+) -> Tensor:
+    """`general()`, which is `usual` wherever `needed()` is false.
+
+    A kernel skips it while no lane needs it. In torch the test would cost more than it saves.
+    """
+    if not tracing():
+        return general()
+    return branch(needed(), general, lambda: torch.full_like(like, usual))
 
 
 def _side(rows: Tensor | None, function: Callable[..., Tensor], operands: Any) -> Tensor:

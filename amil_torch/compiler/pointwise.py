@@ -109,6 +109,8 @@ ARITHMETIC: dict[str, Callable[..., Node]] = {
     "frac": lambda x: x - _native("trunc", x),
     "maximum": lambda a, b: apply("max", a, b),
     "minimum": lambda a, b: apply("min", a, b),
+    "fmax": lambda a, b: select((b > a) | ~a.eq(a), b, a),
+    "fmin": lambda a, b: select((b < a) | ~a.eq(a), b, a),
     "clamp": _clamp,
     "clamp_min": _clamp,
     "clamp_max": lambda x, max: _clamp(x, None, max),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from typing import NamedTuple
 
@@ -111,17 +112,20 @@ class Dynamics:
             rate = self.model.evaluate("integrand", place.t, y, place.row)
             after = torch.cat([after, state[:, -1:] + inc.h * rate], 1)
         failed = ~(after.detach().abs().sum(1, keepdim=True) < math.inf)
-        return Move(
-            t, after, backstop, stopped, failed, backstop | stopped | failed | (t >= place.target)
-        )
+        notable = backstop | failed | (t >= place.target)
+        notable = notable | stopped if self.model.has("event") else notable
+        return Move(t, after, backstop, stopped, failed, notable)
+
+    @functools.cached_property
+    def _backstop_limit(self) -> float:
+        """h_min, with room for rounding. A fixed step has no backstop."""
+        h_min, h_max = self.solver.h_min, self.solver.h_max
+        return h_min + min(self.noise.slack, (h_max - h_min) / 2) if h_min < h_max else -1.0
 
     def _is_smallest(self, taken: Tensor, proposed: Tensor) -> Tensor:
-        solver = self.solver
-        if not solver.adaptive:
-            return torch.zeros_like(taken, dtype=torch.bool)
-        if self.noise.shortest_step > solver.h_min:  # No step can be h_min, so the wish counts.
+        if self.noise.shortest_step > self._backstop_limit > 0:  # No step can be h_min.
             taken = torch.minimum(taken, proposed)
-        return taken <= solver.h_min + min(self.noise.slack, (solver.h_max - solver.h_min) / 2)
+        return taken <= self._backstop_limit
 
     def settle(self, state: State, move: Move) -> State:
         """The state after a notable move. A path that failed keeps its last finite state."""

@@ -29,7 +29,7 @@ class ItoSDE:
 
     def __init__(self, model: Coefficients, keys: Table, place: Place, start: Tensor) -> None:
         self._model, self._keys, self._place, self._start = model, keys, place, start
-        self._at_start: dict[str, Any] = {}
+        self._at_start: dict[tuple[str, bool, int], Any] = {}
         self.noise_type, self.d, self.m = model.noise_type, model.d, model.m
         self.commutative = False if model.half_order else model.structure.commutative or None
 
@@ -79,10 +79,10 @@ class ItoSDE:
         """The controller and the scheme share what they evaluate at the start of the step."""
         if y is not self._start or t is not self._place.t:
             return compute()
-        name += str(torch.is_grad_enabled())
-        if name not in self._at_start:
-            self._at_start[name] = compute()
-        return self._at_start[name]
+        key = name, torch.is_grad_enabled(), y._version  # A plugin may write to y in place.
+        if key not in self._at_start:
+            self._at_start[key] = compute()
+        return self._at_start[key]
 
     def _time(self, t: Tensor | float) -> Tensor:
         like = self._place.t
@@ -91,14 +91,16 @@ class ItoSDE:
     def _beyond_event(self, t: Tensor, y: Tensor) -> Tensor:
         return ~(self._model.evaluate("event", self._time(t), y.detach(), self._place.row) > 0)
 
-    def _evaluate(self, name: str, t: Tensor, y: Tensor, inside: bool = False) -> Tensor:
-        if self._model.has("event") and not inside and y is not self._start:
+    def _evaluate(self, name: str, t: Tensor, y: Tensor) -> Tensor:
+        if self._model.has("event") and y is not self._start:
             y = torch.where(self._beyond_event(t, y), self._start, y)
         return self._model.evaluate(name, self._time(t), y, self._place.row)
 
     def _slope_of_g(self, t: Tensor, y: Tensor) -> Linearisation:
         plain = self._model.inspection.plain["g"]
-        g = functools.partial(self._evaluate, "g", t, inside=plain and y is self._start)
+        g = functools.partial(self._evaluate, "g", t)
+        if plain and y is self._start:  # Kept below, so a reference to self would be a cycle.
+            g = functools.partial(self._model.evaluate, "g", self._time(t), row=self._place.row)
         slope: Linearisation = self._once(
             "slope", t, y, lambda: self._model.linearise(plain, g, y, joint=False)
         )

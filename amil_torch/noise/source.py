@@ -8,9 +8,9 @@ from collections.abc import Hashable, Sequence
 import torch
 from torch import Tensor
 
-from ..compiler.control import branch
+from ..compiler.control import shortcut
 from ..compiler.mapping import RowKernel, cached
-from ..compiler.tracing import Table, tracing
+from ..compiler.tracing import Table
 from ..interfaces import Increment, LevyArea
 from ..schedule import Place
 from .philox import BLOCK, Normals, normal_blocks
@@ -79,7 +79,7 @@ class FreshSource(Source):
     ) -> None:
         super().__init__(keys, dtype, slack)
         self.width, self.area, self.terms = m, area, terms
-        self.h_max, self._rounding = h_max, 1e-12 * h_max
+        self.h_max = h_max
 
     def increment(self, place: Place, end: Tensor, normals: Tensor) -> Increment:
         h = (end - place.t).to(self.dtype)
@@ -90,8 +90,6 @@ class FreshSource(Source):
         return Increment(h, dW, self.area(h, dW, draws, self.terms))
 
     def _root(self, h: Tensor) -> Tensor:
-        if not tracing():
-            return h.sqrt()
         # Most steps are h_max, but for the rounding of the times, and a square root is slow.
-        unusual = (h - self.h_max).abs() > self._rounding
-        return branch(unusual, torch.sqrt, lambda h: torch.full_like(h, math.sqrt(self.h_max)), h)
+        h_max = self.h_max
+        return shortcut(lambda: (h - h_max).abs() > 1e-12 * h_max, h.sqrt, h, math.sqrt(h_max))

@@ -75,6 +75,7 @@ def convergence(axes: Axes, study: Study, title: str, error: str = "error") -> N
         steps, lowest = [h for h, _ in points], min(value for _, value in points)
         for order in (1, 0.5):
             reference_slope(axes, steps, lowest / 2, order)
+        axes.set_xscale("log", base=2)
     finish(axes, title, "mean step", "RMS error at T" if error == "error" else "largest RMS error")
 
 
