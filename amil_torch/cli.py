@@ -106,7 +106,8 @@ def _load(target: str) -> Any:
         raise ValueError(f"{target!r} must have the form module:object, such as models:Heston.")
     sys.path.insert(0, os.getcwd())
     try:
-        found = functools.reduce(getattr, attribute.split("."), importlib.import_module(module))
+        found: Any = importlib.import_module(module)
+        found = functools.reduce(getattr, attribute.split("."), found)
         is_maker = isinstance(found, type) or (callable(found) and not hasattr(found, "noise_type"))
         return found() if is_maker else found
     except Exception as error:

@@ -114,7 +114,9 @@ def _dispatch(original: Any, gradient: str, arguments: dict[str, Any]) -> Any:
     _warn_of(ignored, f"with method={method!r}" + (" and a bm" if "seed" in options else ""))
 
     ys = integrate(
-        *(arguments[name] for name in ("sde", "y0", "ts")),
+        arguments["sde"],
+        y0,
+        arguments["ts"],
         solver=solver,
         noise=arguments["bm"],
         gradient=gradient,
@@ -142,9 +144,7 @@ def _given(value: Any) -> bool:
 def _warn_of(ignored: list[str], where: str) -> None:
     if ignored:
         verb = "has" if len(ignored) == 1 else "have"
-        warn(
-            f"{', '.join(ignored)} {verb} no effect {where}. Leave {'it' if verb == 'has' else 'them'} out."
-        )
+        warn(f"{', '.join(ignored)} {verb} no effect {where}, and can be left out.")
 
 
 def _solver(arguments: dict[str, Any], options: dict[str, Any]) -> Solver:

@@ -97,7 +97,7 @@ def warn_of_stiffness(dynamics: Dynamics, start: State, state: State) -> None:
     if common or ((n_stiff >= 4) & (4 * n_stiff >= probes)).any():
         typical = float(rate[n_stiff > 0].median())
         warn(
-            f"The step is too large for this stiff problem, so the result may be far off even if it "
+            f"The step is too large for this stiff problem, so the result may be far off though it "
             f"looks plausible. The drift changes at a rate of about {typical:.3g}, and the step "
             f"times that rate should be well below {STIFF}. Use dt (h_max) <= {0.1 / typical:.1g}."
         )

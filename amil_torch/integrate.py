@@ -66,12 +66,14 @@ def solve(
     )  # fmt: skip
 
 
-def solve_repeatedly(*args: Any, engine: str, **options: Any) -> Solution:
+def solve_repeatedly(*args: Any, **options: Any) -> Solution:
     """For one of many solves. Compiling then always pays, and they all get the same engine."""
-    if engine == "auto":
+    if options["engine"] == "auto":
+        options["engine"] = "fused"
         with contextlib.suppress(NotFusable):
-            return solve(*args, engine="fused", **options)
-    return solve(*args, engine="eager" if engine == "auto" else engine, **options)
+            return solve(*args, **options)
+        options["engine"] = "eager"
+    return solve(*args, **options)
 
 
 def integrate(
@@ -111,7 +113,7 @@ def integrate(
         validation.check_solver(solver, schedule)
         validation.check_finite(y0)
         size = validation.noise_size(noise)
-        user = UserModel(sde, y0.shape, event, names, logqp, size and size[1])
+        user = UserModel(sde, y0.shape, event, names, logqp, size[1] if size else None)
         shape = (y0.shape[0], y0.shape[1] + 1) if logqp else y0.shape
         if not len(y0):
             return _empty(y0, shape, schedule, seed, record_steps)

@@ -70,7 +70,7 @@ def _source(
         source = LatticeSource(noise, schedule, model.dtype, area)
         if source.shortest_step > solver.h_max * (1 + 1e-9):
             warn(
-                f"The lattice's cells of width {source.shortest_step:g} are longer than the step of "
+                f"The lattice's cells of {source.shortest_step:g} are longer than the step of "
                 f"{solver.h_max:g}, so each step is one cell. Give the lattice more cells."
             )
         return source

@@ -115,7 +115,7 @@ def _only(claims: list[Entry]) -> Entry:
     origins = list(dict.fromkeys(claim.origin for claim in claims))
     if len(origins) > 1:
         raise ValueError(
-            f"The {claims[0].kind} name {claims[0].name!r} is claimed by {' and by '.join(origins)}."
+            f"The {claims[0].kind} name {claims[0].name!r} is claimed by {' and '.join(origins)}."
             " Rename one of them, or remove one plugin."
         )
     return claims[0]

@@ -42,17 +42,13 @@ def check_state(y0: Any) -> None:
         raise ValueError("y0 is a meta tensor, but step sizes depend on values. Use a real device.")
 
 
-def one_state(y0: Any, sde: Any) -> Tensor:
+def one_state(y0: Tensor | Sequence[float], sde: Any) -> Tensor:
     """For the functions that make their own batch. Numbers take the dtype of the parameters."""
     if not isinstance(y0, Tensor):
-        parameter = next(sde.parameters(), None) if isinstance(sde, torch.nn.Module) else None
-        y0 = (
-            torch.tensor(y0, dtype=torch.float64) if parameter is None else parameter.new_tensor(y0)
-        )
+        weight = next(sde.parameters(), None) if isinstance(sde, torch.nn.Module) else None
+        y0 = torch.tensor(y0, dtype=torch.float64) if weight is None else weight.new_tensor(y0)
     if y0.dim() != 1:
-        raise ValueError(
-            f"y0 must be one state, of shape (d,), but it has shape {tuple(y0.shape)}."
-        )
+        raise ValueError(f"y0 must be one state, of shape (d,), not of shape {tuple(y0.shape)}.")
     check_state(y0[None])
     check_finite(y0[None])
     return y0.detach()

@@ -31,12 +31,13 @@ def interval(y0, m, h, steps, method):
     return torchsde.BrownianInterval(0.0, h * steps, size=(len(y0), m), **options)
 
 
-def with_torchsde(case, y0, method, steps, h=None):
+def with_torchsde(case, y0, method, steps, h=None, tuned=True):
     sde, h = case.sde(), h or case.h
 
     @torch.no_grad()
     def run():
-        torchsde.sdeint(sde, y0, [0, h * steps], interval(y0, case.m, h, steps, method), method, h)
+        bm = interval(y0, case.m, h, steps, method) if tuned else None
+        torchsde.sdeint(sde, y0, [0, h * steps], bm, method, h)
         return len(y0) * steps
 
     return run

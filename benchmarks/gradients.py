@@ -100,7 +100,8 @@ def memory():
     code = """
 sde, y0 = Neural(), torch.randn(256, 32)
 def run(steps):
-    amil.solve(sde, y0, [0, 1], amil.FixedStep("milstein", 1 / steps), gradient="{}").ys.sum().backward()
+    solver = amil.AdaptiveMilstein(h_max=1 / steps)
+    amil.solve(sde, y0, [0, 1], solver, gradient="{}", engine="eager").ys.sum().backward()
 run(1)
 before = peak()
 run({})

@@ -11,6 +11,9 @@ cost = race(
         "amil_torch, fused": ours(HEADLINE, y0),
         "amil_torch, eager": ours(HEADLINE, y0, "eager"),
         "torchsde, Milstein": with_torchsde(HEADLINE, y0, "milstein", 1024),
+        "torchsde, Milstein, default bm": with_torchsde(
+            HEADLINE, y0, "milstein", 1024, tuned=False
+        ),
         "diffrax, ItoMilstein": with_diffrax(HEADLINE, y0, diffrax.ItoMilstein(), 1024),
     }
 )

@@ -33,7 +33,8 @@ for name in ("cubic_multiplicative", "planar_noncommutative", "chain16"):
     print_row(f"{name}: repeated call of 1,000 paths, ms outside the steps", 1000 * outside)
     first_call = f"""
 case = SUITE["{name}"]
-print(timed(lambda: amil.solve(case.sde(), case.states(16), [0, 1], case.solver(), engine="fused"))[0])
+arguments = case.sde(), case.states(16), [0, 1], case.solver()
+print(timed(lambda: amil.solve(*arguments, engine="fused"))[0])
 """
     print_row(f"{name}: first call in a process, seconds", in_new_process(first_call))
 

@@ -83,13 +83,26 @@ def indexed_assignment(x):
 
 
 OPERATIONS = {
-    "clamp": lambda x: x.clamp(-0.3, 0.4) + x.clamp(min=0) + x.clamp_max(0.1) + x.clamp(min=x.flip(1)),
+    "clamp": lambda x: (
+        x.clamp(-0.3, 0.4) + x.clamp(min=0) + x.clamp_max(0.1) + x.clamp(min=x.flip(1))
+    ),
     "extremes": lambda x: torch.maximum(x, x.roll(1, 1)) - torch.minimum(x, -x) + x.amax(1, True),
     "max with index": lambda x: x.max(1).values + x.min(dim=1).indices + x.argmax(1),
-    "where": lambda x: torch.where((x > 0) & ~(x > 1) | (x <= -1), x.abs(), 2.5) + (x != 0) * x.sign(),
-    "activations": lambda x: functional.softplus(30 * x) + functional.elu(x) + functional.silu(x)
-    + functional.gelu(x) + functional.leaky_relu(x, 0.2) + x.relu() + functional.selu(x)
-    + functional.mish(x) + functional.hardtanh(x) + functional.softplus(x, beta=3),
+    "where": lambda x: (
+        torch.where((x > 0) & ~(x > 1) | (x <= -1), x.abs(), 2.5) + (x != 0) * x.sign()
+    ),
+    "activations": lambda x: (
+        functional.softplus(30 * x)
+        + functional.elu(x)
+        + functional.silu(x)
+        + functional.gelu(x)
+        + functional.leaky_relu(x, 0.2)
+        + x.relu()
+        + functional.selu(x)
+        + functional.mish(x)
+        + functional.hardtanh(x)
+        + functional.softplus(x, beta=3)
+    ),
     "softmax": lambda x: x.softmax(1) + x.log_softmax(-1) + x.logsumexp(1, keepdim=True),
     "layer norm": lambda x: functional.layer_norm(x, (3,), MATRIX[0], MATRIX[1]),
     "reductions": lambda x: x.sum(1) * x.mean(-1) + x.prod(1) + x.var(1) + x.std(1, correction=0),
@@ -97,22 +110,32 @@ OPERATIONS = {
     "scans": lambda x: x.cumsum(1) + x.cumprod(1) + x.diff(dim=1).sum(1, True),
     "linear": lambda x: functional.linear(x, MATRIX, MATRIX[:, 0]) + (MATRIX @ x.T).T,
     "linear on three axes": lambda x: functional.linear(x[:, :, None] * x[:, None], MATRIX),
-    "products": lambda x: torch.einsum("bi,bj,kj->bik", x, x, MATRIX).sum(2) + (x @ MATRIX[0])[:, None],
+    "products": lambda x: (
+        torch.einsum("bi,bj,kj->bik", x, x, MATRIX).sum(2) + (x @ MATRIX[0])[:, None]
+    ),
     "batched matmul": lambda x: (MATRIX @ x.unsqueeze(-1)).squeeze(-1),
     "cross": lambda x: torch.linalg.cross(x, x.sin()),
-    "pieces": lambda x: torch.cat([*x.split([2, 1], 1)[::-1], *x.chunk(2, 1), x[:, ::2], x[..., -1:]], -1),
+    "pieces": lambda x: torch.cat(
+        [*x.split([2, 1], 1)[::-1], *x.chunk(2, 1), x[:, ::2], x[..., -1:]], -1
+    ),
     "stack and turn": lambda x: torch.stack([x[:, 0], x[:, 2] ** 2]).T.repeat(1, 2),
     "index": lambda x: x[:, [2, 0, 0]] + x.index_select(1, torch.tensor([1, 1, 0])),
     "pad": lambda x: functional.pad(x, (1, 2), value=0.3) + functional.pad(x, (-1, 4)),
     "triangles": lambda x: (x[:, None] + x[:, :, None]).tril() + x.diag_embed().triu(),
     "masked assignment": masked_assignment,
     "indexed assignment": indexed_assignment,
-    "rounding": lambda x: x.floor() + x.ceil() + x.round() + x % 0.3 + x.fmod(0.3) + x.detach() // 0.7,
+    "rounding": lambda x: (
+        x.floor() + x.ceil() + x.round() + x % 0.3 + x.fmod(0.3) + x.detach() // 0.7
+    ),
     "two arguments": lambda x: x.atan2(x.flip(1) + 1) + x.hypot(x + 1) + x.lerp(x * x, 0.3) + 2**x,
     "options": lambda x: torch.add(x, x * x, alpha=0.3) + torch.addcmul(x, x, x, value=3) - 1 / x,
-    "slopes": lambda x: sum(getattr(torch, name)(0.1 + x.sigmoid() / 2) for name in UNARY if name != "acosh")
-    + (2 + x * x).acosh() + x.abs() ** x + x.abs() ** 0.7,
-}  # fmt: skip
+    "slopes": lambda x: (
+        sum(getattr(torch, name)(0.1 + x.sigmoid() / 2) for name in UNARY if name != "acosh")
+        + (2 + x * x).acosh()
+        + x.abs() ** x
+        + x.abs() ** 0.7
+    ),
+}
 
 
 @pytest.mark.parametrize("name", OPERATIONS)
@@ -132,9 +155,18 @@ def test_operations_and_their_derivatives(name):
 
 @pytest.mark.parametrize(
     "function",
-    [torch.relu, torch.abs, functional.softplus, torch.nan_to_num, torch.isfinite, torch.sign,
-     lambda x: x.clamp(-1, 1), lambda x: torch.maximum(x, x * 0), lambda x: 0 * x.log()],
-)  # fmt: skip
+    [
+        torch.relu,
+        torch.abs,
+        functional.softplus,
+        torch.nan_to_num,
+        torch.isfinite,
+        torch.sign,
+        lambda x: x.clamp(-1, 1),
+        lambda x: torch.maximum(x, x * 0),
+        lambda x: 0 * x.log(),
+    ],
+)
 def test_special_values(function):
     x = double(SPECIAL)[:, None]
     torch.testing.assert_close(map_rows(function, [x])[0], function(x), equal_nan=True)
@@ -142,11 +174,20 @@ def test_special_values(function):
 
 @pytest.mark.parametrize(
     "function",
-    [lambda x: x - x.mean(0), lambda x: x.flip(0), lambda x: x.cumsum(0), lambda x: x @ x.T @ x,
-     lambda x: x + x[0], lambda x: x.T.reshape(x.shape), lambda x: x * x.sum(),
-     lambda x: x.softmax(0), lambda x: (x[:, None] - x[None]).sum(1), lambda x: x.roll(1),
-     lambda x: operator.getitem(x, torch.arange(len(x)).flip(0))],
-)  # fmt: skip
+    [
+        lambda x: x - x.mean(0),
+        lambda x: x.flip(0),
+        lambda x: x.cumsum(0),
+        lambda x: x @ x.T @ x,
+        lambda x: x + x[0],
+        lambda x: x.T.reshape(x.shape),
+        lambda x: x * x.sum(),
+        lambda x: x.softmax(0),
+        lambda x: (x[:, None] - x[None]).sum(1),
+        lambda x: x.roll(1),
+        lambda x: operator.getitem(x, torch.arange(len(x)).flip(0)),
+    ],
+)
 def test_rows_that_meet_are_found_out(function):
     with pytest.raises(Unsupported, match="mix the rows"):
         map_rows(function, [torch.randn(7, 7)])

@@ -236,7 +236,8 @@ def test_solves_from_several_threads():
 
 def test_another_process_gets_the_same_bits():
     job = (*paper("planar_noncommutative", 20), TS, default(2**-6), None, 3, 0, "fused")
-    code = "import sys, pickle, amil_torch as a; print(a.solve(*pickle.load(sys.stdin.buffer)).ys.tolist())"
+    code = "import sys, pickle, amil_torch\njob = pickle.load(sys.stdin.buffer)\n"
+    code += "print(amil_torch.solve(*job).ys.tolist())"
     printed = subprocess.run(
         [sys.executable, "-c", code], input=pickle.dumps(job), capture_output=True, check=True
     )

@@ -191,6 +191,25 @@ def test_a_failed_path_leaves_the_others_gradients_alone(mode, bad_start):
     assert_close(by_rate, expected_rate)
 
 
+@pytest.mark.parametrize(
+    ("g", "noise_type"),
+    [
+        (lambda y: y.clamp(min=0).sqrt(), "diagonal"),
+        (lambda y: y.relu() ** 0.5, "diagonal"),
+        (lambda y: (y * y.norm(dim=1, keepdim=True) + 0.1)[:, :, None], "scalar"),
+    ],
+)
+def test_no_nan_from_roots_and_norms_at_zero(g, noise_type):
+    found, (y0, sigma) = [], leaves(states(30, 0, 0), 0.8)
+    sde = amil.SDE(lambda t, y: 0.1 - y, lambda t, y: sigma * g(y), noise_type)
+    for mode in MODES.values():
+        ys = amil.solve(sde, y0, [0, 0.2], default(0.02), seed=0, **mode).ys
+        found.append(gradients(ys, [sigma]))
+    assert found[0].isfinite().all()
+    assert_close(found[1], found[0], 1e-9)
+    assert_close(found[2], found[0], 1e-9)
+
+
 def test_gradients_of_stopped_paths_agree():
     y0, rate = inputs = leaves(torch.rand(20, 1), 1.0)
     sde = amil.SDE(lambda t, y: -rate * (1 + y), lambda t, y: 0.3 * rate * y.sqrt())

@@ -120,7 +120,7 @@ def test_a_plugin_with_python_state_runs_eagerly():
 def test_an_unknown_name_lists_the_known_ones():
     with pytest.raises(ValueError, match="pmil, ssbm, tmil, tsrk1"):
         adaptive(0.1, "milstein")
-    with pytest.raises(ValueError, match="mrongowius-roessler.*zero"):
+    with pytest.raises(ValueError, match=r"mrongowius-roessler.*zero"):
         adaptive(0.1, levy_area="none")
 
 

@@ -14,16 +14,33 @@ import amil_torch as amil
 pytestmark = pytest.mark.filterwarnings("ignore::amil_torch.AmilWarning")
 
 UNARY = [
-    torch.sin, torch.cos, torch.tanh, torch.sigmoid, torch.atan, torch.abs, torch.neg, torch.relu,
-    functional.softplus, lambda x: x.clamp(-0.7, 0.9), lambda x: (1 + x * x).log(),
-    lambda x: (0.1 + x * x).sqrt(), lambda x: (-x * x).exp(), lambda x: x.flip(1),
-    lambda x: x.sum(1, keepdim=True).expand_as(x), lambda x: x.tanh() ** 3,
-    lambda x: torch.cat([x[:, 1:], 0.5 * x[:, :1]], 1), lambda x: x @ x.new_tensor([[0, 1], [0.5, -1]]),
-]  # fmt: skip
+    torch.sin,
+    torch.cos,
+    torch.tanh,
+    torch.sigmoid,
+    torch.atan,
+    torch.abs,
+    torch.neg,
+    torch.relu,
+    functional.softplus,
+    lambda x: x.clamp(-0.7, 0.9),
+    lambda x: (1 + x * x).log(),
+    lambda x: (0.1 + x * x).sqrt(),
+    lambda x: (-x * x).exp(),
+    lambda x: x.flip(1),
+    lambda x: x.sum(1, keepdim=True).expand_as(x),
+    lambda x: x.tanh() ** 3,
+    lambda x: torch.cat([x[:, 1:], 0.5 * x[:, :1]], 1),
+    lambda x: x @ x.new_tensor([[0, 1], [0.5, -1]]),
+]
 BINARY = [
-    operator.add, operator.sub, torch.maximum, lambda a, b: a * b.tanh(),
-    lambda a, b: a / (1 + b * b), lambda a, b: torch.where(a > 0.2, a, b),
-]  # fmt: skip
+    operator.add,
+    operator.sub,
+    torch.maximum,
+    lambda a, b: a * b.tanh(),
+    lambda a, b: a / (1 + b * b),
+    lambda a, b: torch.where(a > 0.2, a, b),
+]
 
 expressions = st.recursive(
     st.sampled_from([lambda t, y: y, lambda t, y: y * t])
@@ -48,9 +65,12 @@ LAYOUTS = {
 
 @settings(max_examples=25)
 @given(
-    expressions, expressions, expressions, st.sampled_from(list(LAYOUTS)),
+    expressions,
+    expressions,
+    expressions,
+    st.sampled_from(list(LAYOUTS)),
     st.sampled_from(["ito", "stratonovich"]),
-)  # fmt: skip
+)
 def test_random_models_give_the_same_paths_and_gradients_in_both_engines(
     f, a, b, noise_type, sde_type
 ):

@@ -274,6 +274,7 @@ def test_tensors_made_in_inference_mode(engine):
 
 
 CALLS = 0
+GENERATOR = np.random.default_rng(0)
 
 
 def counted_in_a_global(t, y):
@@ -309,9 +310,13 @@ def test_drifts_that_count_their_calls_see_every_step():
 
 @pytest.mark.parametrize(
     "draw",
-    [torch.randn_like, lambda y: random.gauss(0, 1), lambda y: np.random.randn(),
-     lambda y, generator=np.random.default_rng(0): generator.normal()],  # noqa: B008
-)  # fmt: skip
+    [
+        torch.randn_like,
+        lambda y: random.gauss(0, 1),
+        lambda y: np.random.randn(),
+        lambda y: GENERATOR.normal(),
+    ],
+)
 def test_random_numbers_in_the_drift_are_not_frozen(draw):
     random.seed(0)
     np.random.seed(0)
@@ -415,10 +420,20 @@ def test_an_argument_without_effect_warns(options, name):
 
 @pytest.mark.parametrize(
     "ts",
-    [[0, 1], (0.0, 0.5, 1), np.linspace(0, 1, 4), np.arange(2)[::-1][::-1], torch.arange(2), range(2), [-3, -2],
-     torch.linspace(0, 1, 11), [torch.tensor(0.0), torch.tensor(1.0)], np.linspace(0, 1, 100_001)],
+    [
+        [0, 1],
+        (0.0, 0.5, 1),
+        np.linspace(0, 1, 4),
+        np.arange(2)[::-1][::-1],
+        torch.arange(2),
+        range(2),
+        [-3, -2],
+        torch.linspace(0, 1, 11),
+        [torch.tensor(0.0), torch.tensor(1.0)],
+        np.linspace(0, 1, 100_001),
+    ],
     ids=lambda ts: f"{type(ts).__name__}{len(ts)}",
-)  # fmt: skip
+)
 def test_forms_of_ts(ts):
     y0 = states(3, 1, 2).T.contiguous().T
     ys = amil.sdeint(gbm(-1, 0), y0, ts, dt=torch.tensor(0.1 if len(ts) > 99 else 1e-3))

@@ -189,6 +189,6 @@ def _half(side: int, pairs: int, batch: int) -> Callable[[Tensor], Tensor]:
 
     def select(x: Tensor) -> Tensor:
         padded = x if len(x) == 2 * pairs * batch else torch.cat([x, torch.zeros_like(x[:batch])])
-        return padded.unflatten(0, (pairs, 2, batch))[:, side].flatten(0, 1)
+        return torch.unflatten(padded, 0, (pairs, 2, batch))[:, side].flatten(0, 1)
 
     return select

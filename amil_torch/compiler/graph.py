@@ -61,7 +61,7 @@ class Node:
     def __truediv__(self, other: Operand) -> Node:
         other = self.like(other)
         if other.op == "const" and abs(np.frexp(other.attr)[0]) == 0.5:
-            return self * (1 / other.attr)  # Exact for a power of two.
+            return self * float(1 / other.attr)  # Exact for a power of two.
         return apply("div", self, other)
 
     def __neg__(self) -> Node:

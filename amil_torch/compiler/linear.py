@@ -23,8 +23,9 @@ def solve_linear(operator: Operator, right: Tensor, joint: bool = False) -> Tens
     """The x of shape (batch, n) with operator(x) = right. `joint` makes all rows one system."""
     if tracing():
 
-        def lowering(*arrays: Nodes) -> list[Nodes]:
-            return shaped(graph.linear_solve(*(flat([x]) for x in arrays)), arrays[:1])
+        def lowering(right: Nodes, unknown: Nodes, image: Nodes) -> list[Nodes]:
+            solution = graph.linear_solve(flat([right]), flat([unknown]), flat([image]))
+            return shaped(solution, [right])
 
         unknown = placeholders(right)
         return primitive("solve", lowering, [right, unknown, operator(unknown)], specs(right))[0]

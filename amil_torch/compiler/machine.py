@@ -77,7 +77,7 @@ class Kernel:
         scratch: Mapping[str, int] | None = None,
         while_waiting: Callable[[], None] = lambda: None,
     ) -> None:
-        """Runs all tasks. `scratch` gives the vectors in each buffer that a thread has to itself."""
+        """Runs all tasks. `scratch` sizes, in vectors, the buffers that each thread owns."""
         interrupt = _flag()
         shared = {**arguments, "tasks": tasks, "interrupt": interrupt, "next_task": _flag()}
         running = []

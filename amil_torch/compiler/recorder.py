@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import sys
 import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -26,6 +27,12 @@ _thread = threading.local()
 
 def current_recorder() -> Recorder | None:
     return getattr(_thread, "recorder", None)
+
+
+def _uncompiled() -> contextlib.AbstractContextManager[Any]:
+    """Code under torch.compile would hide its operations, or compile the recorder too."""
+    in_use = "torch._dynamo" in sys.modules
+    return torch.compiler.set_stance("force_eager") if in_use else contextlib.nullcontext()
 
 
 @dataclass(frozen=True)
@@ -82,7 +89,7 @@ class Recorder:
     def recording(self) -> Iterator[None]:
         outer, _thread.recorder = current_recorder(), self
         try:
-            with torch.enable_grad(), _Functions(self), _Operations(self):
+            with _uncompiled(), torch.enable_grad(), _Functions(self), _Operations(self):
                 yield
         finally:
             _thread.recorder = outer

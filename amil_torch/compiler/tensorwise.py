@@ -18,7 +18,7 @@ from .graph import BOOL, I64, Node, apply, const, select, sqrt
 from .program import repeats
 from .tape import Op
 
-Nodes: TypeAlias = "np.ndarray[Any, np.dtype[np.object_]]"
+Nodes: TypeAlias = "np.ndarray[Any, Any]"
 
 
 def array(nodes: Any, shape: Sequence[int] | None = None) -> Nodes:
@@ -109,10 +109,10 @@ def _along(function: Callable[[Any], list[Node]], x: Nodes, dim: int) -> Nodes:
 
 
 def _layer_norm(op: Op, x: Nodes, shape: Any, weight: Any, bias: Any, eps: float) -> list[Nodes]:
-    lines = x.reshape(-1, math.prod(shape))
+    lines = x.reshape(-1, math.prod(shape)).tolist()
     means = array([_total(line) / len(line) for line in lines], (-1, 1))
     scales = array([1 / sqrt(_variance(line, 0) + eps) for line in lines], (-1, 1))
-    result = ((lines - means) * scales).reshape(x.shape)
+    result = ((array(lines) - means) * scales).reshape(x.shape)
     result = result * (1 if weight is None else weight) + (0 if bias is None else bias)
     return [result, means.reshape(op.results[1].shape), scales.reshape(op.results[2].shape)]
 
@@ -172,7 +172,7 @@ def _index_put(op: Op, x: Nodes, indices: Any, values: Nodes, accumulate: bool =
 
 def _triangle(op: Op, x: Nodes, diagonal: int = 0) -> Nodes:
     mask = (np.tril if op.name == "tril" else np.triu)(np.ones(x.shape[-2:], bool), diagonal)
-    return np.where(mask, x, _zeros(op))
+    return array(np.where(mask, x, _zeros(op)))
 
 
 def _add_product(op: Op, addend: Nodes, a: Nodes, b: Nodes) -> Any:

@@ -176,7 +176,7 @@ class _Differentiable(torch.autograd.Function):
 
 
 class Table:
-    """A flat tensor that traced code reads at run time. Its name tells it from a kernel's others."""
+    """A flat tensor that traced code reads at run time. Its name is unique in a kernel."""
 
     def __init__(self, name: str, values: Tensor) -> None:
         self.name, self.values = name, values.contiguous().view(-1)

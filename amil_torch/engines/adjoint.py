@@ -114,7 +114,7 @@ def _as_leaves(tensors: Sequence[Tensor]) -> Iterator[None]:
         yield
 
 
-@torch.enable_grad()  # type: ignore[no-untyped-call]
+@torch.enable_grad()
 def _through(
     dynamics: Dynamics,
     checkpoint: _Checkpoint,
@@ -144,7 +144,7 @@ def _through(
         cursor.state.y, expected, tolerance, tolerance * float(expected.abs().mean())
     ):
         raise SolveError(
-            "The adjoint's replay left the forward paths, so the model has changed since the solve, "
+            "The adjoint's replay left the forward paths, so the model has changed since then, "
             'or it keeps state. Call backward() before changing it, or use gradient="backprop".'
         )
     pairs += zip((cursor.state.y, cursor.shown[1]), carried, strict=True)

@@ -1,4 +1,4 @@
-"""The kernel that backpropagates: it replays a segment of steps, then goes through it in reverse."""
+"""The kernel that backpropagates: it replays a segment of steps, then reverses through it."""
 
 from __future__ import annotations
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,8 +21,6 @@ from ..compiler.tracing import ROWS, flat, map_tensors, refill, specs, tensors_i
 from ..model.python_state import Snapshot
 from ..noise.philox import BLOCK
 from .dynamics import RUNNING, Dynamics, Move, State
-
-Tree = TypeVar("Tree")
 
 
 def leaves(tree: Any) -> list[Nodes]:
@@ -68,7 +66,7 @@ class TracedStep:
             found |= program.buffers()
         return found
 
-    def regroup(self, like: Tree, nodes: Sequence[Node]) -> Tree:
+    def regroup(self, like: Any, nodes: Sequence[Node]) -> Any:
         remaining = iter(nodes)
         return map_tensors(lambda x: array([[next(remaining) for _ in range(x.shape[1])]]), like)
 

@@ -108,7 +108,9 @@ class Coefficients:
         if plain and tracing():
             return Traced(function, y)
         if plain:
-            by_autograd = Autograd(function, y, self.differentiable, joint)
+            by_autograd = Autograd(
+                function, y, self.differentiable, joint, self.inspection.g_is_singular
+            )
             # A model that branches in Python may leave autograd only now.
             if self.inspection.pure or by_autograd.output.requires_grad:
                 return by_autograd

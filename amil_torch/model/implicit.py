@@ -22,7 +22,7 @@ _FEW_STATES = 3
 
 
 class ImplicitStep:
-    """`linearise(function, z, joint)` differentiates. `may_couple` is for rows that may interact."""
+    """`linearise(function, z, joint)` differentiates. With `may_couple`, rows may interact."""
 
     def __init__(
         self,
@@ -63,7 +63,7 @@ class ImplicitStep:
         """Needs no Jacobian, and goes on while it converges faster than Newton would."""
         rate = 0.03 if z.shape[1] <= _FEW_STATES else 0.5
 
-        def improve(z: Tensor, r: Tensor, excess: Tensor) -> tuple[Tensor, ...]:
+        def improve(z: Tensor, r: Tensor, excess: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             trial = z - r
             r_trial = self._residual(trial)
             left = self._excess(trial, r_trial)
@@ -84,7 +84,7 @@ class ImplicitStep:
         z, _, _ = while_loop(lambda z, r, left: left > 0, self._damped_step, (z, r, left))
         return z
 
-    def _damped_step(self, z: Tensor, r: Tensor, left: Tensor) -> tuple[Tensor, ...]:
+    def _damped_step(self, z: Tensor, r: Tensor, left: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         full = solve_linear(self._operator(z), r, self.joint)
         excess, length = self._excess(z, r), self._size(full)
         tiny = math.sqrt(self.eps) * (self._size(self.y) + self._size(z) + self.eps * length)
@@ -92,7 +92,7 @@ class ImplicitStep:
         def too_long(step: Tensor, r_trial: Tensor) -> Tensor:
             return ~(self._excess(z - step, r_trial) < excess) & (self._size(step) > tiny)
 
-        def shorten(step: Tensor, r_trial: Tensor) -> tuple[Tensor, ...]:
+        def shorten(step: Tensor, r_trial: Tensor) -> tuple[Tensor, Tensor]:
             return 0.25 * step, self._residual(z - 0.25 * step)
 
         step, r_trial = while_loop(too_long, shorten, (full, self._residual(z - full)))

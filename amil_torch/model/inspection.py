@@ -11,7 +11,7 @@ from torch import Tensor
 from ..compiler.axes import Obstacle
 from ..compiler.program import Program
 from ..compiler.recorder import Recorder, Seen
-from ..compiler.tape import Analysis
+from ..compiler.tape import Analysis, Op
 from .python_state import RandomState, Snapshot
 from .user import Function, UserModel
 
@@ -64,6 +64,13 @@ def _same_values(a: Tensor, b: Tensor) -> bool:
     return torch.equal(a, b) or bool(((a == b) | (a.isnan() & b.isnan())).all())
 
 
+def _is_singular(op: Op) -> bool:
+    """Whether one of its first two derivatives may be infinite at a finite value."""
+    if op.name == "pow":
+        return not (isinstance(op.args[1], int | float) and float(op.args[1]).is_integer())
+    return op.name in ("sqrt", "linalg_vector_norm", "hypot")
+
+
 def _on_a_copy(function: Function) -> Function:
     return lambda t, y: function(t.clone(), y.clone())
 
@@ -88,6 +95,7 @@ class Inspection:
         sources = {name: analysis.sources([seen]) for name, seen in run.outputs.items()}
         self.timed = {name for name in sources if sources[name] & _TIME}
         self.reads_time = any(leak.arguments & _TIME for leak in analysis.leaks())
+        self.g_is_singular = any(map(_is_singular, run.tapes["g"].ops))
         self.g_reads_state = bool(sources["g"] & _STATE)
 
         before = Snapshot(user.sde, user.user_event)

@@ -128,7 +128,7 @@ class RandomState:
     """The state of the global random generators, and of a model's `own`."""
 
     def __init__(self, device: torch.device, own: Sequence[Any]) -> None:
-        generators = [random, np.random, torch.default_generator, *own]
+        generators: list[Any] = [random, np.random, torch.default_generator, *own]
         if device.type == "cuda":
             generators.append(torch.cuda.default_generators[device.index])
         self._states = [(generator, _state_of(generator)) for generator in generators]

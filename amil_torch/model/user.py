@@ -73,8 +73,8 @@ class UserModel:
     def _unflat(self, y: Tensor) -> Tensor:
         return y if len(self.shape) == 2 else y.reshape(self.shape)
 
-    def _like_state(self, name: str, value: Any, y: Tensor) -> Tensor:
-        value = _tensor(name, value, y)
+    def _like_state(self, name: str, returned: Any, y: Tensor) -> Tensor:
+        value = _tensor(name, returned, y)
         if value.shape != self.shape:
             hint = ' For a matrix, set noise_type="general".' if name == "g" else ""
             raise ValueError(

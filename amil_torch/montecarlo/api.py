@@ -95,9 +95,7 @@ def _summary(sampler: Sampler, bias: float | None) -> Estimate:
     for message in tallies[-1].warnings:
         warn(message)
     if failed:
-        warn(
-            f"{failed} of {paths + failed} paths failed. The mean is over the rest, and may be biased."
-        )
+        warn(f"{failed} of {paths + failed} paths failed. The mean of the rest may be biased.")
 
     def tensor(values: Any) -> Tensor:
         return torch.as_tensor(values, dtype=torch.float64, device="cpu")

@@ -31,7 +31,7 @@ class Sampler:
             executor = executor.get_executor(pure=False)
         if executor is not None and not hasattr(executor, "submit"):
             raise TypeError(
-                f"executor must be a concurrent.futures.Executor or a Dask client, not {executor!r}."
+                f"executor must be a concurrent.futures.Executor or Dask client, not {executor!r}."
             )
         self.experiment, self._executor = experiment, executor
         self._chunk_size, self._bar = chunk_size, bar
@@ -61,7 +61,7 @@ class Sampler:
             return bytes(cloudpickle.dumps(self.experiment))
         except Exception as error:
             raise TypeError(
-                f"An executor needs the sde, solver, statistic and event pickled, which failed: {error}"
+                f"For an executor, the sde, solver, statistic and event must pickle: {error}"
             ) from error
 
     def _elsewhere(self, chunks: Iterable[Chunk]) -> Iterator[tuple[Chunk, Tally]]:

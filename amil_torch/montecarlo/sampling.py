@@ -91,8 +91,8 @@ class Experiment:
             solution = self._solve(y0, chunk, coarser=False)
         if any("couples the rows" in note for note in solution.notes):
             warnings.append(
-                "The model couples its rows, so each chunk is one particle system, and the standard "
-                "error, which assumes independent paths, may be too small. Compare several seeds."
+                "The model couples its rows, so each chunk is one particle system, and the "
+                "standard error, which assumes independent paths, may be too small. Compare seeds."
             )
         samples, steps = self._values(solution, chunk), int(solution.n_steps.sum())
         if chunk.level:

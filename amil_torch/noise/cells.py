@@ -1,4 +1,4 @@
-"""The cells of a lattice: drawn on demand, or looked up. A run of cells joins by Chen's relation."""
+"""The cells of a lattice: drawn on demand, or looked up. They join by Chen's relation."""
 
 from __future__ import annotations
 

@@ -88,7 +88,7 @@ class BrownianLattice(Lattice):
     def from_increments(
         cls, dW: Tensor, t0: float, t1: float, areas: Tensor | None = None
     ) -> BrownianLattice:
-        """A lattice of given cells: `dW` (cells, batch, m), `areas` (cells, batch, m, m) or zero."""
+        """Given cells: `dW` (cells, batch, m), `areas` (cells, batch, m, m) or zero."""
         increments = _stored_copy("dW", dW)
         if increments.dim() != 3:
             raise ValueError(f"dW must have shape (cells, batch, m), not {tuple(dW.shape)}.")
@@ -106,7 +106,7 @@ class BrownianLattice(Lattice):
         return lattice
 
     def increment(self, ta: float | Tensor, tb: float | Tensor) -> Increment:
-        """The paths between two cell boundaries, in float64. A time may differ from path to path."""
+        """The paths between two cell boundaries, in float64. Times may be per path."""
         batch, m = self.size
         device = torch.device("cpu") if self._stored is None else self._stored[0].device
         first, last = (self._boundary(t, device).reshape(-1, 1).expand(batch, 1) for t in (ta, tb))

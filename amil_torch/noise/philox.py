@@ -62,8 +62,9 @@ def normal_blocks(
     keys: Table, path: Tensor, step: Tensor, draw: Tensor | int, block: Tensor, dtype: torch.dtype
 ) -> Tensor:
     """Standard normals in a new last axis of length 4. The counters broadcast."""
-    words = philox((step, (step >> 32) | (draw << 8), path, (path >> 32) | (block << 12)), keys)
-    return torch.stack([*_box_muller(*words[:2], dtype), *_box_muller(*words[2:], dtype)], -1)
+    counter = step, (step >> 32) | (draw << 8), path, (path >> 32) | (block << 12)
+    a, b, c, d = philox(counter, keys)
+    return torch.stack([*_box_muller(a, b, dtype), *_box_muller(c, d, dtype)], -1)
 
 
 class Normals(NamedTuple):

@@ -37,7 +37,7 @@ class Source:
         return self.width
 
     def reach(self, place: Place, h: Tensor) -> Tensor:
-        """The time at which a step of about `h` ends. It is exactly the target, if it gets there."""
+        """When a step of about `h` ends: exactly at the target, if it gets there."""
         end = place.t + h
         return torch.where(end < place.target - self.slack, end, place.target)
 

@@ -189,7 +189,7 @@ class _Bench:
             int(alone.n_backstop.sum()) / int(alone.n_steps.sum()),
             seconds,
             " ".join(notes[:1]),
-        )  # type: ignore[arg-type]
+        )
 
     def _time(self, solver: Solver) -> float:
         """With fresh noise, as a user runs it. The best of three, unless one run is long enough."""

@@ -26,7 +26,7 @@ def _study_panels(axes: Any, name: str, letters: str, quick: bool, out: Path) ->
     if name == "planar_noncommutative":
         exponents, finest = range(4, 9), 11
     else:
-        exponents, finest = (range(6, 11), 14) if quick else (range(6, 15, 2), 18)
+        exponents, finest = (range(6, 13, 2), 16) if quick else (range(6, 15, 2), 18)
     problem, steps = problems.get(name), [2.0**-k for k in exponents]
     with collecting_warnings():  # The paper's reference projects the start of some problems.
         result = study(
@@ -43,7 +43,7 @@ def _study_panels(axes: Any, name: str, letters: str, quick: bool, out: Path) ->
 
 
 def _backstop_panels(axes: Any, quick: bool, out: Path) -> None:
-    sde, h_max = problems.get("cubic_multiplicative").sde, 2.0 ** (-16 if quick else -20)
+    sde, h_max = problems.get("cubic_multiplicative").sde, 2.0 ** (-18 if quick else -20)
 
     def run(rho: int, paths: int, record: bool = False) -> Any:
         solver = AdaptiveMilstein(PathBounded(h_max, rho), "pmil")

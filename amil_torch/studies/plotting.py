@@ -55,7 +55,7 @@ def reference_slope(axes: Axes, x: Sequence[float], first: float, order: float) 
 
 
 def _errors(axes: Axes, study: Study, x: str, y: str) -> list[tuple[float, float]]:
-    points = []
+    points: list[tuple[float, float]] = []
     for solver, order in study.orders.items():
         rows = [row._asdict() for row in study.successes(solver) if getattr(row, y) > 0]
         if rows:

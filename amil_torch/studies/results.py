@@ -42,7 +42,8 @@ def slope(x: Sequence[float], y: Sequence[float]) -> float:
     points = [(a, b) for a, b in zip(x, y, strict=True) if a > 0 and b > 0]
     if len({a for a, _ in points}) < 2:
         return math.nan
-    return float(np.polyfit(*np.log(points).T, 1)[0])
+    log_x, log_y = np.log(points).T
+    return float(np.polyfit(log_x, log_y, 1)[0])
 
 
 def write_csv(path: str | os.PathLike[str], header: Sequence[str], rows: Iterable[Any]) -> None:
@@ -90,7 +91,8 @@ class Study:
             rows = [row for row in self.rows if row.solver == solver]
             lines += ["", solver + ("" if math.isnan(order) else f": order {order:.2f}")]
             lines += [
-                f"{'h':>10}{'h_mean':>10}{'error at T':>21}{'max over time':>21}{'backstop':>10}{'seconds':>10}"
+                f"{'h':>10}{'h_mean':>10}{'error at T':>21}{'max over time':>21}"
+                f"{'backstop':>10}{'seconds':>10}"
             ]
             lines += map(_line, rows)
             lines += [f"  h = {row.h:.3g}: {row.note}" for row in rows if row.note][:1]
@@ -124,4 +126,5 @@ def _line(row: Row) -> str:
         return f"{row.h:10.3g}  {row.status}"
     at_end = f"{row.error:.2e} ± {(row.error_high - row.error_low) / 2:.1e}"
     worst = f"{row.max_error:.2e} ± {(row.max_error_high - row.max_error_low) / 2:.1e}"
-    return f"{row.h:10.3g}{row.h_mean:10.3g}{at_end:>21}{worst:>21}{row.backstop_share:10.1%}{row.seconds:10.2g}"
+    work = f"{row.backstop_share:10.1%}{row.seconds:10.2g}"
+    return f"{row.h:10.3g}{row.h_mean:10.3g}{at_end:>21}{worst:>21}{work}"
