@@ -22,7 +22,7 @@ def on_threads(count):
     return run
 
 
-cost = race({1: on_threads(1), 2: on_threads(2)}, rounds=9)
+cost = race({1: on_threads(1), 2: on_threads(2)}, rounds=21)
 print_row("speed of two threads over one", cost[1] / cost[2])
 
 for name in ("cubic_multiplicative", "planar_noncommutative", "chain16"):

@@ -234,6 +234,18 @@ def test_solves_from_several_threads():
         assert torch.equal(results[i], amil.solve(gbm(0.1 * i), states(50, 1), [0, 1], seed=i).ys)
 
 
+def test_a_kernel_does_not_depend_on_what_was_compiled_before():
+    a, b = double([0.3, 0.7]), double([1.1, 0.9])
+
+    def ys(g):
+        mapping._cache.clear()
+        return amil.solve(amil.SDE(lambda t, y: -y, g), states(50, 1, 2), [0, 1], seed=0).ys
+
+    first = ys(lambda t, y: (a * y).sin() * (b * y).cos())
+    ys(lambda t, y: (b * y).cos() * (a * y).sin())
+    assert torch.equal(first, ys(lambda t, y: (a * y).sin() * (b * y).cos()))
+
+
 def test_another_process_gets_the_same_bits():
     job = (*paper("planar_noncommutative", 20), TS, default(2**-6), None, 3, 0, "fused")
     code = "import sys, pickle, amil_torch\njob = pickle.load(sys.stdin.buffer)\n"

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
-import weakref
-from collections.abc import Callable, Container, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,7 +14,7 @@ F32, F64, I32, I64, BOOL = torch.float32, torch.float64, torch.int32, torch.int6
 
 Operand: TypeAlias = "Node | float"
 
-_interned: weakref.WeakValueDictionary[Hashable, Node] = weakref.WeakValueDictionary()
+_interned: dict[Hashable, Node] = {}
 _serials = itertools.count()
 
 
@@ -124,6 +124,20 @@ class Node:
 
 def _serial(node: Node) -> int:
     return node.serial
+
+
+@contextlib.contextmanager
+def new_graph() -> Iterator[None]:
+    """Shares no node with earlier graphs. One graph is built at a time.
+
+    The nodes' order decides the order of some sums. If it depended on what a process had compiled
+    before, two workers could round differently.
+    """
+    _interned.clear()
+    try:
+        yield
+    finally:
+        _interned.clear()
 
 
 def make(op: str, args: Sequence[Node], dtype: torch.dtype, attr: Hashable = None) -> Node:

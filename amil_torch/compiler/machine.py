@@ -80,11 +80,14 @@ class Kernel:
         """Runs all tasks. `scratch` sizes, in vectors, the buffers that each thread owns."""
         interrupt = _flag()
         shared = {**arguments, "tasks": tasks, "interrupt": interrupt, "next_task": _flag()}
+        frames = [
+            shared | {name: _words(size * self.lanes) for name, size in (scratch or {}).items()}
+            for _ in range(min(torch.get_num_threads(), tasks))
+        ]
         running = []
         try:
-            for _ in range(min(torch.get_num_threads(), tasks)):
-                own = {name: _words(size * self.lanes) for name, size in (scratch or {}).items()}
-                running.append(_pool(os.getpid()).submit(self._call, {**shared, **own}))
+            for frame in frames:
+                running.append(_pool(os.getpid()).submit(self._call, frame))
             while concurrent.futures.wait(running, _POLL_SECONDS).not_done:
                 while_waiting()
         except BaseException:

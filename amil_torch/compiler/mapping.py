@@ -28,7 +28,7 @@ _cache: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 def cached(key: Hashable, build: Callable[[Target], Built]) -> Built:
     """What `build` made for this key and this CPU. The least recently used result is dropped."""
     target = host_target()
-    with COMPILER_LOCK:
+    with COMPILER_LOCK, graph.new_graph():
         built: Built = _cache.pop((key, target)) if (key, target) in _cache else build(target)
         _cache[key, target] = built
         if len(_cache) > _CACHE_SIZE:

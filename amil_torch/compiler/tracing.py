@@ -190,8 +190,11 @@ class Table:
             return [each(lambda at: graph.load(name, at, dtype), indices)]
 
         if isinstance(index, int):
-            at = array(graph.const(index, I64))
-            return primitive((name, index), lambda: lowering(at), [], [((), dtype)])[0]
+
+            def fixed() -> list[Nodes]:
+                return lowering(array(graph.const(index, I64)))
+
+            return primitive((name, index), fixed, [], [((), dtype)])[0]
         return primitive(name, lowering, [index], [(index.shape, dtype)])[0]
 
 

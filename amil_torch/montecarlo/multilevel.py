@@ -17,6 +17,7 @@ from .results import Tally
 
 _FIRST_LEVELS = 3
 _FIRST_SAMPLES = 2000
+_FEWEST_SAMPLES = 256
 _MOST_LEVELS = 24
 
 
@@ -28,19 +29,35 @@ def run(sampler: Sampler, rmse: float, budget: float) -> float:
         levels = list(sampler.tallies.values())
         check_survivors(levels)
         bias, left = _bias(levels), budget - sum(level.steps for level in levels)
-        wanted = _shortfall(levels, rmse)
-        needed = sum(count * levels[k].cost for k, count in wanted.items())
-        if not wanted and bias <= rmse / math.sqrt(2):
+        # The depth comes first, since each new level changes what the others need.
+        excess = bias / (rmse / math.sqrt(2))
+        shortfall = _shortfall(levels, rmse)
+        wanted = _new_levels(levels, excess, left) if _is_clear(levels[-1]) or not shortfall else {}
+        if wanted:
+            continue
+        wanted, needed = shortfall, sum(count * levels[k].cost for k, count in shortfall.items())
+        if not wanted and excess <= 1:
             return bias
-        if (
-            not wanted
-            and len(levels) < _MOST_LEVELS
-            and 2 * levels[-1].cost * _FIRST_SAMPLES <= left
-        ):
-            wanted = {len(levels): _FIRST_SAMPLES}
-        elif not wanted or needed > left:
+        if not wanted or needed > left:
             sampler.add({k: int(count * max(left, 0) / needed) for k, count in wanted.items()})
             return _give_up(list(sampler.tallies.values()), rmse, budget)
+
+
+def _is_clear(level: Tally) -> bool:
+    """Whether its mean stands out from its noise, and so says something of the bias."""
+    return bool(np.max(level.mean**2) > 9 * np.max(level.variance) / level.paths)
+
+
+def _new_levels(levels: Sequence[Tally], excess: float, steps_left: float) -> dict[int, int]:
+    """As many as order 1 needs to cut the bias by `excess`, within a share of the budget."""
+    wanted, cost = {}, levels[-1].cost
+    for k in range(len(levels), _MOST_LEVELS):
+        count, cost = max(_FIRST_SAMPLES >> (k - _FIRST_LEVELS + 1), _FEWEST_SAMPLES), 2 * cost
+        steps_left -= 4 * count * cost
+        if excess <= 2 ** len(wanted) or steps_left < 0:
+            break
+        wanted[k] = count
+    return wanted
 
 
 def check_survivors(levels: Sequence[Tally]) -> None:
@@ -61,7 +78,10 @@ def _shortfall(levels: Sequence[Tally], rmse: float) -> dict[int, int]:
     scale = 2 / rmse**2 * sum(math.sqrt(v * c) for v, c in zip(variances, costs, strict=True))
     optimal = (math.ceil(scale * math.sqrt(v / c)) for v, c in zip(variances, costs, strict=True))
     missing = {k: count - levels[k].paths for k, count in enumerate(optimal)}
-    return {k: count for k, count in missing.items() if count > 0.01 * levels[k].paths}
+    # A little extra spares another round of small solves.
+    return {
+        k: math.ceil(1.05 * count) for k, count in missing.items() if count > 0.02 * levels[k].paths
+    }
 
 
 def _bias(levels: Sequence[Tally]) -> float:
