@@ -47,7 +47,8 @@ def make_dynamics(
             f"All paths share one clock, because {why_shared}. So they must all start at one "
             "time: make ts[0] the same for every path."
         )
-    model.in_lockstep = bool(why_shared) or not (solver.adaptive or schedule.per_path)
+    one_mesh = not (solver.adaptive or schedule.per_path) or len(y0) == 1
+    model.in_lockstep = one_mesh or bool(why_shared)
 
     wants_area = solver.uses_area and not declined and not model.structure.commutative
     if wants_area and model.half_order:

@@ -2,7 +2,10 @@
 
 That is Euler for additive noise and Milstein otherwise. torchsde has no Milstein for general
 noise, and diffrax has none for non-commutative noise: see accuracy.py for those.
+Arguments name the problems to run; by default, all.
 """
+
+import sys
 
 import diffrax
 import torch
@@ -30,7 +33,8 @@ for dtype in (torch.float64, torch.float32):
     print_header(
         dtype, *(f"{n:,}: {what}" for n in batches for what in ("ours", "best peer", "ratio"))
     )
-    for name, case in SUITE.items():
+    for name in sys.argv[1:] or SUITE:
+        case = SUITE[name]
         cells = []
         for batch in batches:
             y0 = case.states(batch, dtype)

@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import amil_torch as amil
+from amil_torch.montecarlo.sampling import torch_threads
 
 ENGINES = ["eager", "fused"]
 both_engines = pytest.mark.parametrize("engine", ENGINES)
@@ -79,11 +80,4 @@ def allowing(message):
         yield
 
 
-@contextlib.contextmanager
-def threads(count):
-    before = torch.get_num_threads()
-    torch.set_num_threads(count)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
+threads = torch_threads

@@ -60,8 +60,16 @@ def written_in_place(t, y):
     return g
 
 
-def test_engines_agree_on_writes_in_place_with_time():
-    agree(amil.SDE(lambda t, y: -(y**3), written_in_place, "general"), states(9, 2, -1))
+def written_over_a_constant(t, y):
+    g = double([[0.1, 0.2], [0.3, 0.4]]).repeat(len(y), 1, 1)
+    g[:, 0] = t * y
+    g[g < 0] = 0.05
+    return g
+
+
+@pytest.mark.parametrize("g", [written_in_place, written_over_a_constant])
+def test_engines_agree_on_writes_in_place_with_time(g):
+    agree(amil.SDE(lambda t, y: -(y**3), g, "general"), states(9, 2, -1))
 
 
 class Net(nn.Module):
@@ -179,6 +187,7 @@ def test_auto_compiles_only_where_it_pays_and_says_why():
         (lambda t, y: y.mean(0) - y, "mean in f couples the rows"),
         (lambda t, y: torch.randn_like(y), "random numbers"),
         (lambda t, y: (y.abs() + 1).lgamma(), "no operation lgamma"),
+        (lambda t, y: y.round(decimals=2), "this form of round"),
     ],
 )
 def test_fused_refuses_with_the_reason(drift, reason):

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import torch
 import torchsde
-from helpers import assert_close, assert_mean, default, double, gbm, states, with_drift
+from helpers import area_model, assert_close, assert_mean, default, double, gbm, states, with_drift
 from torch import nn
 
 import amil_torch as amil
@@ -119,8 +119,6 @@ def test_the_default_solver_follows_a_bm():
 
 
 def test_the_areas_of_a_bm_are_used():
-    from helpers import area_model
-
     bm = interval((5, 2), levy_area_approximation="foster")
     dW, area = bm(0, 1, return_A=True)
     ys = amil.sdeint(area_model(), states(5, 0, 0), [0, 1], bm, "milstein", dt=1)
@@ -206,6 +204,20 @@ def test_a_use_of_time_or_of_other_rows_that_starts_late():
     assert_close(amil.sdeint(Model(), states(2, 0, 0), [0, 1])[-1], 0.5 + 0.75, 2e-3)
 
 
+def by_autograd(t, y):
+    with torch.enable_grad():
+        y = y.detach().requires_grad_()
+        return -torch.autograd.grad((y**4 / 4).sum(), y)[0]
+
+
+@pytest.mark.parametrize("late", [lambda t, y: torch.from_numpy(-(y.numpy() ** 3)), by_autograd])
+def test_a_model_that_leaves_torch_only_late(late):
+    sde = amil.SDE(*(lambda t, y, x=x: x * (-(y**3) if t < 0.3 else late(t, y)) for x in (1, 0.2)))
+    expected = amil.SDE(lambda t, y: -(y**3), lambda t, y: -0.2 * y**3)
+    a, b = (amil.sdeint(m, states(4, 2, 1), [0, 0.41, 1], **ONE_MESH) for m in (sde, expected))
+    assert_close(a, b, 1e-8)
+
+
 def test_a_hard_coded_batch_a_context_and_a_constant_g():
     context, constant = torch.randn(6, 2).double(), torch.zeros(6, 2, 3)
     sde = plain(
@@ -214,12 +226,6 @@ def test_a_hard_coded_batch_a_context_and_a_constant_g():
     sol = amil.solve(sde, states(6, 0, 0), [0, 1])
     assert sol.engine == "fused"
     assert_close(sol.ys[-1], context * (1 - math.exp(-1)), 1e-3)
-
-
-def by_autograd(t, y):
-    with torch.enable_grad():
-        y = y.detach().requires_grad_()
-        return -torch.autograd.grad((y**4 / 4).sum(), y)[0]
 
 
 def overwriting(t, y):

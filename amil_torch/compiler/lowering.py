@@ -71,7 +71,10 @@ class _Lowering:
         for operand, nodes in zip(tape.arguments, arguments, strict=True):
             self.values[operand.number] = nodes.reshape(operand.shape).copy()
         for op in tape.ops:
-            results = self.evaluate(op)
+            try:
+                results = self.evaluate(op)
+            except (TypeError, IndexError, ValueError) as error:
+                raise Unsupported(f"the compiler lacks this form of {op.name}") from error
             if op.mutates:
                 results = [self.write(self.fetch(op.args[0]), results[0])]
             elif op.name in ("view", "detach"):

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .axes import Axes, Obstacle
+from .axes import Axes, Obstacle, assigns_under_mask
 from .tape import Bindings, Op, Operand, Tape, operands
 
 _LARGEST_SPARSITY_PATTERN = 4096
@@ -146,7 +146,7 @@ class Program:
 
         for op in tape.ops:
             results = _run(op, fetch(op.args), dict(fetch(op.kwargs)))
-            if writes and op.name == "clone":
+            if writes and all(x.kind != "value" for x in operands(op.args)):
                 # vmap writes a row's own values only into a tensor that is the row's own.
                 results = template.new_empty(results.shape, dtype=results.dtype).copy_(results)
             results = results if isinstance(results, list | tuple) else [results]
@@ -163,6 +163,10 @@ def _run(op: Op, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
             return args[0].expand(shape)
         case "repeat":
             return args[0].repeat(repeats(op))
+    if assigns_under_mask(op):  # vmap has no rule for an index that is a mask.
+        return (Tensor.masked_fill_ if op.mutates else Tensor.masked_fill)(
+            args[0], args[1][0], args[2]
+        )
     return op.func(*args, **kwargs)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import math
 from collections.abc import Hashable, Mapping
@@ -88,7 +89,7 @@ class Coefficients:
 
     def _call(self, name: str, t: Tensor, y: Tensor) -> Tensor:
         function = self.inspection.functions[name]
-        if self.inspection.plain[name] or torch.is_grad_enabled():
+        if torch.is_grad_enabled() or (self.inspection.pure and self.inspection.plain[name]):
             return function(t, y)
         with torch.enable_grad():  # It may use autograd itself.
             return function(t, y.detach()).detach()
@@ -108,10 +109,10 @@ class Coefficients:
         if plain and tracing():
             return Traced(function, y)
         if plain:
-            by_autograd = Autograd(
-                function, y, self.differentiable, joint, self.inspection.g_is_singular
-            )
-            # A model that branches in Python may leave autograd only now.
-            if self.inspection.pure or by_autograd.output.requires_grad:
-                return by_autograd
+            pure, singular = self.inspection.pure, self.inspection.g_is_singular
+            # A model that branches in Python may leave autograd only now, or refuse it.
+            with contextlib.suppress(*[] if pure else [RuntimeError]):
+                by_autograd = Autograd(function, y, self.differentiable, joint, singular)
+                if pure or by_autograd.output.requires_grad:
+                    return by_autograd
         return Linearisation(self.inspection.repeatable(function), y, joint)

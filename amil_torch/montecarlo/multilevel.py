@@ -50,7 +50,8 @@ def _is_clear(level: Tally) -> bool:
 
 def _new_levels(levels: Sequence[Tally], excess: float, steps_left: float) -> dict[int, int]:
     """As many as order 1 needs to cut the bias by `excess`, within a share of the budget."""
-    wanted, cost = {}, levels[-1].cost
+    wanted: dict[int, int] = {}
+    cost = levels[-1].cost
     for k in range(len(levels), _MOST_LEVELS):
         count, cost = max(_FIRST_SAMPLES >> (k - _FIRST_LEVELS + 1), _FEWEST_SAMPLES), 2 * cost
         steps_left -= 4 * count * cost
