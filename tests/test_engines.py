@@ -4,6 +4,7 @@ import _thread
 import math
 import os
 import pickle
+import random
 import subprocess
 import sys
 import threading
@@ -27,6 +28,7 @@ from torch import nn
 
 import amil_torch as amil
 from amil_torch.compiler import mapping
+from amil_torch.model.python_state import Snapshot
 
 TS = [0, 0.1, 0.37, 1]
 
@@ -297,3 +299,16 @@ def test_cuda_gives_the_paths_and_gradients_of_the_cpu(name, gradient):
         assert ys.device.type == device
         results.append(torch.cat([ys[-1], *torch.autograd.grad(ys.sum(), start)]).cpu())
     assert_close(*results, 1e-8)
+
+
+def test_draws_of_other_threads_are_not_blamed_on_the_model():
+    others = [threading.Thread(target=random.random) for _ in range(3)]
+
+    def interrupted_at_first():
+        if others:
+            others[-1].start()
+            others.pop().join()
+        return "result"
+
+    assert Snapshot().watch(interrupted_at_first) == ("result", False)
+    assert Snapshot().watch(random.random)[1]

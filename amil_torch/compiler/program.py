@@ -164,9 +164,8 @@ def _run(op: Op, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
         case "repeat":
             return args[0].repeat(repeats(op))
     if assigns_under_mask(op):  # vmap has no rule for an index that is a mask.
-        return (Tensor.masked_fill_ if op.mutates else Tensor.masked_fill)(
-            args[0], args[1][0], args[2]
-        )
+        filled = torch.where(args[1][0], args[2], args[0])
+        return args[0].copy_(filled) if op.mutates else filled
     return op.func(*args, **kwargs)
 
 

@@ -45,16 +45,17 @@ class TracedStep:
         flag = self.example.status.bool()
         self.example_move = Move(self.example.place.t, self.example.y, flag, flag, flag, flag)
         arguments = self.example.place, self.example.y, self._normals
-        before = Snapshot(dynamics.solver)
+
+        def advance(*tensors: Tensor) -> Move:
+            return dynamics.advance(*refill(arguments, tensors))
+
         try:
-            self.program, self.plain = trace(
-                lambda *tensors: dynamics.advance(*refill(arguments, tensors)),
-                specs(arguments),
-                "step",
+            (self.program, self.plain), changed = Snapshot(dynamics.solver).watch(
+                lambda: trace(advance, specs(arguments), "step")
             )
         except Exception as error:  # The eager engine will report it, if it is not tracing's fault.
             raise Unsupported(f"the solver cannot be traced: {error}") from error
-        if Snapshot(dynamics.solver).differs_from(before):
+        if changed:
             raise Unsupported("the solver changes from call to call")
         self.key: Hashable = self.program.key, dynamics.model.key, dynamics.noise.key
         self.programs = [self.program, *dynamics.model.inspection.programs.values()]

@@ -100,7 +100,7 @@ class Inspection:
 
         before = Snapshot(user.sde, user.user_event)
         self._device, self._generators = y0.device, before.generators
-        self.obstacle = self._impurity(run, user, before, later, y0)
+        self.obstacle = self._impurity(run, before, later, y0)
         self.pure, self.coupled = self.obstacle is None, False
         held = [seen.tensor for seen in analysis.outside] + ([] if self.pure else before.tensors)
         self.trainable = list({id(x): x for x in held if x.requires_grad}.values())
@@ -116,22 +116,18 @@ class Inspection:
         draws = self.random_state()
         return draws.pin(function) if draws else function
 
-    def _impurity(
-        self, run: _Run, user: UserModel, before: Snapshot, t: Tensor, y0: Tensor
-    ) -> str | None:
+    def _impurity(self, run: _Run, before: Snapshot, t: Tensor, y0: Tensor) -> str | None:
         if run.analysis.leaks():
             return f"the model reads {'t' if self.reads_time else 'the state'} into Python"
         if run.analysis.random:
             return "the model draws random numbers"
         # At another point, anything that the tape took for a constant but is none shows up.
-        same = False
         with contextlib.suppress(Exception):
-            same = not run.analysis.writes_outside and run.equals(
-                _Run(self.functions, t, jitter(y0))
-            )
-        if not same or Snapshot(user.sde, user.user_event).differs_from(before):
-            return "the model changes from call to call"
-        return None
+            if not run.analysis.writes_outside:
+                second, changed = before.watch(lambda: _Run(self.functions, t, jitter(y0)))
+                if not changed and run.equals(second):
+                    return None
+        return "the model changes from call to call"
 
     def _programs(self, run: _Run) -> dict[str, Program]:
         programs = {}

@@ -25,15 +25,17 @@ _MODULE_INTERNALS -= {"_forward_hooks", "_forward_pre_hooks"}
 _GENERATORS = (random.Random, np.random.Generator, np.random.RandomState, torch.Generator)
 _MOST_OBJECTS = 20_000
 _MOST_ITEMS = 256
+_MOST_TRIES = 12
 
 
 class Snapshot:
-    """Compares equal to a later one if nothing within reach of `roots` has changed."""
+    """What is within reach of `roots` at one moment."""
 
     def __init__(self, *roots: object) -> None:
+        self._roots = roots
         self.tensors: list[Tensor] = []
         self.generators: list[Any] = []
-        self.values: list[Any] = [random.getstate(), pickle.dumps(np.random.get_state())]
+        self.values: list[Any] = []
         self._visited: dict[int, object] = {}
         queue = collections.deque(roots)
         while queue and len(self._visited) < _MOST_OBJECTS:
@@ -44,8 +46,18 @@ class Snapshot:
                 self._visited[id(item)] = item
                 queue.extend(self._contents(item))
 
-    def differs_from(self, other: Snapshot) -> bool:
-        return self.values != other.values
+    def watch(self, call: Callable[[], Result]) -> tuple[Result, bool]:
+        """The result of `call`, and whether it changed any of this or drew a global random number.
+
+        Other threads draw too, as a Dask worker's do, but not during each of many calls.
+        """
+        for _ in range(_MOST_TRIES):
+            before, result = _global_draws(), call()
+            drew = _global_draws() != before
+            changed = Snapshot(*self._roots).values != self.values
+            if changed or not drew:
+                break
+        return result, changed or drew
 
     def _contents(self, item: Any) -> Iterable[Any]:
         if isinstance(item, Tensor):
@@ -73,6 +85,10 @@ class Snapshot:
         if isinstance(item, types.ModuleType):
             return []
         return [*_hidden_state(item), *_attributes(item)]
+
+
+def _global_draws() -> tuple[Any, bytes]:
+    return random.getstate(), pickle.dumps(np.random.get_state())
 
 
 def _is_library(item: Any) -> bool:

@@ -23,15 +23,13 @@ _SOLVERS = ["amil+pmil", "amil", "pmil", "ssbm", "tmil", "tsrk1"]
 
 
 def _study_panels(axes: Any, name: str, letters: str, quick: bool, out: Path) -> None:
-    if name == "planar_noncommutative":
-        exponents, finest = range(4, 9), 11
-    else:
-        exponents, finest = (range(6, 13, 2), 16) if quick else (range(6, 15, 2), 18)
+    with_areas = name == "planar_noncommutative"
+    exponents, finest = (range(4, 9), 11) if with_areas else (range(6, 15, 2), 18)
     problem, steps = problems.get(name), [2.0**-k for k in exponents]
     with collecting_warnings():  # The paper's reference projects the start of some problems.
         result = study(
             *(problem.sde, problem.y0, problem.t_end, _SOLVERS, steps),
-            paths=200 if quick else 1000,
+            paths=64 if quick else 1000,
             reference="pmil",
             h_ref=2.0**-finest,
         )
