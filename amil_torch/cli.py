@@ -39,7 +39,7 @@ def _parser() -> argparse.ArgumentParser:
     paper.add_argument(
         "figure", nargs="?", default="all", choices=["all", *_FIGURES, "1", "2", "3"]
     )
-    paper.add_argument("--quick", action="store_true", help="fewer paths and larger steps")
+    paper.add_argument("--quick", action="store_true", help="with fewer paths")
 
     own = commands.add_parser("study", help="measure the strong convergence of solvers on your SDE")
     own.set_defaults(run=_study)

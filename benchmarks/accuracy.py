@@ -4,9 +4,11 @@ Errors come from 200 paths on one lattice, against ssbm on its cells. A peer's E
 are the same formulas as ours, so ours stand in for them there. torchsde's srk runs itself, on the
 lattice. The step for 1e-3 is read off the errors at steps that halve, or extrapolated at the
 method's order (marked *). The time is that many steps at the method's measured cost per step.
+Arguments name the problems to run; by default, all.
 """
 
 import math
+import sys
 
 import diffrax
 import torch
@@ -94,7 +96,7 @@ def compare(case):
     return [*cells, min(seconds.values()) / cost["ours"]]
 
 
-torch.manual_seed(0)
 print_header("seconds to 1e-3", "amil_torch", "torchsde", "diffrax", "best peer / ours")
-for name, case in SUITE.items():
-    print_row(name, *compare(case))
+for name in sys.argv[1:] or SUITE:
+    torch.manual_seed(0)
+    print_row(name, *compare(SUITE[name]))
