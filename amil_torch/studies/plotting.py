@@ -10,6 +10,7 @@ import numpy as np
 try:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from matplotlib.ticker import LogLocator
 except ImportError as error:
     raise ImportError("Plots need matplotlib. Install it: pip install matplotlib") from error
 
@@ -42,7 +43,7 @@ def finish(axes: Axes, title: str, x: str, y: str) -> None:
     axes.set(title=title, xlabel=x, ylabel=y)
     axes.grid(alpha=0.25)
     if axes.get_legend_handles_labels()[0]:
-        axes.legend(fontsize=8)
+        axes.legend(fontsize=8, labelspacing=0.25)
 
 
 def reference_slope(axes: Axes, x: Sequence[float], first: float, order: float) -> None:
@@ -80,5 +81,9 @@ def convergence(axes: Axes, study: Study, title: str, error: str = "error") -> N
 
 
 def efficiency(axes: Axes, study: Study, title: str) -> None:
-    _errors(axes, study, "seconds", "error")
+    times = [seconds for seconds, _ in _errors(axes, study, "seconds", "error")]
+    if times and max(times) < 300 * min(times):  # Here matplotlib's own labels may collide.
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter("")
     finish(axes, title, f"seconds for {study.paths} paths", "RMS error at T")
