@@ -20,7 +20,9 @@ from helpers import (
 
 import amil_torch as amil
 from amil_torch.compiler.mapping import map_rows
+from amil_torch.engines import normals
 from amil_torch.noise.philox import normal_blocks, philox, round_keys
+from amil_torch.noise.source import FreshSource
 
 SERIES = ["fourier", "kpw", "wiktorsson", "mrongowius-roessler", "subdivision"]
 GENERATORS = [*SERIES, "davie", "foster"]
@@ -210,3 +212,12 @@ def test_lattice_mistakes_are_named():
         amil.solve(gbm(), states(3, 1), [0, 1], default(0.01), noise)
     with pytest.raises(ValueError, match="antisymmetric"):
         amil.BrownianLattice.from_increments(torch.ones(1, 1, 2), 0, 1, torch.ones(1, 1, 2, 2))
+
+
+@pytest.mark.parametrize(("batch", "width"), [(1, 1), (3, 49), (37, 3)])
+def test_normals_drawn_ahead_are_those_that_torch_gives_on_other_devices(batch, width):
+    noise = FreshSource(round_keys(5, "cpu"), torch.float64, 0, width, None, 0, 1)
+    path = torch.arange(batch)[:, None] + 2**35
+    assert_close(
+        normals._by_kernel(noise, path, 7, 3), normals._by_torch(noise, path, 7, 3).flatten()
+    )

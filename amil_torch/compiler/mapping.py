@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import collections
+import functools
 import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
@@ -40,49 +41,36 @@ def load_row(buffer: str, row: Node, size: int, dtype: torch.dtype) -> list[Node
     return [graph.load(buffer, row * size + i, dtype) for i in range(size)]
 
 
-class RowKernel:
-    """`function`, compiled for arguments like `examples`, and for any number of rows."""
-
-    def __init__(self, function: Callable[..., Any], examples: Sequence[Tensor]) -> None:
-        self._specs = [((ROWS, *x.shape[1:]), x.dtype) for x in examples]
-        program = trace(function, self._specs, "map").program
-        self._outputs, self._buffers = program.tape.outputs, program.buffers()
-        self._kernel = cached(("map", program.key), lambda target: self._build(program, target))
-
-    def _build(self, program: Program, target: Target) -> Kernel:
-        builder = KernelBuilder(2 * target.register_bytes // 8)
-        with builder.tasks() as task:
-            row = task * builder.lanes + builder.lane
-            with builder.only(row < builder.integer("batch")):
-                loaded = [
-                    array(load_row(f"in{i}", row, math.prod(shape[1:]), dtype))
-                    for i, (shape, dtype) in enumerate(self._specs)
-                ]
-                outputs = lower(program, loaded, keep_nan=True)
-                builder.hoist(flat(outputs))
-                for i, nodes in enumerate(outputs):
-                    stored = [x.to(I64) if x.dtype == BOOL else x for x in nodes.flat]
-                    builder.store(f"out{i}", row * nodes.size, stored)
-        return builder.compile(target)
-
-    def __call__(
-        self, arguments: Sequence[Tensor], tables: Sequence[Table] = (), brief: bool = False
-    ) -> list[Tensor]:
-        """The results, without gradients. A `brief` call stays on this thread."""
-        batch, kernel = len(arguments[0]), self._kernel
-        results = [
-            arguments[0].new_empty((batch, *x.shape[1:]), dtype=I64 if x.dtype == BOOL else x.dtype)
-            for x in self._outputs
-        ]
-        buffers = {f"in{i}": x.detach().contiguous() for i, x in enumerate(arguments)}
-        buffers |= {f"out{i}": result for i, result in enumerate(results)}
-        buffers |= {table.name: table.values for table in tables}
-        run = kernel.run_here if brief else kernel.run
-        run({**buffers, **self._buffers, "batch": batch}, -(-batch // kernel.lanes))
-        return [result.to(x.dtype) for result, x in zip(results, self._outputs, strict=True)]
-
-
 def map_rows(
     function: Callable[..., Any], arguments: Sequence[Tensor], tables: Sequence[Table] = ()
 ) -> list[Tensor]:
-    return RowKernel(function, arguments)(arguments, tables)
+    """The results of `function`, from a kernel that serves any number of rows. No gradients."""
+    program = trace(function, [((ROWS, *x.shape[1:]), x.dtype) for x in arguments], "map").program
+    kernel = cached(("map", program.key), functools.partial(_compile, program))
+    batch, outputs = len(arguments[0]), program.tape.outputs
+    results = [
+        arguments[0].new_empty((batch, *x.shape[1:]), dtype=I64 if x.dtype == BOOL else x.dtype)
+        for x in outputs
+    ]
+    buffers = {f"in{i}": x.detach().contiguous() for i, x in enumerate(arguments)}
+    buffers |= {f"out{i}": result for i, result in enumerate(results)}
+    buffers |= {table.name: table.values for table in tables}
+    kernel.run({**buffers, **program.buffers(), "batch": batch}, -(-batch // kernel.lanes))
+    return [result.to(x.dtype) for result, x in zip(results, outputs, strict=True)]
+
+
+def _compile(program: Program, target: Target) -> Kernel:
+    builder = KernelBuilder(2 * target.register_bytes // 8)
+    with builder.tasks() as task:
+        row = task * builder.lanes + builder.lane
+        with builder.only(row < builder.integer("batch")):
+            loaded = [
+                array(load_row(f"in{i}", row, math.prod(x.shape), x.dtype))
+                for i, x in enumerate(program.tape.arguments)
+            ]
+            outputs = lower(program, loaded, keep_nan=True)
+            builder.hoist(flat(outputs))
+            for i, nodes in enumerate(outputs):
+                stored = [x.to(I64) if x.dtype == BOOL else x for x in nodes.flat]
+                builder.store(f"out{i}", row * nodes.size, stored)
+    return builder.compile(target)

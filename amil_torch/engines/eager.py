@@ -10,14 +10,11 @@ import torch
 from torch import Tensor
 
 from ..compiler.control import copy_of_one_row, only_rows, where_rows
-from ..noise.philox import BLOCK
 from ..progress import Progress
 from ..schedule import Place
 from ..solution import Steps
 from .dynamics import PROBE_FIRST, PROBE_PERIOD, RUNNING, Dynamics, Move, Outcome, State
-
-_NUMBERS_AHEAD = 2**17  # Philox is cheap only in large blocks.
-_GROUPS_AHEAD = 64
+from .normals import normals_from
 
 Sink = Callable[[Tensor, Tensor], None]
 """Takes states that reached an output time, after their rows in ys.flatten(0, 1)."""
@@ -130,12 +127,7 @@ class Stepper:
 
     def _normals(self, path: Tensor, step: int) -> Tensor:
         if step not in self._ahead:
-            noise, group = self.dynamics.noise, step // BLOCK
-            fitting = _NUMBERS_AHEAD // (BLOCK * len(path) * max(noise.width, 1))
-            groups = max(1, min(fitting, _GROUPS_AHEAD, group + 1))
-            self._ahead = dict(
-                enumerate(noise.normals_for_steps(path, group, groups), group * BLOCK)
-            )
+            self._ahead = normals_from(step, self.dynamics.noise, path)
         return self._ahead[step]
 
     def _record(self, before: State, after: State, move: Move) -> None:

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 
 import torch
 from torch import Tensor
 
 from ..compiler.control import shortcut
-from ..compiler.mapping import RowKernel, cached
 from ..compiler.tracing import Table
 from ..interfaces import Increment, LevyArea
 from ..schedule import Place
-from .philox import BLOCK, Normals, normal_blocks
+from .philox import Normals, normal_blocks
 
 
 def without_area(h: Tensor, dW: Tensor) -> Increment:
@@ -47,21 +46,6 @@ class Source:
     def draw_ahead(self, path: Tensor, group: Tensor, block: Tensor) -> Tensor:
         """A group of four steps takes `width` blocks of four numbers, step by step in order."""
         return normal_blocks(self.keys, path, group, 0, block, self.dtype)
-
-    def normals_for_steps(self, path: Tensor, first_group: int, groups: int) -> Tensor:
-        """Of shape (4 groups, batch, width)."""
-        if not self.width:
-            return path.new_empty((BLOCK * groups, len(path), 0), dtype=self.dtype)
-        group = torch.arange(first_group, first_group + groups, device=path.device)[:, None, None]
-        counters = path, group, torch.arange(self.width, device=path.device)
-        numbers = self._draw_on_cpu(counters) if path.is_cpu else self.draw_ahead(*counters)
-        return numbers.view(groups, len(path), BLOCK, self.width).transpose(1, 2).flatten(0, 1)
-
-    def _draw_on_cpu(self, counters: Sequence[Tensor]) -> Tensor:
-        """The same function, compiled: in torch it would take a third of an eager solve."""
-        rows = [x.reshape(-1, 1) for x in torch.broadcast_tensors(*counters)]
-        kernel = cached(("normals", self.dtype), lambda _: RowKernel(self.draw_ahead, rows))
-        return kernel(rows, [self.keys], brief=True)[0]
 
 
 class FreshSource(Source):
