@@ -93,7 +93,7 @@ def neural():
     for method in ("milstein", "srk"):
         contenders[f"torchsde, {method}"] = theirs(method, tuned=True)
         contenders[f"torchsde, {method}, default bm"] = theirs(method, tuned=False)
-    report("neural SDE", race(contenders, rounds=5))
+    report("neural SDE", race(contenders, rounds=31))  # These are close, so noise matters.
 
 
 def memory():
