@@ -15,6 +15,7 @@ from .integrate import integrate
 from .model.user import METHOD_NAMES
 from .noise.lattice import Lattice
 from .solvers import AdaptiveMilstein, FixedStep, Solver
+from .transforms import untransformed
 
 
 class _Default(float):
@@ -27,6 +28,7 @@ _OWN_OPTIONS = ("rho", "kappa", "scale", "backstop", "levy_area", "seed", "engin
 _SAYS_NOTHING = {"sde", "y0", "ts", "bm", "method", "dt", "options", "names", "logqp", "extra"}
 
 
+@untransformed
 def sdeint(
     sde: Any,
     y0: Tensor,
@@ -55,6 +57,7 @@ def sdeint(
     return _dispatch(torchsde.sdeint, "auto", dict(locals()))
 
 
+@untransformed
 def sdeint_adjoint(
     sde: Any,
     y0: Tensor,

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from .compiler.control import copy_of_one_row, where_rows
-from .engines.dynamics import PROBE_FIRST, PROBE_PERIOD, STIFF, STOPPED, Dynamics, State
+from .engines.dynamics import PROBE_FIRST, PROBE_PERIOD, STIFF, Dynamics, State
 from .errors import SolveError, warn
 from .interfaces import Scheme
+from .schedule import Place
 from .solution import Status
 from .solvers import AdaptiveMilstein
 
@@ -23,15 +24,20 @@ _CAUSES = {
 
 
 @torch.no_grad()
-def check_schemes(dynamics: Dynamics, start: State) -> bool:
-    """Lets each scheme refuse or warn. Returns whether one warned."""
-    y, solver = dynamics.own_columns(start.y).detach(), dynamics.solver
-    sde = dynamics.sde(start.place, y)
+def check_schemes(dynamics: Dynamics, place: Place, y: Tensor) -> bool:
+    """Lets each scheme refuse these states, or warn of them. Returns whether one warned."""
+    y, solver = dynamics.own_columns(y).detach(), dynamics.solver
+    sde = dynamics.sde(place, y)
     schemes = (module for module in solver.children() if isinstance(module, Scheme))
-    doubts = [scheme.check(sde, start.place.t, y, solver.h_min) for scheme in schemes]
+    doubts = [scheme.check(sde, place.t, y, solver.h_min) for scheme in schemes]
     for doubt in filter(None, doubts):
         warn(doubt)
     return any(doubts)
+
+
+def last_states(start: State, state: State) -> Tensor:
+    """The model must not see where a path failed or stopped, so its start stands in."""
+    return where_rows(state.status == 0, state.y.detach(), start.y.detach())
 
 
 @torch.no_grad()
@@ -86,8 +92,7 @@ def warn_of_stiffness(dynamics: Dynamics, start: State, state: State) -> None:
     probes = (steps + PROBE_PERIOD - PROBE_FIRST - 1) // PROBE_PERIOD
     if dynamics.solver.adaptive and 0 < int(steps.max()) <= PROBE_FIRST:
         # Too short for a probe on the way, so the end stands in.
-        ended = (state.status == 0) & (state.status != STOPPED)
-        y = where_rows(ended, state.y, start.y)
+        ended, y = state.status == 0, last_states(start, state)
         stiff, rate = dynamics.probe(start.place, y, (state.place.t - start.place.t) / steps)
         probes, n_stiff = ended.long(), (stiff & ended).long()
     # Any path may meet a steep spot now and then. Stiffness is common, or lasts on one path.

@@ -23,8 +23,10 @@ from .progress import share_bar
 from .schedule import Schedule
 from .solution import Solution, Steps
 from .solvers import AdaptiveMilstein, Solver
+from .transforms import untransformed
 
 
+@untransformed
 def solve(
     sde: Any,
     y0: Tensor,
@@ -131,7 +133,7 @@ def integrate(
             model.differentiable or (wants_gradient and not model.inspection.pure)
         )
         start = dynamics.start(flat, first)
-        distorted = diagnosis.check_schemes(dynamics, start)
+        distorted = diagnosis.check_schemes(dynamics, start.place, start.y)
         fused = choice.fused_solve(
             engine, dynamics, start, record_steps, model.differentiable, gradient
         )
@@ -152,6 +154,7 @@ def integrate(
             raise diagnosis.failure(dynamics, state, status, first_path or 0)
         if not distorted:
             diagnosis.warn_of_stiffness(dynamics, start, state)
+            diagnosis.check_schemes(dynamics, start.place, diagnosis.last_states(start, state))
         diagnosis.warn_of_backstop(dynamics, state)
         notes = [f"not the path clock: {why_shared}"] if why_shared else []
         notes += [f"not fused: {fused}"] if fused and isinstance(fused, str) else []

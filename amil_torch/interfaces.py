@@ -57,7 +57,7 @@ class Scheme(nn.Module):
         raise NotImplementedError(f"{type(self).__name__} must define forward(sde, t, y, inc).")
 
     def check(self, sde: ItoSDE, t: Tensor, y: Tensor, h: float) -> str | None:
-        """Runs before a solve, at its start. Raise to refuse it, or return a warning's text."""
+        """Sees a solve's first and last states. Raise to refuse it, or return a warning's text."""
         return None
 
 

@@ -36,6 +36,7 @@ def distortion(
     if not factor < 1 - visible:
         return None
     return (
-        f"{name} assumes states of size about 1, and y0 is too large for it: at a step of {h:g} it "
-        f"scales {what} by {factor:.2g}. Rescale the state, take a smaller step, or use ssbm."
+        f"{name} assumes states of size about 1, and a path is too large for it: a step of {h:g} "
+        f"takes {100 * (1 - factor):.2g}% off {what}. Rescale the state, take a smaller step, or "
+        "use ssbm."
     )

@@ -21,7 +21,8 @@ class ProjectedMilstein(ForPolynomialDrift):
 
     def check(self, sde: amil.ItoSDE, t: Tensor, y: Tensor, h: float) -> str | None:
         factors = self.projection(y, torch.full_like(t, h))
-        return distortion("pmil", "the state", factors, h, visible=0.01)
+        # A path that is held back ends just outside the radius, however large it should be.
+        return distortion("pmil", "the state", factors, h, visible=0)
 
 
 @amil.hookimpl

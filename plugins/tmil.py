@@ -18,7 +18,7 @@ class TamedMilstein(ForPolynomialDrift):
         return y + (inc.h * sde.drift(t, y) + sde.noise_term(t, y, inc)) * self.taming(y, inc.h)
 
     def check(self, sde: amil.ItoSDE, t: Tensor, y: Tensor, h: float) -> str | None:
-        return distortion("tmil", "the first step", self.taming(y, h), h)
+        return distortion("tmil", "the increment", self.taming(y, h), h)
 
 
 @amil.hookimpl

@@ -48,7 +48,7 @@ class TamedRungeKutta(amil.Scheme):
                 "noise is non-commutative. Use ssbm, pmil or tmil."
             )
         size = torch.maximum(norm(sde.drift(t, y)), norm(sde.diffusion(t, y).flatten(1)))
-        return distortion("tsrk1", "the first step", _taming(size, h), h)
+        return distortion("tsrk1", "the increment", _taming(size, h), h)
 
 
 def _seems_commutative(sde: amil.ItoSDE, t: Tensor, y: Tensor) -> bool:

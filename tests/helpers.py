@@ -12,6 +12,12 @@ from amil_torch.montecarlo.sampling import torch_threads
 
 ENGINES = ["eager", "fused"]
 both_engines = pytest.mark.parametrize("engine", ENGINES)
+MODES = {
+    "backprop": {"engine": "eager", "gradient": "backprop"},
+    "adjoint": {"engine": "eager", "gradient": "adjoint"},
+    "fused": {"engine": "fused"},
+}
+all_modes = pytest.mark.parametrize("mode", MODES.values(), ids=list(MODES))
 
 
 def double(values):

@@ -6,6 +6,7 @@ import pytest
 import torch
 from helpers import (
     adaptive,
+    allowing,
     area_model,
     assert_close,
     assert_mean,
@@ -215,4 +216,5 @@ def test_comparison_schemes_have_order_one(name, scheme):
     sde.sigma = 0.6
     noise = amil.BrownianLattice(0, 1, (300, 2), cells=2**12)
     exact = amil.solve(sde, y0, [0, 1], amil.FixedStep("ssbm", 2**-12), noise).ys[-1]
-    assert strong_order(sde, y0, exact, noise, lambda h: amil.FixedStep(scheme, h / 2)) > 0.85
+    with allowing("too large for it"):  # At the coarsest step, the largest path is visibly tamed.
+        assert strong_order(sde, y0, exact, noise, lambda h: amil.FixedStep(scheme, h / 2)) > 0.85

@@ -195,6 +195,14 @@ def test_schemes_warn_of_a_state_too_large_for_them(scheme):
         assert amil.solve(sde, y0 / 10, [0, 0.1], solver).ys.isfinite().all()
 
 
+@pytest.mark.parametrize("scheme", ["pmil", "tmil", "tsrk1"])
+def test_schemes_warn_of_a_path_that_outgrows_them(scheme):
+    sde, solver = amil.SDE(lambda t, y: y, lambda t, y: 0 * y), amil.FixedStep(scheme, 2**-8)
+    assert_close(amil.solve(sde, states(1, 1), [0, 0.5], solver).ys[-1], states(1, 1.6487), 0.01)
+    with pytest.warns(amil.AmilWarning, match=f"{scheme} assumes states of size about 1"):
+        assert amil.solve(sde, states(1, 1), [0, 6], solver).ys[-1] < 0.7 * math.exp(6)
+
+
 def test_tsrk1_refuses_noncommutative_noise_only():
     solver = amil.FixedStep("tsrk1", 0.01)
     with pytest.raises(ValueError, match="commutative"):

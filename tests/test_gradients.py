@@ -5,7 +5,9 @@ import math
 import pytest
 import torch
 from helpers import (
+    MODES,
     adaptive,
+    all_modes,
     allowing,
     assert_close,
     default,
@@ -24,12 +26,6 @@ import amil_torch as amil
 from amil_torch.compiler import mapping
 from amil_torch.engines import fused
 
-MODES = {
-    "backprop": {"engine": "eager", "gradient": "backprop"},
-    "adjoint": {"engine": "eager", "gradient": "adjoint"},
-    "fused": {"engine": "fused"},
-}
-all_modes = pytest.mark.parametrize("mode", MODES.values(), ids=list(MODES))
 DIFFUSIONS = {
     "diagonal": lambda y: y**2 + 1,
     "additive": lambda y: torch.ones_like(y)[:, :, None] * double([1, -2]),

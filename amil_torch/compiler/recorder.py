@@ -29,10 +29,16 @@ def current_recorder() -> Recorder | None:
     return getattr(_thread, "recorder", None)
 
 
+def compile_in_use() -> bool:
+    """Asks without importing torch._dynamo, which takes over a second."""
+    return "torch._dynamo" in sys.modules
+
+
 def _uncompiled() -> contextlib.AbstractContextManager[Any]:
     """Code under torch.compile would hide its operations, or compile the recorder too."""
-    in_use = "torch._dynamo" in sys.modules
-    return torch.compiler.set_stance("force_eager") if in_use else contextlib.nullcontext()
+    return (
+        torch.compiler.set_stance("force_eager") if compile_in_use() else contextlib.nullcontext()
+    )
 
 
 @dataclass(frozen=True)

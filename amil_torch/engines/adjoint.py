@@ -17,6 +17,7 @@ from torch import Tensor
 from ..errors import SolveError
 from ..model.python_state import RandomState
 from ..progress import Progress
+from ..transforms import graph_break
 from . import eager
 from .dynamics import Dynamics, Outcome, State
 from .eager import Cursor, Stepper
@@ -76,6 +77,7 @@ class _Adjoint(torch.autograd.Function):
         return results[0].detach(), results[1].clone()
 
     @staticmethod
+    @graph_break
     def backward(ctx: Any, by_ys: Tensor, by_last: Tensor) -> tuple[Tensor | None, ...]:
         if torch.is_grad_enabled():
             raise SolveError('The adjoint gives first derivatives only. Use gradient="backprop".')

@@ -20,6 +20,7 @@ from ..errors import SolveError
 from ..noise.philox import BLOCK
 from ..progress import Progress
 from ..solution import Steps
+from ..transforms import graph_break
 from . import eager
 from .backward_kernel import record_size, write_backward
 from .dynamics import RUNNING, Dynamics, Outcome, State
@@ -146,12 +147,24 @@ class FusedSolve:
         ]
         return [by_first + by_ys[0], *typed]
 
-    def gradients_with_graph(
+    def gradients_eagerly(
         self, first: State, inputs: Sequence[Tensor], cotangents: Sequence[Tensor]
     ) -> Sequence[Tensor | None]:
-        """For second derivatives, the eager engine solves again, on the traced model."""
+        """The eager engine solves again, on the traced model."""
         if any(x.tensor.requires_grad for x in self.step.program.inputs):
-            raise SolveError('Second derivatives of a trainable solver need engine="eager".')
+            raise SolveError(
+                'Second or vectorised derivatives of a trainable solver need engine="eager".'
+            )
+        keep_graph = torch.is_grad_enabled()
+        with torch.enable_grad():
+            sources, outputs = self._solve_eagerly(first, inputs)
+        return torch.autograd.grad(
+            outputs, sources, cotangents, create_graph=keep_graph, allow_unused=True
+        )
+
+    def _solve_eagerly(
+        self, first: State, inputs: Sequence[Tensor]
+    ) -> tuple[list[Tensor], list[Tensor]]:
         # Aliases keep an input that was computed from another from being counted twice.
         y0, *aliases = (
             x.view_as(x) if x.requires_grad else x.detach().requires_grad_() for x in inputs
@@ -164,10 +177,7 @@ class FusedSolve:
             self.dynamics, model=self.dynamics.model.replayed_on(tensors)
         )
         outcome = eager.run(dynamics, first._replace(y=y0), stop_at_failure=False)
-        outputs = outcome.ys, outcome.state.y
-        return torch.autograd.grad(
-            outputs, [y0, *aliases], cotangents, create_graph=True, allow_unused=True
-        )
+        return [y0, *aliases], [outcome.ys, outcome.state.y]
 
 
 class _Fused(torch.autograd.Function):
@@ -181,9 +191,11 @@ class _Fused(torch.autograd.Function):
         return outcome.ys.detach(), outcome.state.y.detach()
 
     @staticmethod
+    @graph_break
     def backward(ctx: Any, by_ys: Tensor, by_last: Tensor) -> tuple[Tensor | None, ...]:
-        if torch.is_grad_enabled():
-            found = ctx.solve.gradients_with_graph(ctx.first, ctx.saved_tensors, (by_ys, by_last))
+        # In a vectorised Jacobian the cotangents have no memory that a kernel could read.
+        if torch.is_grad_enabled() or not all(map(torch._C._has_storage, (by_ys, by_last))):
+            found = ctx.solve.gradients_eagerly(ctx.first, ctx.saved_tensors, (by_ys, by_last))
         else:
             found = ctx.solve.gradients(ctx.first, ctx.final, by_ys, by_last)
         return None, None, None, *found

@@ -14,6 +14,7 @@ from ..compiler.control import branch, where_rows, while_loop
 from ..compiler.linear import Operator, solve_linear
 from ..compiler.tensorwise import each
 from ..compiler.tracing import primitive, specs, tracing
+from ..transforms import graph_break
 from .derivatives import Autograd, Linearisation, StateFunction
 from .structure import depends_across
 
@@ -149,6 +150,7 @@ class _Solve(torch.autograd.Function):
         return inverse(right, transposed)
 
     @staticmethod
+    @graph_break
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
         return _Solve.apply(gradient, ctx.inverse, not ctx.transposed), None, None  # type: ignore[no-untyped-call]
 
@@ -162,5 +164,6 @@ class _ZeroValued(torch.autograd.Function):
         return torch.zeros_like(residual)
 
     @staticmethod
+    @graph_break
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
         return _Solve.apply(gradient, ctx.inverse, True), None  # type: ignore[no-untyped-call]

@@ -14,6 +14,7 @@ from ..model.user import Function
 from ..noise.philox import MOST_PATHS, choose_seed
 from ..progress import counting_bar
 from ..solvers import AdaptiveMilstein, Solver
+from ..transforms import untransformed
 from . import multilevel
 from .distribution import Sampler
 from .results import Estimate, Level
@@ -24,6 +25,7 @@ _NUMBERS_PER_CHUNK = 2**23
 _STEPS_ON_LEVEL_ZERO = 16
 
 
+@untransformed
 def estimate(
     sde: Any,
     y0: Tensor,

@@ -1,0 +1,53 @@
+"""What happens when the library is called under torch.compile, torch.func or forward mode."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import torch
+from torch.autograd import forward_ad
+
+from .compiler.recorder import compile_in_use
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+
+def graph_break(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Keeps torch.compile out of `function`, whose control flow depends on values throughout."""
+
+    @functools.wraps(function)
+    def wrapper(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        run = torch.compiler.disable(function) if compile_in_use() else function
+        result: _Result = run(*args, **kwargs)
+        return result
+
+    return wrapper
+
+
+def untransformed(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """A graph break that also refuses the other transforms."""
+
+    @graph_break
+    @functools.wraps(function)
+    def wrapper(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        _refuse_transforms(function.__name__)
+        return function(*args, **kwargs)
+
+    return wrapper
+
+
+def _refuse_transforms(name: str) -> None:
+    if torch._C._are_functorch_transforms_active():
+        raise ValueError(
+            f"{name} cannot run inside a torch.func transform. For derivatives use backward(), "
+            "torch.autograd.grad or torch.autograd.functional. In place of vmap, use the batch: "
+            "a parameter may have one row for each path."
+        )
+    if forward_ad._current_level >= 0:
+        raise ValueError(
+            f"{name} has no forward-mode derivatives, and would drop the tangents of dual tensors. "
+            "Call it outside dual_level(), and use torch.autograd.functional.jvp."
+        )

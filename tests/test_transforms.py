@@ -1,0 +1,69 @@
+"""Solves under torch.compile, torch.func, forward mode and torch.autograd.functional."""
+
+import pytest
+import torch
+from helpers import all_modes, assert_close, default, double, states
+from torch.autograd import forward_ad, functional
+
+import amil_torch as amil
+
+POINT = double([1, 0.2])
+
+
+def cubic(parameters):
+    return amil.SDE(lambda t, y: -parameters[0] * y**3, lambda t, y: parameters[1] * y)
+
+
+def ends(parameters, **mode):
+    sol = amil.solve(cubic(parameters), states(2, 9), [0, 1], default(2**-6), seed=0, **mode)
+    assert sol.n_backstop.all()
+    return sol.ys[-1, :, 0]
+
+
+@pytest.fixture(scope="module")
+def jacobian():
+    return functional.jacobian(lambda x: ends(x, engine="eager"), POINT)
+
+
+@all_modes
+def test_a_compiled_training_step_gets_the_same_gradient(mode, jacobian):
+    @torch.compile(backend="eager")
+    def step(half):
+        ends(2 * half, **mode).sum().backward()
+
+    half = (POINT / 2).requires_grad_()
+    step(half)
+    assert_close(half.grad, 2 * jacobian.sum(0), 1e-9)
+
+
+def test_sdeint_runs_in_a_compiled_function_and_on_a_compiled_model():
+    def run(f):
+        sde = amil.SDE(f, lambda t, y: 0.2 * y)
+        return amil.sdeint(sde, states(2, 1), [0, 1], dt=0.1, options={"seed": 0})
+
+    def drift(t, y):
+        return -y.sin()
+
+    assert_close(torch.compile(run, backend="eager")(drift), run(drift), 1e-12)
+    assert_close(run(torch.compile(drift, backend="eager")), run(drift), 1e-12)
+
+
+@all_modes
+def test_vectorised_jacobian(mode, jacobian):
+    found = functional.jacobian(lambda x: ends(x, **mode), POINT, vectorize=True)
+    assert_close(found, jacobian, 1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script:DeprecationWarning")
+def test_dual_tensors_are_refused_and_the_advice_works(jacobian):
+    direction = double([1, -2])
+    with forward_ad.dual_level(), pytest.raises(ValueError, match=r"functional\.jvp"):
+        ends(forward_ad.make_dual(POINT, direction))
+    _, found = functional.jvp(lambda x: ends(x, engine="fused"), POINT, direction)
+    assert_close(found, jacobian @ direction, 1e-9)
+
+
+@pytest.mark.parametrize("transform", [torch.func.jacrev, torch.func.jacfwd, torch.func.vmap])
+def test_torch_func_is_refused(transform):
+    with pytest.raises(ValueError, match=r"cannot run inside a torch\.func transform"):
+        transform(ends)(POINT)
