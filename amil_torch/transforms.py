@@ -1,4 +1,4 @@
-"""What happens when the library is called under torch.compile, torch.func or forward mode."""
+"""What happens when the library is called under torch.compile and the other transforms."""
 
 from __future__ import annotations
 
@@ -45,6 +45,11 @@ def _refuse_transforms(name: str) -> None:
             f"{name} cannot run inside a torch.func transform. For derivatives use backward(), "
             "torch.autograd.grad or torch.autograd.functional. In place of vmap, use the batch: "
             "a parameter may have one row for each path."
+        )
+    if torch._C._is_tracing():
+        raise ValueError(
+            f"torch.jit.trace cannot record {name}, whose steps depend on the values. "
+            "Trace the networks inside the model, and leave the solve outside."
         )
     if forward_ad._current_level >= 0:
         raise ValueError(

@@ -293,6 +293,39 @@ def test_the_adjoint_notices_a_model_that_changed():
         ys.sum().backward()
 
 
+def test_the_adjoint_notices_a_parameter_swapped_for_an_equal_one():
+    sde, y0 = paper("cubic_multiplicative", 3)
+    sde.sigma, twin = leaves(double(0.2), double(0.2))
+    ys = amil.solve(sde, y0, [0, 1], default(2**-5), **MODES["adjoint"]).ys
+    sde.sigma = twin  # As torch.func.functional_call does when it returns.
+    with pytest.raises(amil.SolveError, match="model has changed"):
+        ys.sum().backward()
+
+
+@all_modes
+def test_hooks_on_parameters_see_the_whole_gradient_once(mode):
+    (source,) = leaves(double(1))
+    rate, seen = 2 * source, []
+    rate.retain_grad()
+    source.register_hook(lambda gradient: seen.append(gradient) or 0.5 * gradient)
+    sde = amil.SDE(lambda t, y: rate + source + 0 * y, lambda t, y: 0 * y)
+    amil.solve(sde, states(1, 0), [0, 1], default(2**-5), **mode).ys[-1].sum().backward()
+    assert_close(torch.stack([rate.grad, *seen, source.grad]), double([1, 3, 1.5]))
+
+
+def test_a_hook_inside_the_model_is_not_compiled_away():
+    (rate,) = leaves(double(1))
+
+    def f(t, y):
+        value = rate + 0 * y
+        if value.requires_grad:
+            value.register_hook(lambda gradient: 0.5 * gradient)
+        return value
+
+    amil.solve(with_drift(f), states(1, 0), [0, 1]).ys[-1].sum().backward()
+    assert_close(rate.grad, 0.5)
+
+
 def test_the_adjoint_keeps_the_square_root_of_the_steps():
     def kept(steps):
         (y0,) = leaves(states(1, 1))

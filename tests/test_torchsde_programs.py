@@ -474,3 +474,13 @@ def test_a_million_steps():
     sol = amil.solve(gbm(-1, 0), states(2, 1), [0, 1], default(1e-6))
     assert sol.n_steps.tolist() == [10**6] * 2
     assert_close(sol.ys[-1], math.exp(-1), 1e-6)
+
+
+def test_lazy_modules_used_and_unused():
+    def run(sde):
+        return amil.sdeint(sde, states(3, 1, 2), [0, 1], dt=0.1, options={"seed": 0})
+
+    net = torch.nn.LazyLinear(2, dtype=torch.float64)
+    sde = with_drift(lambda t, y: net(y))
+    sde.readout = torch.nn.LazyLinear(1)
+    assert_close(run(sde), run(with_drift(lambda t, y: y @ net.weight.T + net.bias)))

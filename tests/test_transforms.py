@@ -26,6 +26,7 @@ def jacobian():
 
 
 @all_modes
+@pytest.mark.filterwarnings("ignore:Dynamo detected a call to a .functools.lru_cache")
 def test_a_compiled_training_step_gets_the_same_gradient(mode, jacobian):
     @torch.compile(backend="eager")
     def step(half):
@@ -67,3 +68,9 @@ def test_dual_tensors_are_refused_and_the_advice_works(jacobian):
 def test_torch_func_is_refused(transform):
     with pytest.raises(ValueError, match=r"cannot run inside a torch\.func transform"):
         transform(ends)(POINT)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.trace", "ignore::torch.jit.TracerWarning")
+def test_torchscript_tracing_is_refused():
+    with pytest.raises(ValueError, match="leave the solve outside"):
+        torch.jit.trace(ends, POINT)

@@ -19,7 +19,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 _READS = {"numpy", "tolist", "data_ptr", "__array__", "__dlpack__", "__repr__", "__format__"}
 _CONSTRUCTORS = {"tensor", "as_tensor", "asarray", "new_tensor"}
 _METADATA = {"is_same_size", "_has_same_storage_numel", "sym_size", "sym_numel", "sym_stride"}
-_AUTOGRAD = {"requires_grad_", "grad", "backward"}
+_AUTOGRAD = {"requires_grad_", "grad", "backward", "register_hook"}
 _RESHAPES_IN_PLACE = {"squeeze_", "unsqueeze_", "t_", "transpose_", "detach_"}
 
 _thread = threading.local()

@@ -24,6 +24,10 @@ from .eager import Cursor, Stepper
 
 # A step's graph is far larger than a state, so many checkpoints balance a short segment.
 _CHECKPOINTS_PER_STRIDE = 8
+_CANNOT_REPLAY = (
+    "The adjoint cannot replay the solve, because the model has changed since then, or it keeps "
+    'state. Call backward() before changing it, or use gradient="backprop".'
+)
 
 
 class _Checkpoint(NamedTuple):
@@ -34,6 +38,7 @@ class _Checkpoint(NamedTuple):
 @dataclasses.dataclass
 class _History:
     dynamics: Dynamics
+    trainable: Sequence[Tensor]
     checkpoints: list[_Checkpoint] = dataclasses.field(default_factory=list)
     stride: int = 4
     steps: int = 0
@@ -56,7 +61,7 @@ def run(
     record: bool,
     progress: Progress | None,
 ) -> Outcome:
-    history = _History(dynamics)
+    history = _History(dynamics, trainable)
     with torch.no_grad():
         detached = start._replace(y=start.y.detach())
         outcome = eager.run(
@@ -82,10 +87,12 @@ class _Adjoint(torch.autograd.Function):
         if torch.is_grad_enabled():
             raise SolveError('The adjoint gives first derivatives only. Use gradient="backprop".')
         history, (y0, *trainable) = ctx.history, ctx.saved_tensors
+        if not history.dynamics.model.inspection.still_holds_its_parameters():
+            raise SolveError(_CANNOT_REPLAY)
         totals: list[Tensor | None] = [None] * len(trainable)
         carried, end, expected = [by_last, torch.zeros_like(by_last)], history.steps, ctx.last
         draws = history.dynamics.model.inspection.random_state()
-        with _as_leaves(trainable):
+        with _as_leaves(trainable), _without_hooks(history.trainable):
             for checkpoint in reversed(history.checkpoints):
                 found = _through(
                     history.dynamics, checkpoint, end, expected, by_ys, carried, trainable
@@ -114,6 +121,24 @@ def _as_leaves(tensors: Sequence[Tensor]) -> Iterator[None]:
         for node in filter(None, (tensor.grad_fn for tensor in tensors)):
             hooks.enter_context(node.register_prehook(block))
         yield
+
+
+@contextlib.contextmanager
+def _without_hooks(tensors: Sequence[Tensor]) -> Iterator[None]:
+    """A hook or `retain_grad` must see the whole gradient once, and not each segment's as well."""
+    hooks = [(x._backward_hooks, dict(x._backward_hooks)) for x in tensors if x._backward_hooks]
+    retained = [(x, x.grad) for x in tensors if x.retains_grad]
+    for registered, _ in hooks:
+        registered.clear()
+    for tensor, _ in retained:
+        tensor.grad = None
+    try:
+        yield
+    finally:
+        for registered, kept in hooks:
+            registered.update(kept)
+        for tensor, gradient in retained:
+            tensor.grad = gradient
 
 
 @torch.enable_grad()
@@ -145,10 +170,7 @@ def _through(
     if not torch.allclose(
         cursor.state.y, expected, tolerance, tolerance * float(expected.abs().mean())
     ):
-        raise SolveError(
-            "The adjoint's replay left the forward paths, so the model has changed since then, "
-            'or it keeps state. Call backward() before changing it, or use gradient="backprop".'
-        )
+        raise SolveError(_CANNOT_REPLAY)
     pairs += zip((cursor.state.y, cursor.shown[1]), carried, strict=True)
     outputs, cotangents = zip(*(pair for pair in pairs if pair[0].requires_grad), strict=True)
     inputs = [y, shown, *trainable]

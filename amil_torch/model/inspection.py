@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 from ..compiler.axes import Obstacle
 from ..compiler.program import Program
@@ -75,6 +76,13 @@ def _on_a_copy(function: Function) -> Function:
     return lambda t, y: function(t.clone(), y.clone())
 
 
+def _initialise_lazy_modules(user: UserModel, t: Tensor, y: Tensor) -> None:
+    """Their parameters have no shape to record until the first call."""
+    if any(map(is_lazy, Snapshot(user.sde, user.user_event).tensors)):
+        for function in user.functions.values():
+            _on_a_copy(function)(t, y)
+
+
 class Inspection:
     """What one or two calls of a model reveal.
 
@@ -85,6 +93,8 @@ class Inspection:
 
     def __init__(self, user: UserModel, t0: Tensor, later: Tensor, y0: Tensor) -> None:
         self.functions = user.functions
+        self._roots = user.sde, user.user_event
+        _initialise_lazy_modules(user, t0, y0)
         run = _Run(self.functions, t0, y0)
         if run.analysis.writes_argument:
             self.functions = {name: _on_a_copy(f) for name, f in user.functions.items()}
@@ -98,15 +108,21 @@ class Inspection:
         self.g_is_singular = any(map(_is_singular, run.tapes["g"].ops))
         self.g_reads_state = bool(sources["g"] & _STATE)
 
-        before = Snapshot(user.sde, user.user_event)
+        before = Snapshot(*self._roots)
         self._device, self._generators = y0.device, before.generators
         self.obstacle = self._impurity(run, before, later, y0)
         self.pure, self.coupled = self.obstacle is None, False
-        held = [seen.tensor for seen in analysis.outside] + ([] if self.pure else before.tensors)
+        read = [seen.tensor for seen in analysis.outside if seen.tensor.requires_grad]
+        self._read_and_held = set(map(id, read)) & set(map(id, before.tensors))
+        held = read + ([] if self.pure else before.tensors)
         self.trainable = list({id(x): x for x in held if x.requires_grad}.values())
         if not self.pure:
             self.functions = {name: _on_a_copy(f) for name, f in user.functions.items()}
         self.programs = self._programs(run)
+
+    def still_holds_its_parameters(self) -> bool:
+        """False once one is swapped for another tensor, even of equal value."""
+        return self._read_and_held <= set(map(id, Snapshot(*self._roots).tensors))
 
     def random_state(self) -> RandomState | None:
         """What a replay of the model needs to see the same random numbers again."""

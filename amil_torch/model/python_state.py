@@ -62,7 +62,10 @@ class Snapshot:
     def _contents(self, item: Any) -> Iterable[Any]:
         if isinstance(item, Tensor):
             self.tensors.append(item)
-            return [id(item), 0 if item.is_inference() else item._version]
+            return [
+                id(item),
+                0 if nn.parameter.is_lazy(item) or item.is_inference() else item._version,
+            ]
         if type(item) in _GENERATORS:
             self.generators.append(item)
             return [] if isinstance(item, torch.Generator) else [pickle.dumps(_state_of(item))]
