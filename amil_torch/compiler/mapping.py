@@ -41,6 +41,11 @@ def load_row(buffer: str, row: Node, size: int, dtype: torch.dtype) -> list[Node
     return [graph.load(buffer, row * size + i, dtype) for i in range(size)]
 
 
+def row_builder(target: Target) -> KernelBuilder:
+    """With as many lanes as two registers hold in float64."""
+    return KernelBuilder(2 * target.register_bytes // 8)
+
+
 def map_rows(
     function: Callable[..., Any], arguments: Sequence[Tensor], tables: Sequence[Table] = ()
 ) -> list[Tensor]:
@@ -60,7 +65,7 @@ def map_rows(
 
 
 def _compile(program: Program, target: Target) -> Kernel:
-    builder = KernelBuilder(2 * target.register_bytes // 8)
+    builder = row_builder(target)
     with builder.tasks() as task:
         row = task * builder.lanes + builder.lane
         with builder.only(row < builder.integer("batch")):

@@ -38,7 +38,7 @@ class _Checkpoint(NamedTuple):
 @dataclasses.dataclass
 class _History:
     dynamics: Dynamics
-    trainable: Sequence[Tensor]
+    trainable: Sequence[Tensor]  # Under save_on_cpu, the saved ones are copies without the hooks.
     checkpoints: list[_Checkpoint] = dataclasses.field(default_factory=list)
     stride: int = 4
     steps: int = 0

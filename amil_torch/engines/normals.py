@@ -12,10 +12,9 @@ from torch import Tensor
 
 from ..compiler import graph
 from ..compiler.graph import F64, I64
-from ..compiler.kernel import KernelBuilder
 from ..compiler.lowering import lower
 from ..compiler.machine import Kernel, Target
-from ..compiler.mapping import cached
+from ..compiler.mapping import cached, row_builder
 from ..compiler.tensorwise import array
 from ..compiler.tracing import ROWS, flat, trace
 from ..noise.philox import BLOCK
@@ -52,7 +51,7 @@ def _by_kernel(noise: Source, path: Tensor, first: int, groups: int) -> Tensor:
 def _compile(noise: Source, target: Target) -> Kernel:
     """A lane takes one block of one path through all the groups."""
     program = trace(noise.draw_ahead, [((ROWS, 1), I64)] * 3, "").program
-    builder = KernelBuilder(2 * target.register_bytes // 8)
+    builder = row_builder(target)
     first, groups, width, count = map(builder.integer, ("first", "groups", "width", "count"))
     with builder.tasks() as task:
         at = task * builder.lanes + builder.lane
