@@ -15,7 +15,7 @@ from .integrate import integrate
 from .model.user import METHOD_NAMES
 from .noise.lattice import Lattice
 from .solvers import AdaptiveMilstein, FixedStep, Solver
-from .transforms import untransformed
+from .transforms import graph_break, refuse_transforms
 
 
 class _Default(float):
@@ -28,7 +28,7 @@ _OWN_OPTIONS = ("rho", "kappa", "scale", "backstop", "levy_area", "seed", "engin
 _SAYS_NOTHING = {"sde", "y0", "ts", "bm", "method", "dt", "options", "names", "logqp", "extra"}
 
 
-@untransformed
+@graph_break
 def sdeint(
     sde: Any,
     y0: Tensor,
@@ -57,7 +57,7 @@ def sdeint(
     return _dispatch(torchsde.sdeint, "auto", dict(locals()))
 
 
-@untransformed
+@graph_break
 def sdeint_adjoint(
     sde: Any,
     y0: Tensor,
@@ -99,6 +99,7 @@ def _dispatch(original: Any, gradient: str, arguments: dict[str, Any]) -> Any:
     if not ours or (arguments["adaptive"] and method != "amil"):
         return _hand_over(original, arguments, options)
 
+    refuse_transforms(original.__name__)
     y0 = arguments["y0"]
     if isinstance(y0, Tensor) and y0.dim() > 2:
         raise ValueError(

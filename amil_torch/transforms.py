@@ -33,13 +33,13 @@ def untransformed(function: Callable[_Arguments, _Result]) -> Callable[_Argument
     @graph_break
     @functools.wraps(function)
     def wrapper(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
-        _refuse_transforms(function.__name__)
+        refuse_transforms(function.__name__)
         return function(*args, **kwargs)
 
     return wrapper
 
 
-def _refuse_transforms(name: str) -> None:
+def refuse_transforms(name: str) -> None:
     if torch._C._are_functorch_transforms_active():
         raise ValueError(
             f"{name} cannot run inside a torch.func transform. For derivatives use backward(), "

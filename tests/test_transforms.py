@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+import torchsde
 from helpers import all_modes, assert_close, default, double, states
 from torch.autograd import forward_ad, functional
 
@@ -74,3 +75,29 @@ def test_torch_func_is_refused(transform):
 def test_torchscript_tracing_is_refused():
     with pytest.raises(ValueError, match="leave the solve outside"):
         torch.jit.trace(ends, POINT)
+
+
+def tangent(sdeint, **settings):
+    bm = torchsde.BrownianInterval(
+        0, 1, (2, 1), torch.float64, entropy=0, levy_area_approximation="space-time"
+    )
+    with forward_ad.dual_level():
+        sde = cubic(forward_ad.make_dual(POINT, double([1, -2])))
+        ys = sdeint(sde, states(2, 1), double([0, 1]), bm, dt=0.1, **settings)
+        return forward_ad.unpack_dual(ys).tangent
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script:DeprecationWarning")
+@pytest.mark.parametrize("settings", [{"method": "srk"}, {"adaptive": True}])
+def test_torchsde_methods_keep_their_forward_mode(settings):
+    expected = tangent(torchsde.sdeint, **settings)
+    assert expected[-1].all()
+    assert torch.equal(tangent(amil.sdeint, **settings), expected)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script:DeprecationWarning")
+@pytest.mark.parametrize("sdeint", [amil.sdeint, amil.sdeint_adjoint])
+@pytest.mark.parametrize("method", [None, "amil", "euler"])
+def test_sdeint_refuses_forward_mode_for_the_methods_that_run_here(sdeint, method):
+    with pytest.raises(ValueError, match=f"^{sdeint.__name__} has no forward-mode"):
+        tangent(sdeint, method=method)
