@@ -12,20 +12,20 @@ from torchsde import (
     brownian_interval_like,
 )
 
-from . import problems
-from .compat import sdeint, sdeint_adjoint
-from .compiler.control import branch, fold, while_loop
+from . import moved, problems
+from .api.sdeint import sdeint, sdeint_adjoint
+from .api.solve import solve
 from .controllers import GrowthBounded, PathBounded
 from .errors import AmilWarning, SolveError
-from .integrate import solve
 from .interfaces import Controller, Increment, LevyArea, Scheme, chen, wedge
+from .lattice import BrownianLattice
 from .model.ito import ItoSDE
 from .model.user import SDE
 from .montecarlo.api import estimate
 from .montecarlo.results import Estimate
-from .noise.lattice import BrownianLattice
 from .noise.philox import Normals
 from .registry import hookimpl, levy_area, register, scheme, unregister
+from .rows import branch, fold, while_loop
 from .solution import Solution, Status
 from .solvers import AdaptiveMilstein, FixedStep, Solver
 from .studies.convergence import study
@@ -77,3 +77,5 @@ __all__ = [
     "wedge",
     "while_loop",
 ]
+
+moved.keep_old_names()

@@ -7,10 +7,10 @@ import math
 import torch
 from torch import Tensor
 
-from .compiler.control import shortcut
-from .errors import real_number
+from .arguments import real_number
 from .interfaces import Controller
 from .model.ito import ItoSDE
+from .rows import shortcut
 
 
 def _squared_norm(x: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .compiler.tracing import Table
+from .rows import Table
 
 
 class Place(NamedTuple):

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from . import registry
-from .compiler.control import branch
-from .errors import real_number
+from .arguments import real_number
 from .interfaces import Controller, Increment, LevyArea, Scheme
 from .model.ito import ItoSDE
+from .rows import branch
 
 DEFAULT_STEP = 1e-3
 

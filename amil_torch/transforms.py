@@ -9,7 +9,7 @@ from typing import ParamSpec, TypeVar
 import torch
 from torch.autograd import forward_ad
 
-from .compiler.recorder import compile_in_use
+from .compiler.frontend.recorder import compile_in_use
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")

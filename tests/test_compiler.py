@@ -8,9 +8,9 @@ import torch
 from helpers import assert_close, double
 from torch.nn import functional
 
-from amil_torch.compiler.graph import Unsupported
+from amil_torch.compiler.frontend.tracing import tracing
+from amil_torch.compiler.ir.graph import Unsupported
 from amil_torch.compiler.mapping import map_rows
-from amil_torch.compiler.tracing import tracing
 from amil_torch.model.derivatives import Autograd, Traced
 
 SPECIAL = [0.0, -0.0, 1, -1, 2, -2, 3, -3, 0.5, -0.5, math.inf, -math.inf, math.nan]

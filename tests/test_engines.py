@@ -28,7 +28,7 @@ from torch import nn
 
 import amil_torch as amil
 from amil_torch.compiler import mapping
-from amil_torch.model.python_state import Snapshot
+from amil_torch.model.analysis.python_state import Snapshot
 
 TS = [0, 0.1, 0.37, 1]
 

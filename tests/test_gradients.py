@@ -24,7 +24,7 @@ from torch import nn
 
 import amil_torch as amil
 from amil_torch.compiler import mapping
-from amil_torch.engines import fused
+from amil_torch.engines.fused import solve as fused
 
 DIFFUSIONS = {
     "diagonal": lambda y: y**2 + 1,

@@ -11,14 +11,14 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from . import graph
-from .graph import BOOL, I64, Node
-from .kernel import KernelBuilder
-from .lowering import lower
-from .machine import COMPILER_LOCK, Kernel, Target, host_target
-from .program import Program
-from .tensorwise import array
-from .tracing import ROWS, Table, flat, trace
+from .cpu.builder import KernelBuilder
+from .cpu.kernel import COMPILER_LOCK, Kernel, Target, host_target
+from .frontend.lowering import lower
+from .frontend.program import Program
+from .frontend.tensorwise import array
+from .frontend.tracing import ROWS, Table, flat, trace
+from .ir import graph
+from .ir.graph import BOOL, I64, Node
 
 Built = TypeVar("Built")
 

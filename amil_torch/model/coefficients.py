@@ -10,13 +10,14 @@ from collections.abc import Hashable, Mapping
 import torch
 from torch import Tensor
 
-from ..compiler.lowering import lower
-from ..compiler.tensorwise import Nodes
-from ..compiler.tracing import Table, primitive, tracing
+from ..compiler.frontend.lowering import lower
+from ..compiler.frontend.tensorwise import Nodes
+from ..compiler.frontend.tracing import primitive
+from ..rows import Table, tracing
 from ..schedule import Schedule
+from .analysis.inspection import Inspection
+from .analysis.structure import find_structure
 from .derivatives import Autograd, Linearisation, StateFunction, Traced
-from .inspection import Inspection
-from .structure import find_structure
 from .user import UserModel
 
 MOST_CHANNELS_AS_GENERAL = 8

@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..compiler.control import all_finite
-from ..compiler.tracing import mark, primitive, push_forward, specs
+from ..compiler.frontend.tracing import mark, primitive, push_forward, specs
+from ..rows import all_finite
 
 StateFunction = Callable[[Tensor], Tensor]
 

@@ -9,14 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..compiler import graph
-from ..compiler.control import branch, where_rows, while_loop
-from ..compiler.linear import Operator, solve_linear
-from ..compiler.tensorwise import each
-from ..compiler.tracing import primitive, specs, tracing
+from ..compiler.frontend.tensorwise import each
+from ..compiler.frontend.tracing import primitive, specs
+from ..compiler.ir import graph
+from ..rows import Operator, branch, solve_linear, tracing, where_rows, while_loop
 from ..transforms import graph_break
+from .analysis.structure import depends_across
 from .derivatives import Autograd, Linearisation, StateFunction
-from .structure import depends_across
 
 _MOST_ITERATIONS = 500  # Far from its root, Newton takes only a third off a cubic's argument.
 _FEW_STATES = 3

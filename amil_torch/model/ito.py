@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..compiler.tracing import Table, subroutine, tracing
-from ..interfaces import Increment
+from ..noise.increment import Increment
 from ..noise.philox import MOST_DRAWS, Normals
+from ..rows import Table, subroutine, tracing
 from ..schedule import Place
 from .coefficients import Coefficients
 from .derivatives import Linearisation, StateFunction

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..errors import one_of
+from ..arguments import one_of
 
 Function = Callable[[Tensor, Tensor], Tensor]
 

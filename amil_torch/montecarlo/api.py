@@ -8,15 +8,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import validation
-from ..errors import one_of, real_number, warn, whole_number
+from ..api import validation
+from ..arguments import one_of, real_number, whole_number
+from ..errors import warn
 from ..model.user import Function
 from ..noise.philox import MOST_PATHS, choose_seed
 from ..progress import counting_bar
 from ..solvers import AdaptiveMilstein, Solver
 from ..transforms import untransformed
 from . import multilevel
-from .distribution import Sampler
+from .executors import Sampler
 from .results import Estimate, Level
 from .sampling import Experiment
 

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..errors import SolveError, warn
-from .distribution import Sampler
+from .executors import Sampler
 from .results import Tally
 
 _FIRST_LEVELS = 3

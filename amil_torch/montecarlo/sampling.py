@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 
 from .. import registry
+from ..api.solve import solve_repeatedly
 from ..errors import SolveError, collecting_warnings
-from ..integrate import solve_repeatedly
 from ..model.user import Function, channels_of
 from ..noise.cells import Cells, DrawnCells
-from ..noise.lattice import Grid, Lattice
+from ..noise.grid import Grid, Lattice
 from ..noise.philox import round_keys
 from ..schedule import Schedule
 from ..solution import Solution

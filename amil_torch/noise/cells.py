@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..compiler.control import fold
-from ..compiler.tracing import Table
-from ..interfaces import LevyArea, chen
+from ..rows import Table, fold
+from .areas import LevyArea
+from .increment import chen
 from .philox import BLOCK, Normals
 
 Joined = tuple[Tensor, Tensor | None]

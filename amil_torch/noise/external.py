@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..compiler.tracing import Table
-from ..interfaces import Increment
+from ..rows import Table
 from ..schedule import Place, Schedule
+from .increment import Increment
 from .source import Source, without_area
 
 

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..compiler.tracing import Table, subroutine, tracing, within
-from ..errors import whole_number
+from ..arguments import whole_number
+from ..rows import Table, subroutine, tracing, within
 
 MOST_STEPS = 2**40
 MOST_PATHS = 2**44

@@ -8,10 +8,10 @@ from collections.abc import Hashable
 import torch
 from torch import Tensor
 
-from ..compiler.control import shortcut
-from ..compiler.tracing import Table
-from ..interfaces import Increment, LevyArea
+from ..rows import Table, shortcut
 from ..schedule import Place
+from .areas import LevyArea
+from .increment import Increment
 from .philox import Normals, normal_blocks
 
 

@@ -11,13 +11,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import validation
+from ..api import validation
+from ..api.solve import solve_repeatedly
+from ..arguments import real_number, whole_number
 from ..controllers import PathBounded
-from ..errors import collecting_warnings, real_number, warn, whole_number
-from ..integrate import solve_repeatedly
+from ..errors import collecting_warnings, warn
 from ..interfaces import Increment, Scheme, chen
+from ..lattice import BrownianLattice
 from ..model.user import channels_of
-from ..noise.lattice import BrownianLattice
 from ..noise.philox import choose_seed
 from ..progress import counting_bar
 from ..solution import Solution

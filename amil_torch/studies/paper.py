@@ -10,10 +10,10 @@ from typing import Any
 import torch
 
 from .. import problems, registry
+from ..api.solve import solve
 from ..controllers import PathBounded
 from ..errors import collecting_warnings
-from ..integrate import solve
-from ..noise.lattice import BrownianLattice
+from ..lattice import BrownianLattice
 from ..solvers import AdaptiveMilstein, FixedStep, Solver
 from . import plotting
 from .convergence import study

@@ -1,0 +1,1 @@
+"""One solve: the front ends, their checks, the set-up and the diagnosis."""

@@ -1,0 +1,108 @@
+"""Reads the end of a solve: why paths failed, and whether plausible numbers can be trusted."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ..errors import SolveError, warn
+from ..interfaces import Scheme
+from ..rows import copy_of_one_row, where_rows
+from ..schedule import Place
+from ..solution import Status
+from ..solvers import AdaptiveMilstein
+from ..stepping.dynamics import PROBE_FIRST, PROBE_PERIOD, STIFF, Dynamics, State
+
+_CAUSES = {
+    Status.BLOW_UP: "The state overflowed. The solution may blow up. If it should not, the step is "
+    "too large for this scheme: use a smaller dt, or the default solver.",
+    Status.NOT_CONVERGED: "The backstop did not converge to a finite state. The solution may blow "
+    "up here, or the step may have left the model's domain. If neither, use a smaller dt.",
+    Status.LEFT_DOMAIN: "f or g is NaN there, so the path has probably left the model's domain, as "
+    "with the square root of a negative number. Clamp the argument, or stop the path with event=.",
+}
+
+
+@torch.no_grad()
+def check_schemes(dynamics: Dynamics, place: Place, y: Tensor) -> bool:
+    """Lets each scheme refuse these states, or warn of them. Returns whether one warned."""
+    y, solver = dynamics.own_columns(y).detach(), dynamics.solver
+    sde = dynamics.sde(place, y)
+    schemes = (module for module in solver.children() if isinstance(module, Scheme))
+    doubts = [scheme.check(sde, place.t, y, solver.h_min) for scheme in schemes]
+    for doubt in filter(None, doubts):
+        warn(doubt)
+    return any(doubts)
+
+
+def last_states(start: State, state: State) -> Tensor:
+    """The model must not see where a path failed or stopped, so its start stands in."""
+    return where_rows(state.status == 0, state.y.detach(), start.y.detach())
+
+
+@torch.no_grad()
+def final_status(dynamics: Dynamics, start: State, state: State) -> Tensor:
+    """A step knows only that its result was not finite. The model tells whether it is to blame."""
+    status, failed = state.status.clamp(min=0), state.status > 0
+    if not failed.any():
+        return status[:, 0]
+    place, y = where_rows(failed, (state.place, state.y), (start.place, start.y))
+    y = dynamics.own_columns(y).detach()
+    model, pending = dynamics.model, failed
+    while pending.any():  # In lockstep the model takes one time, so each failure time has a turn.
+        t = copy_of_one_row(pending, place.t) if model.in_lockstep else place.t
+        rows = pending & (place.t == t)
+        values = torch.cat([model.evaluate(name, t, y, place.row).flatten(1) for name in "fg"], 1)
+        # A huge state makes NaN too, as inf - inf.
+        huge = y.abs().amax(1, keepdim=True) > torch.finfo(y.dtype).max ** 0.25
+        status[rows & values.isnan().any(1, keepdim=True) & ~huge] = Status.LEFT_DOMAIN
+        status[rows & (values.isinf().any(1, keepdim=True) | huge)] = Status.BLOW_UP
+        pending = pending & ~rows
+    return status[:, 0]
+
+
+def failure(dynamics: Dynamics, state: State, status: Tensor, first_path: int) -> SolveError:
+    row = int(torch.where(status > 0, state.place.t[:, 0], torch.inf).argmin())
+    time, y = float(state.place.t[row]), dynamics.own_columns(state.y)[row].detach().clone()
+    shown = ", ".join(f"{x:.6g}" for x in y[:8].tolist()) + (", ..." if len(y) > 8 else "")
+    return SolveError(
+        f"Path {first_path + row} became non-finite in the step from t = {time:.6g}. Its last "
+        f"finite state was [{shown}]. {_CAUSES[Status(int(status[row]))]} "
+        'To keep the other paths, call solve with on_failure="mask".',
+        first_path + row,
+        time,
+        y,
+    )
+
+
+def warn_of_backstop(dynamics: Dynamics, state: State) -> None:
+    solver = dynamics.solver
+    if not isinstance(solver, AdaptiveMilstein) or not state.n_forced.any():
+        return
+    forced, steps = int(state.n_forced.sum()), int(state.place.step.sum())
+    if forced > steps / 2 and forced > PROBE_FIRST:
+        sizes = dynamics.own_columns(state.y).detach().norm(dim=1)
+        advice = solver.controller.advice(float(sizes.max()))
+        warn(f"The backstop took {forced / steps:.0%} of the steps, which is slow. {advice}")
+
+
+@torch.no_grad()
+def warn_of_stiffness(dynamics: Dynamics, start: State, state: State) -> None:
+    steps, n_stiff, rate = state.place.step, state.n_stiff, state.stiff_rate
+    probes = (steps + PROBE_PERIOD - PROBE_FIRST - 1) // PROBE_PERIOD
+    if dynamics.solver.adaptive and 0 < int(steps.max()) <= PROBE_FIRST:
+        # Too short for a probe on the way, so the end stands in.
+        ended, y = state.status == 0, last_states(start, state)
+        stiff, rate = dynamics.probe(start.place, y, (state.place.t - start.place.t) / steps)
+        probes, n_stiff = ended.long(), (stiff & ended).long()
+    # Any path may meet a steep spot now and then. Stiffness is common, or lasts on one path.
+    if not n_stiff.any():
+        return
+    common = int(n_stiff.sum()) > 0.05 * int(probes.sum())
+    if common or ((n_stiff >= 4) & (4 * n_stiff >= probes)).any():
+        typical = float(rate[n_stiff > 0].median())
+        warn(
+            f"The step is too large for this stiff problem, so the result may be far off though it "
+            f"looks plausible. The drift changes at a rate of about {typical:.3g}, and the step "
+            f"times that rate should be well below {STIFF}. Use dt (h_max) <= {0.1 / typical:.1g}."
+        )

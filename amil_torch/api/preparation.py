@@ -1,0 +1,85 @@
+"""Puts a model, a solver, a source of noise and a clock together."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from torch import Tensor
+
+from .. import registry
+from ..engines import choice
+from ..errors import warn
+from ..model.coefficients import MOST_CHANNELS_AS_GENERAL, Coefficients
+from ..model.user import UserModel
+from ..noise.external import ExternalSource
+from ..noise.grid import Lattice, LatticeSource
+from ..noise.philox import round_keys
+from ..noise.source import FreshSource, Source
+from ..schedule import Schedule
+from ..solvers import Solver
+from ..stepping.dynamics import Dynamics
+from . import validation
+
+
+def make_dynamics(
+    user: UserModel,
+    y0: Tensor,
+    schedule: Schedule,
+    solver: Solver,
+    noise: Any,
+    seed: int,
+    first_path: int | None,
+    clock: str,
+) -> tuple[Dynamics, int, str | None]:
+    """Also returns the noise's number for the path in row 0, and the reason for a shared clock."""
+    area = solver.levy_area
+    declined = area is not None and area.cost(2, 1) == 0
+    model = Coefficients(
+        user, schedule, y0.detach(), insist_on_order=area is not None and not declined
+    )
+    # With logqp, torchsde wants a channel for its extra coordinate, and never uses it.
+    spare = [model.m + 1] if model.has("integrand") and user.noise_type == "diagonal" else []
+    external = noise is not None and not isinstance(noise, Lattice)
+    validation.check_noise(noise, len(y0), [model.m, *(spare if external else [])], schedule)
+
+    why_shared = choice.why_shared(clock, model.inspection, external)
+    if why_shared and bool((schedule.times[0] != schedule.start).any()):
+        raise ValueError(
+            f"All paths share one clock, because {why_shared}. So they must all start at one "
+            "time: make ts[0] the same for every path."
+        )
+    one_mesh = not (solver.adaptive or schedule.per_path) or len(y0) == 1
+    model.in_lockstep = one_mesh or bool(why_shared)
+
+    wants_area = solver.uses_area and not declined and not model.structure.commutative
+    if wants_area and model.half_order:
+        warn(
+            "The noise is declared diagonal, but g_i depends on other coordinates than y_i. Above "
+            f"{MOST_CHANNELS_AS_GENERAL} channels such noise is solved at strong order 1/2. For "
+            'order 1, at m times the cost, set levy_area="mrongowius-roessler". To accept order '
+            '1/2 and silence this, set levy_area="zero".'
+        )
+    source = _source(noise, model, solver, schedule, seed, wants_area and not model.half_order)
+    if isinstance(noise, Lattice):
+        first_path = noise.first_path(len(y0), first_path)
+    return Dynamics(model, solver, source, schedule, bool(why_shared)), first_path or 0, why_shared
+
+
+def _source(
+    noise: Any, model: Coefficients, solver: Solver, schedule: Schedule, seed: int, area: bool
+) -> Source:
+    if isinstance(noise, Lattice):
+        source = LatticeSource(noise, schedule, model.dtype, area)
+        if source.shortest_step > solver.h_max * (1 + 1e-9):
+            warn(
+                f"The lattice's cells of {source.shortest_step:g} are longer than the step of "
+                f"{solver.h_max:g}, so each step is one cell. Give the lattice more cells."
+            )
+        return source
+    common = round_keys(seed, schedule.times.device), model.dtype, schedule.slack(solver.h_min)
+    if noise is not None:
+        fixed_step = None if solver.adaptive else solver.h_max
+        return ExternalSource(*common, noise, model.m, area, schedule, fixed_step)
+    generator = registry.levy_area(solver.levy_area or "auto") if area else None
+    terms = generator.terms_for(solver.h_min, model.m) if generator else 0
+    return FreshSource(*common, model.m, generator, terms, solver.h_max)

@@ -1,0 +1,189 @@
+"""Writes the text of an LLVM function whose values are vectors of one length."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import struct
+from collections.abc import Callable, Iterator
+
+import torch
+
+from ..ir.graph import BOOL, F32, F64, I32, I64
+
+SCALAR_TYPES = {F32: "float", F64: "double", I32: "i32", I64: "i64", BOOL: "i1"}
+_MANGLED = {**SCALAR_TYPES, F32: "f32", F64: "f64"}
+
+
+class Assembly:
+    """The function `void kernel(i64* frame)`. The frame holds its arguments, in `frame` order.
+
+    Variables live in stack slots, which LLVM turns into registers.
+    """
+
+    def __init__(self, lanes: int) -> None:
+        self.lanes = lanes
+        self.frame: dict[str, str] = {}
+        self.globals: dict[str, str] = {}
+        self._entry: list[str] = []
+        self._body: list[str] = []
+        self._numbers = itertools.count()
+
+    def text(self) -> str:
+        header = "define void @kernel(ptr %frame) #0 {"
+        attributes = (
+            f'attributes #0 = {{ nounwind "min-legal-vector-width"="{64 * self.lanes}" '
+            '"prefer-vector-width"="512" }'
+        )
+        lines = [*self.globals.values(), header, *self._entry, *self._body, "ret void", "}"]
+        return "\n".join([*lines, attributes])
+
+    def vector(self, dtype: torch.dtype) -> str:
+        return f"<{self.lanes} x {SCALAR_TYPES[dtype]}>"
+
+    def mangled(self, dtype: torch.dtype) -> str:
+        return f"v{self.lanes}{_MANGLED[dtype]}"
+
+    def do(self, instruction: str) -> None:
+        self._body.append(instruction)
+
+    def value(self, instruction: str, in_entry: bool = False) -> str:
+        name = f"%v{next(self._numbers)}"
+        (self._entry if in_entry else self._body).append(f"{name} = {instruction}")
+        return name
+
+    def constant(self, value: float, dtype: torch.dtype) -> str:
+        if dtype.is_floating_point:
+            return f"splat ({SCALAR_TYPES[dtype]} 0x{struct.pack('>d', value).hex()})"
+        return f"splat ({SCALAR_TYPES[dtype]} {int(value)})"
+
+    def call(self, returns: str, name: str, *args: tuple[str, str]) -> str:
+        types = ", ".join(kind for kind, _ in args)
+        self.globals.setdefault(name, f"declare {returns} @{name}({types})")
+        instruction = f"call {returns} @{name}({', '.join(map(' '.join, args))})"
+        if returns == "void":
+            self.do(instruction)
+            return ""
+        return self.value(instruction)
+
+    def argument(self, name: str, kind: str = "ptr") -> str:
+        if name not in self.frame:
+            address = self.value(f"getelementptr i64, ptr %frame, i64 {len(self.frame)}", True)
+            self.frame[name] = self.value(f"load {kind}, ptr {address}", True)
+        return self.frame[name]
+
+    def slot(self, kind: str, count: int = 1) -> str:
+        return self.value(f"alloca {kind}, i64 {count}, align 64", True)
+
+    def address(self, kind: str, base: str, index: str | int) -> str:
+        return self.value(f"getelementptr {kind}, ptr {base}, i64 {index}")
+
+    def read(self, dtype: torch.dtype, address: str) -> str:
+        return self.value(f"load {self.vector(dtype)}, ptr {address}, align 4")
+
+    def write(self, dtype: torch.dtype, address: str, value: str) -> None:
+        self.do(f"store {self.vector(dtype)} {value}, ptr {address}, align 4")
+
+    def splat(self, scalar: str, dtype: torch.dtype) -> str:
+        kind = self.vector(dtype)
+        first = self.value(f"insertelement {kind} poison, {SCALAR_TYPES[dtype]} {scalar}, i64 0")
+        return self.value(
+            f"shufflevector {kind} {first}, {kind} poison, {self.vector(I32)} zeroinitializer"
+        )
+
+    def lane(self, vector: str, dtype: torch.dtype, index: str | int = 0) -> str:
+        return self.value(f"extractelement {self.vector(dtype)} {vector}, i64 {index}")
+
+    def select(self, mask: str, dtype: torch.dtype, a: str, b: str) -> str:
+        kind = self.vector(dtype)
+        return self.value(f"select {self.vector(BOOL)} {mask}, {kind} {a}, {kind} {b}")
+
+    def both(self, mask: str, other: str) -> str:
+        return self.value(f"and {self.vector(BOOL)} {mask}, {other}")
+
+    def any(self, mask: str) -> str:
+        name = f"llvm.vector.reduce.or.{self.mangled(BOOL)}"
+        return self.call("i1", name, (self.vector(BOOL), mask))
+
+    def _label(self) -> str:
+        return f"b{next(self._numbers)}"
+
+    @contextlib.contextmanager
+    def if_(self, condition: str, seldom: bool = True) -> Iterator[None]:
+        inside, after = self._label(), self._label()
+        self.globals["!0"] = '!0 = !{!"branch_weights", i32 1, i32 1000}'
+        hint = ", !prof !0" if seldom else ""
+        self.do(f"br i1 {condition}, label %{inside}, label %{after}{hint}\n{inside}:")
+        yield
+        self.do(f"br label %{after}\n{after}:")
+
+    @contextlib.contextmanager
+    def loop(self) -> Iterator[Callable[[str], None]]:
+        """Repeats a block. The function that it yields leaves the loop unless its flag is set."""
+        top, after = self._label(), self._label()
+
+        def go_on_if(condition: str) -> None:
+            rest = self._label()
+            self.do(f"br i1 {condition}, label %{rest}, label %{after}\n{rest}:")
+
+        self.do(f"br label %{top}\n{top}:")
+        yield go_on_if
+        # Unrolling would multiply the compile time, and the bodies are long already.
+        number = next(self._numbers) + 1
+        self.globals[top] = f'!{number} = distinct !{{!{number}, !{{!"llvm.loop.unroll.disable"}}}}'
+        self.do(f"br label %{top}, !llvm.loop !{number}\n{after}:")
+
+    @contextlib.contextmanager
+    def range(
+        self, start: str | int, stop: str | int, also: Callable[[], str] | None = None
+    ) -> Iterator[str]:
+        """Counts up, for as long as the flag that `also` computes is set."""
+        counter = self.slot("i64")
+        self.do(f"store i64 {start}, ptr {counter}")
+        with self.loop() as go_on_if:
+            index = self.value(f"load i64, ptr {counter}")
+            go_on_if(self.value(f"icmp slt i64 {index}, {stop}"))
+            if also:
+                go_on_if(also())
+            yield index
+            self.do(f"store i64 {self.value(f'add i64 {index}, 1')}, ptr {counter}")
+
+    def not_interrupted(self) -> str:
+        flag = self.value(f"load volatile i64, ptr {self.argument('interrupt')}")
+        return self.value(f"icmp eq i64 {flag}, 0")
+
+    def gather(self, dtype: torch.dtype, base: str, index: str, mask: str) -> str:
+        return self._indirect(dtype, base, index, mask, None)
+
+    def scatter(self, dtype: torch.dtype, base: str, index: str, mask: str, value: str) -> None:
+        self._indirect(dtype, base, index, mask, value)
+
+    def _indirect(
+        self, dtype: torch.dtype, base: str, index: str, mask: str, value: str | None
+    ) -> str:
+        """A loop over the lanes: as fast as the instructions, and short on targets without them."""
+        element = SCALAR_TYPES[dtype]
+        indices, values = self.slot(self.vector(I64)), self.slot(self.vector(dtype))
+        self.write(I64, indices, self.select(mask, I64, index, self.constant(-1, I64)))
+        self.write(dtype, values, value or "zeroinitializer")
+        name = f"{'gather' if value is None else 'scatter'}.{element}"
+        source, target = ("%far", "%near") if value is None else ("%near", "%far")
+        self.globals[name] = f"""
+            define internal void @{name}(ptr %base, ptr %indices, ptr %values) noinline nounwind {{
+            entry: br label %top
+            top: %lane = phi i64 [0, %entry], [%next, %rest]
+              %at = getelementptr i64, ptr %indices, i64 %lane
+              %index = load i64, ptr %at
+              %wanted = icmp sge i64 %index, 0
+              br i1 %wanted, label %move, label %rest
+            move: %far = getelementptr {element}, ptr %base, i64 %index
+              %near = getelementptr {element}, ptr %values, i64 %lane
+              %value = load {element}, ptr {source}
+              store {element} %value, ptr {target}
+              br label %rest
+            rest: %next = add i64 %lane, 1
+              %more = icmp slt i64 %next, {self.lanes}
+              br i1 %more, label %top, label %done
+            done: ret void }}"""
+        self.call("void", name, ("ptr", base), ("ptr", indices), ("ptr", values))
+        return self.read(dtype, values)

@@ -1,0 +1,166 @@
+"""A small imperative language over graph nodes, for the loops and stores around an expression."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+from collections.abc import Iterator, Mapping, Sequence
+
+import torch
+
+from ..ir import graph
+from ..ir.graph import BOOL, I64, Node
+from .assembly import Assembly
+from .codegen import Scope
+from .kernel import Kernel, Target
+
+
+class KernelBuilder:
+    """Each statement acts on the active lanes only. Buffers and integers are arguments, by name."""
+
+    def __init__(self, lanes: int) -> None:
+        self.lanes = lanes
+        self._asm = Assembly(lanes)
+        self._slots: dict[Node, str] = {}
+        self._fixed: dict[Node, str] = {}
+        self._mask = self._asm.constant(True, BOOL)
+        self.lane = self._bind(I64, f"<{', '.join(f'i64 {i}' for i in range(lanes))}>")
+
+    def compile(self, target: Target) -> Kernel:
+        return Kernel(self._asm.text(), list(self._asm.frame), self.lanes, target)
+
+    def _scope(self) -> Scope:
+        return Scope(self._asm, self._mask, self._fixed, self._slots)
+
+    def _bind(self, dtype: torch.dtype, value: str) -> Node:
+        node = graph.variable(dtype)
+        self._fixed[node] = value
+        return node
+
+    def _uniform(self, scalar: str) -> Node:
+        return self._bind(I64, self._asm.splat(scalar, I64))
+
+    def _scalar(self, uniform: Node | int) -> str:
+        if isinstance(uniform, int):
+            return str(uniform)
+        return self._asm.lane(self._scope().values([uniform])[0], I64)
+
+    def integer(self, name: str) -> Node:
+        return self._uniform(self._asm.argument(name, "i64"))
+
+    def compute(self, nodes: Sequence[Node]) -> list[Node]:
+        """The present values of `nodes`, which later assignments leave alone."""
+        values = self._scope().values(nodes)
+        return [self._bind(node.dtype, value) for node, value in zip(nodes, values, strict=True)]
+
+    def hoist(self, nodes: Sequence[Node]) -> None:
+        """Computes `nodes` once for the rest of this block."""
+        self._fixed.update(zip(nodes, self._scope().values(nodes), strict=True))
+
+    def declare(self, initial: Mapping[Node, Node]) -> None:
+        """Gives each variable its first value, in all lanes."""
+        values = self._scope().values(list(initial.values()))
+        for node, value in zip(initial, values, strict=True):
+            if node not in self._slots:
+                self._slots[node] = self._asm.slot(self._asm.vector(node.dtype))
+            self._asm.write(node.dtype, self._slots[node], value)
+
+    def variable(self, initial: Node) -> Node:
+        node = graph.variable(initial.dtype)
+        self.declare({node: initial})
+        return node
+
+    def assign(self, variables: Sequence[Node], values: Sequence[Node]) -> None:
+        changed = {old: new for old, new in zip(variables, values, strict=True) if old is not new}
+        self._scope().update([self._slots[old] for old in changed], list(changed.values()))
+
+    def store(self, buffer: str, start: Node, values: Sequence[Node]) -> None:
+        """Each lane writes `values` to consecutive elements from its own `start`."""
+        scope, base = self._scope(), self._asm.argument(buffer)
+        for offset, node in enumerate(values):
+            index, value = scope.values([start + offset, node])
+            self._asm.scatter(node.dtype, base, index, self._mask, value)
+
+    def _vectors(self, buffer: str, start: Node, dtypes: Sequence[torch.dtype]) -> list[str]:
+        # Every entry is as wide as the widest type, so one buffer can hold a record of mixed types.
+        kind = self._asm.vector(I64)
+        first = self._asm.address(kind, self._asm.argument(buffer), self._scalar(start))
+        return [self._asm.address(kind, first, offset) for offset in range(len(dtypes))]
+
+    def stash(self, buffer: str, start: Node, values: Sequence[Node]) -> None:
+        """Writes whole vectors, idle lanes included. `start` must be the same in all lanes."""
+        addresses = self._vectors(buffer, start, [node.dtype for node in values])
+        for node, address, value in zip(
+            values, addresses, self._scope().values(values), strict=True
+        ):
+            self._asm.write(node.dtype, address, value)
+
+    def unstash(self, buffer: str, start: Node, dtypes: Sequence[torch.dtype]) -> list[Node]:
+        places = zip(dtypes, self._vectors(buffer, start, dtypes), strict=True)
+        return [self._bind(dtype, self._asm.read(dtype, address)) for dtype, address in places]
+
+    def _reduce(self, operation: str, node: Node) -> Node:
+        asm = self._asm
+        value = asm.select(self._mask, I64, self._scope().values([node])[0], "zeroinitializer")
+        name = f"llvm.vector.reduce.{operation}.{asm.mangled(I64)}"
+        return self._uniform(asm.call("i64", name, (asm.vector(I64), value)))
+
+    def largest(self, count: Node) -> Node:
+        return self._reduce("smax", count)
+
+    def how_many(self, condition: Node) -> Node:
+        return self._reduce("add", condition.to(I64))
+
+    @contextlib.contextmanager
+    def _block(self) -> Iterator[None]:
+        mask, fixed = self._mask, dict(self._fixed)
+        yield
+        self._mask, self._fixed = mask, fixed
+
+    def _narrow(self, condition: Node) -> None:
+        self._mask = self._asm.both(self._scope().values([condition])[0], self._mask)
+
+    @contextlib.contextmanager
+    def only(self, condition: Node) -> Iterator[None]:
+        """Narrows the active lanes."""
+        outer = self._mask
+        self._narrow(condition)
+        yield
+        self._mask = outer
+
+    @contextlib.contextmanager
+    def when(self, condition: Node, seldom: bool = True) -> Iterator[None]:
+        """Narrows the active lanes, and skips the block if none is left."""
+        with self._block():
+            self._narrow(condition)
+            with self._asm.if_(self._asm.any(self._mask), seldom):
+                yield
+
+    def _any(self, condition: Node) -> str:
+        return self._asm.any(self._asm.both(self._scope().values([condition])[0], self._mask))
+
+    @contextlib.contextmanager
+    def while_any(self, condition: Node) -> Iterator[None]:
+        with self._block(), self._asm.loop() as go_on_if:
+            go_on_if(self._any(condition))
+            go_on_if(self._asm.not_interrupted())
+            yield
+
+    @contextlib.contextmanager
+    def repeat(self, count: Node | int, while_any: Node | None = None) -> Iterator[Node]:
+        """Counts from zero. `count` must be the same in all lanes."""
+        also = self._asm.not_interrupted if isinstance(count, Node) else None
+        if while_any is not None:
+            also = functools.partial(self._any, while_any)
+        with self._block(), self._asm.range(0, self._scalar(count), also) as index:
+            yield self._uniform(index)
+
+    @contextlib.contextmanager
+    def tasks(self) -> Iterator[Node]:
+        """Counts to the argument "tasks". Each number goes to one of the threads."""
+        asm = self._asm
+        with self._block(), asm.loop() as go_on_if:
+            task = asm.value(f"atomicrmw add ptr {asm.argument('next_task')}, i64 1 monotonic")
+            go_on_if(asm.value(f"icmp slt i64 {task}, {asm.argument('tasks', 'i64')}"))
+            go_on_if(asm.not_interrupted())
+            yield self._uniform(task)

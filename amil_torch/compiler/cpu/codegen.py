@@ -1,0 +1,194 @@
+"""Turns graph nodes into vector instructions."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+
+from ..ir import graph
+from ..ir.graph import BOOL, F32, I64, Node
+from .assembly import SCALAR_TYPES, Assembly
+from .elimination import AugmentedMatrix
+from .vecmath import EXPANSIONS
+
+_FLOAT = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
+_FLOAT |= {"lt": "fcmp olt", "le": "fcmp ole", "eq": "fcmp oeq"}
+_INTEGER = {op: op for op in ("add", "sub", "mul", "and", "or", "xor", "shl")} | {"shr": "ashr"}
+_INTEGER |= {"lt": "icmp slt", "le": "icmp sle", "eq": "icmp eq"}
+_LOGICAL = _INTEGER | {"add": "or", "lt": "icmp ult", "le": "icmp ule"}
+_INTRINSICS = {op: op for op in ("sqrt", "floor", "ceil", "trunc", "rint", "fma", "copysign")}
+_INTRINSICS["abs"] = "fabs"
+
+
+def _operands_outside(node: Node) -> Sequence[Node]:
+    """The operands that are computed before a node, and not in a block of its own."""
+    if node.op == "guard":
+        return node.args[: 1 + node.attr]
+    if node.op == "loop":
+        return node.args[: node.attr]
+    if node.op == "solve":
+        return node.args[: node.attr[0]]
+    return node.args[:1] if node.op == "graft" else node.args
+
+
+class Scope:
+    """The values that a block of code has at hand, and the lanes whose results matter in it."""
+
+    def __init__(
+        self, asm: Assembly, mask: str, known: Mapping[Node, str], slots: Mapping[Node, str]
+    ) -> None:
+        self.asm, self.mask, self.known, self.slots = asm, mask, dict(known), slots
+        self._results: dict[Node, list[str]] = {}
+
+    def inner(self, mask: str, bound: Iterable[tuple[Node, str]] = ()) -> Scope:
+        scope = Scope(self.asm, mask, {**self.known, **dict(bound)}, self.slots)
+        scope._results = dict(self._results)
+        return scope
+
+    def values(self, nodes: Sequence[Node]) -> list[str]:
+        for node in graph.walk(nodes, self.known, _operands_outside):
+            if node not in self.known:
+                self.known[node] = self._emit(node)
+        return [self.known[node] for node in nodes]
+
+    def _emit(self, node: Node) -> str:
+        asm, op, dtype = self.asm, node.op, node.dtype
+        args = [self.known[arg] for arg in _operands_outside(node)]
+        kind = asm.vector(dtype)
+        if op in EXPANSIONS:
+            return self.values([EXPANSIONS[op](*node.args)])[0]
+        if op in _INTRINSICS:
+            return self._intrinsic(_INTRINSICS[op], node, args)
+        match op:
+            case "const":
+                return asm.constant(node.attr, dtype)
+            case "var":
+                return asm.read(dtype, self.slots[node])
+            case "stop" | "within" | "mark" | "graft":
+                return args[0]
+            case "neg":
+                negate = "fneg {}" if dtype.is_floating_point else "sub {} zeroinitializer,"
+                return asm.value(f"{negate.format(kind)} {args[0]}")
+            case "select":
+                return asm.select(args[0], dtype, args[1], args[2])
+            case "bitcast":
+                return asm.value(f"bitcast {asm.vector(node.args[0].dtype)} {args[0]} to {kind}")
+            case "cast":
+                return self._cast(node, args[0])
+            case "load":
+                return self._load(node, args[0])
+            case "libm":
+                return self._libm(node, args)
+            case "guard" | "loop" | "solve":
+                emit = {"guard": self._guard, "loop": self._loop, "solve": self._solve}[op]
+                self._results[node] = emit(node, args)
+                return ""
+            case "result":
+                return self._results[node.args[0]][int(node.attr)]
+        return self._binary(node, *args)
+
+    def _intrinsic(self, name: str, node: Node, args: Sequence[str]) -> str:
+        kind, suffix = self.asm.vector(node.dtype), self.asm.mangled(node.dtype)
+        return self.asm.call(kind, f"llvm.{name}.{suffix}", *((kind, arg) for arg in args))
+
+    def _binary(self, node: Node, a: str, b: str) -> str:
+        left, right = node.args
+        if not left.dtype.is_floating_point:
+            names = _LOGICAL if left.dtype == BOOL else _INTEGER
+            return self.asm.value(f"{names[node.op]} {self.asm.vector(left.dtype)} {a}, {b}")
+        # Products are fused here, by the graph's shape alone, so that every kernel rounds alike.
+        # A difference of two products stays unfused: equal ones must cancel exactly.
+        if node.op == "add" and "mul" in (left.op, right.op):
+            product, rest = (right, left) if right.op == "mul" else (left, right)
+            return self._intrinsic("fmuladd", node, self.values([*product.args, rest]))
+        if node.op == "sub" and (left.op == "mul") != (right.op == "mul"):
+            terms = (
+                [*left.args, -right] if left.op == "mul" else [-right.args[0], right.args[1], left]
+            )
+            return self._intrinsic("fmuladd", node, self.values(terms))
+        return self.asm.value(f"{_FLOAT[node.op]} {self.asm.vector(left.dtype)} {a}, {b}")
+
+    def _cast(self, node: Node, value: str) -> str:
+        source, target = node.args[0].dtype, node.dtype
+        wider = target.itemsize > source.itemsize
+        if source.is_floating_point:
+            how = ("fpext" if wider else "fptrunc") if target.is_floating_point else "fptosi"
+        elif target.is_floating_point:
+            how = "uitofp" if source == BOOL else "sitofp"
+        else:
+            how = "zext" if source == BOOL else "sext" if wider else "trunc"
+        kind = self.asm.vector(target)
+        result = self.asm.value(f"{how} {self.asm.vector(source)} {value} to {kind}")
+        # An idle lane may hold NaN, whose conversion LLVM would treat as undefined.
+        return self.asm.value(f"freeze {kind} {result}") if how == "fptosi" else result
+
+    def _load(self, node: Node, index: str) -> str:
+        asm, element = self.asm, SCALAR_TYPES[node.dtype]
+        base = asm.argument(node.attr)
+        if node.args[0].op != "const":
+            return asm.gather(node.dtype, base, index, self.mask)
+        address = asm.address(element, base, node.args[0].attr)
+        return asm.splat(asm.value(f"load {element}, ptr {address}"), node.dtype)
+
+    def _libm(self, node: Node, args: Sequence[str]) -> str:
+        asm, element = self.asm, SCALAR_TYPES[node.dtype]
+        name = node.attr + ("f" if node.dtype == F32 else "")
+        results = asm.slot(asm.vector(node.dtype))
+        with asm.range(0, asm.lanes) as lane:
+            scalars = [(element, asm.lane(arg, node.dtype, lane)) for arg in args]
+            result = asm.call(element, name, *scalars)
+            asm.do(f"store {element} {result}, ptr {asm.address(element, results, lane)}")
+        return asm.read(node.dtype, results)
+
+    def _spill(self, nodes: Sequence[Node], values: Sequence[str]) -> list[str]:
+        slots = [self.asm.slot(self.asm.vector(node.dtype)) for node in nodes]
+        for node, slot, value in zip(nodes, slots, values, strict=True):
+            self.asm.write(node.dtype, slot, value)
+        return slots
+
+    def _reload(self, nodes: Sequence[Node], slots: Sequence[str]) -> list[str]:
+        return [self.asm.read(node.dtype, slot) for node, slot in zip(nodes, slots, strict=True)]
+
+    def update(self, slots: Sequence[str], nodes: Sequence[Node]) -> None:
+        """Stores `nodes` in `slots`, in the lanes that matter here."""
+        new, old = self.values(nodes), self._reload(nodes, slots)
+        for node, slot, after, before in zip(nodes, slots, new, old, strict=True):
+            self.asm.write(node.dtype, slot, self.asm.select(self.mask, node.dtype, after, before))
+
+    def _guard(self, node: Node, args: Sequence[str]) -> list[str]:
+        usual, rare = graph.groups(node, node.attr, skip=1)
+        slots = self._spill(usual, args[1:])
+        mask = self.asm.both(args[0], self.mask)
+        with self.asm.if_(self.asm.any(mask)):
+            self.inner(mask).update(slots, rare)
+        return self._reload(usual, slots)
+
+    def _loop(self, node: Node, args: Sequence[str]) -> list[str]:
+        asm = self.asm
+        start, carried, updated, (condition,) = graph.groups(node, node.attr)
+        slots = self._spill(start, args)
+        with asm.loop() as go_on_if:
+            body = self.inner(self.mask, zip(carried, self._reload(carried, slots), strict=True))
+            body.mask = asm.both(body.values([condition])[0], self.mask)
+            go_on_if(asm.any(body.mask))
+            go_on_if(asm.not_interrupted())
+            body.update(slots, updated)
+        return self._reload(start, slots)
+
+    def _solve(self, node: Node, args: Sequence[str]) -> list[str]:
+        asm, (size, transposed) = self.asm, node.attr
+        right, unknown, image = graph.groups(node, size)
+        dtype = right[0].dtype
+        if size == 1:
+            slope = graph.substitute(image, {unknown[0]: graph.const(1, dtype)})[0]
+            return self.values([right[0] / slope])
+        matrix = AugmentedMatrix(asm, size, dtype)
+        with asm.range(0, size) as column:
+            which = graph.variable(I64)
+            body = self.inner(self.mask, [(which, asm.splat(column, I64))])
+            unit_vector = body.values([which.eq(i).to(dtype) for i in range(size)])
+            body.known.update(zip(unknown, unit_vector, strict=True))
+            for row, entry in enumerate(body.values(image)):
+                matrix[(column, row) if transposed else (row, column)] = entry
+        for row, entry in enumerate(args):
+            matrix[row, size] = entry
+        return matrix.solve()

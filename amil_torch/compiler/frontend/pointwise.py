@@ -1,0 +1,167 @@
+"""ATen's elementwise operations on graph nodes. Each takes its options as ATen names them."""
+
+from __future__ import annotations
+
+import functools
+import math
+import operator
+from collections.abc import Callable
+
+import torch
+
+from ..cpu.vecmath import integer_power
+from ..ir.autodiff import sign
+from ..ir.graph import BOOL, Node, Unsupported, apply, select, sqrt, stop_gradient
+
+_LARGEST_PRODUCT = 8  # Beyond this, repeated multiplication is more than a few ulp out.
+_NATIVE = ["sqrt", "exp", "expm1", "log", "log1p", "sin", "cos", "tan", "sinh", "cosh", "tanh"]
+_NATIVE += ["asin", "acos", "atan", "asinh", "acosh", "atanh", "sigmoid", "erf", "erfc"]
+_NATIVE += ["floor", "ceil", "trunc", "atan2", "hypot", "fmod"]
+
+
+def _native(name: str, x: Node, *rest: Node) -> Node:
+    if not x.dtype.is_floating_point:
+        raise Unsupported(f"the compiler has no {name} for integers")
+    return apply(name, x, *rest)
+
+
+def product_keeping_nan(a: Node, b: Node) -> Node:
+    """A product that is folded to zero only where the other factor cannot be NaN or infinite."""
+    risky = any(x.is_const(0) and y.op != "var" and not y.is_const(0) for x, y in ((a, b), (b, a)))
+    return apply("mul", a, b) if risky and a.dtype.is_floating_point else a * b
+
+
+def _power(x: Node, y: Node) -> Node:
+    if y.op == "const" and float(y.attr).is_integer() and abs(y.attr) <= _LARGEST_PRODUCT:
+        return integer_power(x, int(y.attr))
+    return _native("pow", x, y)
+
+
+def _divide(a: Node, b: Node, rounding_mode: str | None = None) -> Node:
+    if rounding_mode == "floor":
+        return _native("rint", (a - _remainder(a, b)) / b)
+    return _native("trunc", a / b) if rounding_mode else a / b
+
+
+def _remainder(a: Node, b: Node) -> Node:
+    rest = _native("fmod", a, b)
+    return select(~rest.eq(0) & ((rest < 0) ^ (b < 0)), rest + b, rest)
+
+
+def _clamp(x: Node, min: Node | None = None, max: Node | None = None) -> Node:
+    x = x if min is None else select(x < min, min, x)
+    return x if max is None else select(x > max, max, x)
+
+
+def _softplus(x: Node, beta: Node | float = 1, threshold: Node | float = 20) -> Node:
+    linear = x * beta > threshold
+    return select(linear, x, apply("log1p", apply("exp", select(linear, 0, x * beta))) / beta)
+
+
+def _elu(
+    x: Node, alpha: Node | float = 1, scale: Node | float = 1, input_scale: Node | float = 1
+) -> Node:
+    return scale * select(x > 0, x, alpha * apply("expm1", select(x > 0, 0, x) * input_scale))
+
+
+def _gelu(x: Node, approximate: str = "none") -> Node:
+    if approximate == "tanh":
+        return 0.5 * x * (1 + apply("tanh", math.sqrt(2 / math.pi) * (x + 0.044715 * x * x * x)))
+    return 0.5 * x * (1 + apply("erf", x * math.sqrt(0.5)))
+
+
+def _nan_to_num(
+    x: Node, nan: Node | None = None, posinf: Node | None = None, neginf: Node | None = None
+) -> Node:
+    largest = torch.finfo(x.dtype).max
+    x = select(x.eq(math.inf), largest if posinf is None else posinf, x)
+    x = select(x.eq(-math.inf), -largest if neginf is None else neginf, x)
+    return select(x.eq(x), x, 0 if nan is None else nan)
+
+
+def _logaddexp(a: Node, b: Node) -> Node:
+    gap = select(a.eq(b), 0, -abs(a - b))
+    return apply("max", a, b) + apply("log1p", apply("exp", gap))
+
+
+# Operands have the result's type.
+ARITHMETIC: dict[str, Callable[..., Node]] = {
+    **{name: functools.partial(_native, name) for name in _NATIVE},
+    "add": lambda a, b, alpha=1: a + b * alpha,
+    "sub": lambda a, b, alpha=1: a - b * alpha,
+    "rsub": lambda a, b, alpha=1: b - a * alpha,
+    "mul": operator.mul,
+    "div": _divide,
+    "floor_divide": lambda a, b: _divide(a, b, "floor"),
+    "remainder": _remainder,
+    "neg": operator.neg,
+    "abs": abs,
+    "sign": sign,
+    "sgn": sign,
+    "reciprocal": lambda x: 1 / x,
+    "rsqrt": lambda x: 1 / sqrt(x),
+    "pow": _power,
+    "exp2": lambda x: apply("pow", x.like(2), x),
+    "log2": lambda x: apply("log", x) * (1 / math.log(2)),
+    "log10": lambda x: apply("log", x) * (1 / math.log(10)),
+    "logaddexp": _logaddexp,
+    "round": lambda x: _native("rint", x),
+    "frac": lambda x: x - _native("trunc", x),
+    "maximum": lambda a, b: apply("max", a, b),
+    "minimum": lambda a, b: apply("min", a, b),
+    "fmax": lambda a, b: select((b > a) | ~a.eq(a), b, a),
+    "fmin": lambda a, b: select((b < a) | ~a.eq(a), b, a),
+    "clamp": _clamp,
+    "clamp_min": _clamp,
+    "clamp_max": lambda x, max: _clamp(x, None, max),
+    "hardtanh": lambda x, low=-1, high=1: select(x <= low, low, select(x >= high, high, x)),
+    "relu": lambda x: select(x <= 0, 0, x),
+    "leaky_relu": lambda x, negative_slope=0.01: select(x > 0, x, x * negative_slope),
+    "softplus": _softplus,
+    "elu": _elu,
+    "celu": lambda x, alpha=1: _elu(x, alpha, 1, 1 / alpha),
+    "gelu": _gelu,
+    "silu": lambda x: x * apply("sigmoid", x),
+    "mish": lambda x: x * apply("tanh", _softplus(x)),
+    "heaviside": lambda x, at_zero: select(x.eq(0), at_zero, (x > 0).to(x.dtype)),
+    "lerp": lambda a, b, weight: a + weight * (b - a),
+    "addcmul": lambda x, a, b, value=1: x + a * b * value,
+    "addcdiv": lambda x, a, b, value=1: x + a / b * value,
+    "nan_to_num": _nan_to_num,
+    "tanh_backward": lambda grad, y: grad * (1 - y * y),
+    "sigmoid_backward": lambda grad, y: grad * (1 - y) * y,
+    "threshold_backward": lambda grad, x, threshold: select(x <= threshold, 0, grad),
+    "softplus_backward": lambda grad, x, beta, threshold: select(
+        x * beta > threshold, grad, grad * apply("sigmoid", x * beta)
+    ),
+    "bitwise_and": operator.and_,
+    "bitwise_or": operator.or_,
+    "bitwise_xor": operator.xor,
+    "bitwise_not": operator.invert,
+    "lshift": operator.lshift,
+    "rshift": operator.rshift,
+    "logical_and": operator.and_,
+    "logical_or": operator.or_,
+    "logical_xor": operator.xor,
+    "logical_not": operator.invert,
+    "where": lambda condition, a, b: select(condition.to(BOOL), a, b),
+    "masked_fill": lambda x, mask, value: select(mask.to(BOOL), value, x),
+    "copy": lambda old, new, non_blocking=False: new,
+    "fill": lambda old, value: value,
+    "zero": lambda old: old.like(0),
+    "clone": lambda x, **layout: x,
+    "_to_copy": lambda x, **layout: x,
+    "detach": stop_gradient,
+}
+
+# Operands have their common type, and the result is a truth value.
+TESTS: dict[str, Callable[..., Node]] = {
+    "lt": operator.lt,
+    "le": operator.le,
+    "gt": operator.gt,
+    "ge": operator.ge,
+    "eq": Node.eq,
+    "ne": lambda a, b: ~a.eq(b),
+    "isnan": lambda x: ~x.eq(x),
+    "isinf": lambda x: abs(x).eq(math.inf),
+}

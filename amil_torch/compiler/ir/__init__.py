@@ -1,0 +1,1 @@
+"""Scalar graphs, and what can be done with them before any machine is chosen."""

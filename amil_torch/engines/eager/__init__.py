@@ -1,0 +1,1 @@
+"""A Python loop of torch operations, for any model on any device."""

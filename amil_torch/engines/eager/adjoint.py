@@ -1,0 +1,177 @@
+"""The eager discrete adjoint: keeps O(√steps) checkpoints, and replays the steps between them.
+
+The noise is a function of the path and the step, so a replay is exact. The SDE is never
+integrated backwards, which would be unstable for a superlinear drift.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...errors import SolveError
+from ...model.analysis.python_state import RandomState
+from ...progress import Progress
+from ...stepping.dynamics import Dynamics, Outcome, State
+from ...transforms import graph_break
+from . import loop
+from .loop import Cursor, Stepper
+
+# A step's graph is far larger than a state, so many checkpoints balance a short segment.
+_CHECKPOINTS_PER_STRIDE = 8
+_CANNOT_REPLAY = (
+    "The adjoint cannot replay the solve, because the model has changed since then, or it keeps "
+    'state. Call backward() before changing it, or use gradient="backprop".'
+)
+
+
+class _Checkpoint(NamedTuple):
+    cursor: Cursor
+    draws: RandomState | None
+
+
+@dataclasses.dataclass
+class _History:
+    dynamics: Dynamics
+    trainable: Sequence[Tensor]  # Under save_on_cpu, the saved ones are copies without the hooks.
+    checkpoints: list[_Checkpoint] = dataclasses.field(default_factory=list)
+    stride: int = 4
+    steps: int = 0
+
+    def before_step(self, cursor: Cursor) -> None:
+        """The number of steps is not known ahead, so the stride doubles as they add up."""
+        self.steps = cursor.step + 1
+        if cursor.step % self.stride:
+            return
+        self.checkpoints.append(_Checkpoint(cursor, self.dynamics.model.inspection.random_state()))
+        if len(self.checkpoints) > _CHECKPOINTS_PER_STRIDE * self.stride:
+            self.checkpoints, self.stride = self.checkpoints[::2], 2 * self.stride
+
+
+def run(
+    dynamics: Dynamics,
+    start: State,
+    trainable: Sequence[Tensor],
+    stop_at_failure: bool,
+    record: bool,
+    progress: Progress | None,
+) -> Outcome:
+    history = _History(dynamics, trainable)
+    with torch.no_grad():
+        detached = start._replace(y=start.y.detach())
+        outcome = loop.run(
+            dynamics, detached, stop_at_failure, record, progress, history.before_step
+        )
+    results = outcome.ys, outcome.state.y
+    ys, last = _Adjoint.apply(history, results, start.y, *trainable)  # type: ignore[no-untyped-call]
+    return outcome._replace(ys=ys, state=outcome.state._replace(y=last))
+
+
+class _Adjoint(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, history: _History, results: tuple[Tensor, Tensor], *inputs: Tensor
+    ) -> Any:
+        ctx.history, ctx.last = history, results[1]
+        ctx.save_for_backward(*inputs)  # So that autograd reports a change in place.
+        return results[0].detach(), results[1].clone()
+
+    @staticmethod
+    @graph_break
+    def backward(ctx: Any, by_ys: Tensor, by_last: Tensor) -> tuple[Tensor | None, ...]:
+        if torch.is_grad_enabled():
+            raise SolveError('The adjoint gives first derivatives only. Use gradient="backprop".')
+        history, (y0, *trainable) = ctx.history, ctx.saved_tensors
+        if not history.dynamics.model.inspection.still_holds_its_parameters():
+            raise SolveError(_CANNOT_REPLAY)
+        totals: list[Tensor | None] = [None] * len(trainable)
+        carried, end, expected = [by_last, torch.zeros_like(by_last)], history.steps, ctx.last
+        draws = history.dynamics.model.inspection.random_state()
+        with _as_leaves(trainable), _without_hooks(history.trainable):
+            for checkpoint in reversed(history.checkpoints):
+                found = _through(
+                    history.dynamics, checkpoint, end, expected, by_ys, carried, trainable
+                )
+                carried = [torch.zeros_like(y0) if x is None else x for x in found[:2]]
+                totals = list(map(_add, totals, found[2:]))
+                end, expected = checkpoint.cursor.step, checkpoint.cursor.state.y
+        if draws:
+            draws.restore()
+        return None, None, by_ys[0] + carried[0], *totals
+
+
+def _add(a: Tensor | None, b: Tensor | None) -> Tensor | None:
+    return b if a is None else a if b is None else a + b
+
+
+@contextlib.contextmanager
+def _as_leaves(tensors: Sequence[Tensor]) -> Iterator[None]:
+    """Stops gradients at these tensors. If one is computed from another, the outer backward pass
+    carries the gradient between them, and it must not be counted twice."""
+
+    def block(gradients: Any) -> Any:
+        return tuple(None if x is None else torch.zeros_like(x) for x in gradients)
+
+    with contextlib.ExitStack() as hooks:
+        for node in filter(None, (tensor.grad_fn for tensor in tensors)):
+            hooks.enter_context(node.register_prehook(block))
+        yield
+
+
+@contextlib.contextmanager
+def _without_hooks(tensors: Sequence[Tensor]) -> Iterator[None]:
+    """A hook or `retain_grad` must see the whole gradient once, and not each segment's as well."""
+    hooks = [(x._backward_hooks, dict(x._backward_hooks)) for x in tensors if x._backward_hooks]
+    retained = [(x, x.grad) for x in tensors if x.retains_grad]
+    for registered, _ in hooks:
+        registered.clear()
+    for tensor, _ in retained:
+        tensor.grad = None
+    try:
+        yield
+    finally:
+        for registered, kept in hooks:
+            registered.update(kept)
+        for tensor, gradient in retained:
+            tensor.grad = gradient
+
+
+@torch.enable_grad()
+def _through(
+    dynamics: Dynamics,
+    checkpoint: _Checkpoint,
+    end: int,
+    expected: Tensor,
+    by_ys: Tensor,
+    carried: Sequence[Tensor],
+    trainable: Sequence[Tensor],
+) -> Sequence[Tensor | None]:
+    """Backpropagates from step `end` to the checkpoint's two states and to `trainable`."""
+    cursor = checkpoint.cursor
+    y, shown = (x.detach().requires_grad_() for x in (cursor.state.y, cursor.shown[1]))
+    cursor = cursor._replace(state=cursor.state._replace(y=y), shown=(cursor.shown[0], shown))
+    pairs: list[tuple[Tensor, Tensor]] = []
+
+    def sink(rows: Tensor, values: Tensor) -> None:
+        pairs.append((values, by_ys[rows // len(y), rows % len(y)]))
+
+    if checkpoint.draws:
+        checkpoint.draws.restore()
+    # A probe would consume the random numbers of a model that draws them, as it did before.
+    stepper = Stepper(dynamics, sink, stop_at_failure=False, probing=checkpoint.draws is not None)
+    while cursor.step < end and not cursor.done:
+        cursor = stepper.step(cursor)
+    tolerance = torch.finfo(y.dtype).eps ** 0.5
+    if not torch.allclose(
+        cursor.state.y, expected, tolerance, tolerance * float(expected.abs().mean())
+    ):
+        raise SolveError(_CANNOT_REPLAY)
+    pairs += zip((cursor.state.y, cursor.shown[1]), carried, strict=True)
+    outputs, cotangents = zip(*(pair for pair in pairs if pair[0].requires_grad), strict=True)
+    inputs = [y, shown, *trainable]
+    return torch.autograd.grad(outputs, inputs, cotangents, retain_graph=True, allow_unused=True)

@@ -1,0 +1,184 @@
+"""The eager engine: a Python loop that passes the model the whole batch, and masks idle rows."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...progress import Progress
+from ...rows import copy_of_one_row, only_rows, where_rows
+from ...schedule import Place
+from ...solution import Steps
+from ...stepping.dynamics import PROBE_FIRST, PROBE_PERIOD, RUNNING, Dynamics, Move, Outcome, State
+from .normals import normals_from
+
+Sink = Callable[[Tensor, Tensor], None]
+"""Takes states that reached an output time, after their rows in ys.flatten(0, 1)."""
+
+
+class Cursor(NamedTuple):
+    """All that the loop carries from step to step."""
+
+    state: State
+    # What the model last saw. Idle rows go on showing that, since it is known to be harmless.
+    shown: tuple[Place, Tensor]
+    earlier: Tensor
+    step: int
+    live: Tensor | None  # None while every path runs.
+    done: bool
+
+
+def first_cursor(state: State) -> Cursor:
+    live, shown = state.status == RUNNING, (state.place, state.y)
+    if live.all() or not live.any():
+        return Cursor(state, shown, state.place.t, 0, None, not live.any())
+    # Paths that start beyond their event have no harmless state of their own.
+    shown = state.place, where_rows(live, state.y, copy_of_one_row(live, state.y))
+    return Cursor(state, shown, state.place.t, 0, live, False)
+
+
+class Stepper:
+    def __init__(
+        self, dynamics: Dynamics, sink: Sink, stop_at_failure: bool, probing: bool = True
+    ) -> None:
+        self.dynamics, self.sink = dynamics, sink
+        self.stop_at_failure, self.probing = stop_at_failure, probing
+        self.recorded: list[Steps] | None = None
+        self._ahead: dict[int, Tensor] = {}
+
+    def step(self, cursor: Cursor) -> Cursor:
+        state, live, earlier = cursor.state, cursor.live, cursor.earlier
+        shown = self._shown(cursor, live)
+        if cursor.step % PROBE_PERIOD == 0:
+            earlier = state.place.t
+        elif cursor.step % PROBE_PERIOD == PROBE_FIRST and self.probing:
+            state = self._probe(state, shown, earlier, live)
+        normals = self._normals(state.place.path, cursor.step)
+        move = self._advance(shown, normals, live)
+        if not (move.notable if live is None else move.notable & live).any():
+            place = state.place._replace(t=move.t, step=state.place.step + 1)
+            after = state._replace(place=place, y=move.y)
+            after = after if live is None else where_rows(live, after, state)
+            self._record(state, after, move)
+            return Cursor(after, shown, earlier, cursor.step + 1, live, False)
+
+        failed = move.failed if live is None else move.failed & live
+        halt = bool(failed.any()) and self.stop_at_failure
+        if failed.any() and not halt:
+            shown, move = self._without_failed(cursor, shown, move, failed, normals)
+        after = self.dynamics.settle(state, move)
+        after = after if live is None else where_rows(live, after, state)
+        self._record(state, after, move)
+        rows = (after.place.slot > state.place.slot)[:, 0].nonzero()[:, 0]
+        if len(rows):
+            self.sink(state.place.slot[rows, 0] * len(after.y) + rows, after.y[rows])
+        live = after.status == RUNNING
+        done = halt or not live.any()
+        return Cursor(after, shown, earlier, cursor.step + 1, None if live.all() else live, done)
+
+    def _shown(self, cursor: Cursor, live: Tensor | None) -> tuple[Place, Tensor]:
+        present = cursor.state.place, cursor.state.y
+        if live is None:
+            return present
+        place, y = where_rows(live, present, cursor.shown)
+        if self.dynamics.model.in_lockstep:
+            t, target, slot = copy_of_one_row(live, (place.t, place.target, place.slot))
+            own = self.dynamics.schedule.per_path
+            target, slot = where_rows(live, place[1:3], (target, slot)) if own else (target, slot)
+            place = place._replace(t=t, target=target, slot=slot)
+        return place, y
+
+    def _advance(self, shown: tuple[Place, Tensor], normals: Tensor, live: Tensor | None) -> Move:
+        # Rows that may be coupled have to take every branch and iteration together.
+        with only_rows(live if self.dynamics.model.inspection.obstacle is None else None):
+            return self.dynamics.advance(*shown, normals, live)
+
+    def _without_failed(
+        self,
+        cursor: Cursor,
+        shown: tuple[Place, Tensor],
+        move: Move,
+        failed: Tensor,
+        normals: Tensor,
+    ) -> tuple[tuple[Place, Tensor], Move]:
+        """Takes the step again with harmless inputs in the failed rows, whose NaN would spread."""
+        healthy = ~failed if cursor.live is None else cursor.live & ~failed
+        if not healthy.any():
+            return shown, move._replace(y=move.y.detach())
+        if cursor.step == 0:
+            harmless = where_rows(failed, copy_of_one_row(healthy, shown[1]), shown[1])
+            cursor = cursor._replace(shown=(shown[0], harmless))
+        shown = self._shown(cursor, healthy)
+        return shown, where_rows(
+            failed, move._replace(y=shown[1]), self._advance(shown, normals, healthy)
+        )
+
+    @torch.no_grad()
+    def _probe(
+        self, state: State, shown: tuple[Place, Tensor], earlier: Tensor, live: Tensor | None
+    ) -> State:
+        probed = self.dynamics.probed(state._replace(place=shown[0], y=shown[1]), earlier)
+        probed = probed._replace(place=state.place, y=state.y)
+        return probed if live is None else where_rows(live, probed, state)
+
+    def _normals(self, path: Tensor, step: int) -> Tensor:
+        if step not in self._ahead:
+            self._ahead = normals_from(step, self.dynamics.noise, path)
+        return self._ahead[step]
+
+    def _record(self, before: State, after: State, move: Move) -> None:
+        if self.recorded is not None:
+            skipped = after.place.step == before.place.step
+            numbers = (before.place.t, after.place.t - before.place.t, before.y.detach())
+            t, h, y = (x.masked_fill(skipped, math.nan) for x in numbers)
+            self.recorded.append(Steps(t[:, 0], h[:, 0], y, (move.backstop & ~skipped)[:, 0]))
+
+
+class Outputs:
+    """Collects the states at the output times."""
+
+    def __init__(self, count: int, y0: Tensor) -> None:
+        self._rows = y0.new_zeros((count * len(y0), y0.shape[1]))
+        self._shape = (count, *y0.shape)
+        self._attached: list[tuple[Tensor, Tensor]] = []
+        self.add(torch.arange(len(y0), device=y0.device), y0)
+
+    def add(self, rows: Tensor, y: Tensor) -> None:
+        # Autograd would copy all of ys for each write in place, so those writes wait.
+        if y.requires_grad and torch.is_grad_enabled():
+            self._attached.append((rows, y))
+        else:
+            self._rows[rows] = y.detach()
+
+    def ys(self) -> Tensor:
+        if self._attached:
+            rows, values = map(torch.cat, zip(*self._attached, strict=True))
+            self._rows.index_copy_(0, rows, values)
+        return self._rows.view(self._shape)
+
+
+def run(
+    dynamics: Dynamics,
+    start: State,
+    stop_at_failure: bool,
+    record: bool = False,
+    progress: Progress | None = None,
+    before_step: Callable[[Cursor], None] | None = None,
+) -> Outcome:
+    outputs = Outputs(len(dynamics.schedule.times), start.y)
+    stepper, cursor = Stepper(dynamics, outputs.add, stop_at_failure), first_cursor(start)
+    stepper.recorded = [] if record else None
+    while not cursor.done:
+        if before_step:
+            before_step(cursor)
+        cursor = stepper.step(cursor)
+        if progress and cursor.step % PROBE_FIRST == 0:
+            progress(dynamics.share_done(cursor.state))
+    steps = None
+    if stepper.recorded:
+        steps = Steps(*map(torch.stack, zip(*stepper.recorded, strict=True)))
+    return Outcome(outputs.ys(), cursor.state, steps)

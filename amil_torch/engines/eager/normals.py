@@ -1,0 +1,65 @@
+"""The eager engine's normal numbers, drawn for many steps at once.
+
+On the CPU they come from a small kernel, since in torch they would take a third of a solve.
+"""
+
+from __future__ import annotations
+
+import functools
+
+import torch
+from torch import Tensor
+
+from ...compiler.cpu.kernel import Kernel, Target
+from ...compiler.frontend.lowering import lower
+from ...compiler.frontend.tensorwise import array
+from ...compiler.frontend.tracing import ROWS, flat, trace
+from ...compiler.ir import graph
+from ...compiler.ir.graph import F64, I64
+from ...compiler.mapping import cached, row_builder
+from ...noise.philox import BLOCK
+from ...noise.source import Source
+
+_NUMBERS_AHEAD = 2**17
+_GROUPS_AHEAD = 64
+
+
+def normals_from(step: int, noise: Source, path: Tensor) -> dict[int, Tensor]:
+    """By step number, of shape (batch, width): for this step's group, and some later ones."""
+    first, fitting = step // BLOCK, _NUMBERS_AHEAD // (BLOCK * len(path) * max(noise.width, 1))
+    groups = max(1, min(fitting, _GROUPS_AHEAD, first + 1))
+    draw = _by_kernel if path.is_cpu and noise.width else _by_torch
+    numbers = draw(noise, path, first, groups).view(groups, len(path), BLOCK, noise.width)
+    return dict(enumerate((x for group in numbers for x in group.unbind(1)), first * BLOCK))
+
+
+def _by_torch(noise: Source, path: Tensor, first: int, groups: int) -> Tensor:
+    group = torch.arange(first, first + groups, device=path.device)[:, None, None]
+    return noise.draw_ahead(path, group, torch.arange(noise.width, device=path.device))
+
+
+def _by_kernel(noise: Source, path: Tensor, first: int, groups: int) -> Tensor:
+    kernel = cached(("normals", noise.dtype), functools.partial(_compile, noise))
+    count = len(path) * noise.width
+    numbers = path.new_empty(groups * count * BLOCK, dtype=noise.dtype)
+    sizes = {"first": first, "groups": groups, "width": noise.width, "count": count}
+    buffers = {"numbers": numbers, "path": path.contiguous(), noise.keys.name: noise.keys.values}
+    kernel.run_here({**sizes, **buffers}, -(-count // kernel.lanes))
+    return numbers
+
+
+def _compile(noise: Source, target: Target) -> Kernel:
+    """A lane takes one block of one path through all the groups."""
+    program = trace(noise.draw_ahead, [((ROWS, 1), I64)] * 3, "").program
+    builder = row_builder(target)
+    first, groups, width, count = map(builder.integer, ("first", "groups", "width", "count"))
+    with builder.tasks() as task:
+        at = task * builder.lanes + builder.lane
+        with builder.only(at < count):
+            row = (at.to(F64) / width.to(F64)).to(I64)
+            path, block = builder.compute([graph.load("path", row, I64), at - row * width])
+            with builder.repeat(groups) as group:
+                counters = [array(x) for x in (path, first + group, block)]
+                numbers = builder.compute(flat(lower(program, counters, bake=True)))
+                builder.store("numbers", (group * count + at) * BLOCK, numbers)
+    return builder.compile(target)

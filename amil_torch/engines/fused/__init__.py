@@ -1,0 +1,1 @@
+"""The whole time loop as machine code, with a path in each SIMD lane."""

@@ -1,0 +1,56 @@
+"""The kernel that solves. It can be resumed, so that unfinished paths can be packed anew."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+from ...compiler.cpu.builder import KernelBuilder
+from ...compiler.frontend.lowering import ROW
+from ...compiler.frontend.tracing import flat
+from ...compiler.ir import graph
+from ...compiler.ir.graph import I64
+from ...noise.philox import BLOCK
+from ...stepping.dynamics import PROBE_FIRST, PROBE_PERIOD
+from .traced import Lanes, TracedStep, counter
+
+_PERIODS_PER_CALL = 2**13
+
+
+def write_forward(builder: KernelBuilder, step: TracedStep, record: bool) -> None:
+    """Advances the paths in "rows", until they finish or too many lanes of their vector idle."""
+    with builder.tasks() as task:
+        position = task * builder.lanes + builder.lane
+        present = position < builder.integer("count")
+        with builder.only(present):
+            lanes = Lanes(builder, step, graph.load("rows", position, I64))
+            started = builder.how_many(lanes.running)
+            periods, wasteful, going = counter(builder), counter(builder), builder.variable(present)
+            with builder.while_any(lanes.running & going):
+                _write_period(builder, lanes, record)
+                sparse = 4 * builder.how_many(lanes.running) <= 3 * started
+                builder.assign([periods, wasteful], [periods + 1, wasteful + sparse.to(I64)])
+                # Paths that are about to finish are not worth moving.
+                patient = wasteful <= 2 + (periods >> 4)
+                builder.assign([going], [patient & (periods < _PERIODS_PER_CALL)])
+            lanes.store()
+
+
+def _write_period(builder: KernelBuilder, lanes: Lanes, record: bool) -> None:
+    (earlier,) = builder.compute([lanes.state.place.t.item()])
+    watch = functools.partial(_write_record, builder, lanes) if record else None
+    with builder.repeat(PROBE_PERIOD // BLOCK, while_any=lanes.running) as group:
+        with builder.when(lanes.running & group.eq(PROBE_FIRST // BLOCK)):
+            lanes.become(lanes.step.probed(lanes.state, earlier))
+        with lanes.four_steps() as (_, normals):
+            lanes.take_step(normals, outputs=True, watch=watch)
+
+
+def _write_record(builder: KernelBuilder, lanes: Lanes, move: Any) -> None:
+    place, y = lanes.state.place, lanes.state.y
+    with builder.only(~move.failed.item() & (place.step.item() < builder.integer("capacity"))):
+        at = place.step.item() * builder.integer("batch") + ROW
+        builder.store("steps.t", at, flat([place.t]))
+        builder.store("steps.h", at, flat([move.t - place.t]))
+        builder.store("steps.y", at * y.size, flat([y]))
+        builder.store("steps.backstop", at, [move.backstop.item().to(I64)])

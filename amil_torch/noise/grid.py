@@ -1,0 +1,78 @@
+"""Noise that comes in cells: a step is rounded down to whole cells, and joins them."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..rows import Table
+from ..schedule import Place, Schedule
+from .cells import Cells
+from .increment import Increment
+from .philox import round_keys
+from .source import Source, without_area
+
+
+class Grid(NamedTuple):
+    """For each output time: how many cells lie before it, and the width of those just before."""
+
+    marks: Tensor
+    widths: Tensor
+    quantum: int = 1  # Steps are whole multiples of this many cells.
+
+
+class Lattice:
+    """Cells that cover the span of a solve."""
+
+    size: tuple[int, int]
+    seed: int
+
+    def grid(self, schedule: Schedule) -> Grid:
+        raise NotImplementedError
+
+    def cells_on(self, device: torch.device) -> Cells:
+        raise NotImplementedError
+
+    def first_path(self, batch: int, first_path: int | None) -> int:
+        """The lattice's number for the path in row 0."""
+        return first_path or 0
+
+
+class LatticeSource(Source):
+    """Rounds each step down to whole cells, and joins them."""
+
+    def __init__(
+        self, lattice: Lattice, schedule: Schedule, dtype: torch.dtype, area: bool
+    ) -> None:
+        device, grid = schedule.times.device, lattice.grid(schedule)
+        self.shortest_step = grid.quantum * float(grid.widths.max())
+        slack = min(schedule.slack(math.inf) + schedule.rounding, float(grid.widths.min()) / 4)
+        super().__init__(round_keys(lattice.seed, device), dtype, slack)
+        self.cells, self.area, self.schedule = lattice.cells_on(device), area, schedule
+        self.marks, self.widths = Table("marks", grid.marks), Table("widths", grid.widths)
+        self.quantum, self.uniform = grid.quantum, bool((grid.widths == grid.widths[0, 0]).all())
+        self.tables += [*self.cells.tables, self.marks, self.widths]
+        self.draws_per_path = int((grid.marks[-1] - grid.marks[0]).max()) * self.cells.m
+
+    def _width(self, place: Place) -> Tensor:
+        if self.uniform:
+            return self.widths[0].expand_as(place.t)
+        return self.schedule.look_up(self.widths, place.slot, place.row)
+
+    def reach(self, place: Place, h: Tensor) -> Tensor:
+        unit = self._width(place) * float(self.quantum)
+        # The factor keeps a step of exactly n cells from being rounded down to n - 1.
+        taken = (h / unit * (1 + 1e-12)).floor().clamp(min=1)
+        left = ((place.target - place.t) / unit).round()
+        return place.target - (left - taken).clamp(min=0) * unit
+
+    def increment(self, place: Place, end: Tensor, normals: Tensor) -> Increment:
+        width = self._width(place)
+        before, after = (((place.target - t) / width).round() for t in (place.t, end))
+        first = self.schedule.look_up(self.marks, place.slot, place.row) - before.long()
+        dW, area = self.cells.join(place.path, first, (before - after).long(), width, self.area)
+        h, dW = ((before - after) * width).to(self.dtype), dW.to(self.dtype)
+        return without_area(h, dW) if area is None else Increment(h, dW, area.to(self.dtype))

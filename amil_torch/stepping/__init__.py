@@ -1,0 +1,1 @@
+"""The carried state and the step: what both engines run."""
