@@ -40,6 +40,14 @@ class NotFusable(ValueError):
     """engine="fused" was asked for, and cannot run."""
 
 
+class ReplayFailed(Exception):
+    """A tape could not stand in for the model, so the solve starts again with real calls."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(reason)
+        self.reason = reason
+
+
 @contextlib.contextmanager
 def collecting_warnings() -> Iterator[list[str]]:
     """Gathers this thread's warnings in place of issuing them."""

@@ -132,7 +132,7 @@ def integrate(
         model.differentiable = wants_gradient and bool(y0.requires_grad or trainable)
         # A model that runs Python may reach for a parameter late, so its graph is always kept.
         torch.set_grad_enabled(
-            model.differentiable or (wants_gradient and not model.inspection.pure)
+            model.differentiable or (wants_gradient and not model.inspection.traceable)
         )
         start = dynamics.start(flat, first)
         distorted = diagnosis.check_schemes(dynamics, start.place, start.y)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import copy
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from torch import Tensor
 from ..compiler.frontend.lowering import lower
 from ..compiler.frontend.tensorwise import Nodes
 from ..compiler.frontend.tracing import primitive
+from ..errors import ReplayFailed
 from ..rows import Table, tracing
 from ..schedule import Schedule
 from .analysis.inspection import Inspection
@@ -27,12 +28,17 @@ class Coefficients:
     """The engines set `in_lockstep`, if all rows have one time, and `differentiable`."""
 
     def __init__(
-        self, user: UserModel, schedule: Schedule, y0: Tensor, insist_on_order: bool
+        self,
+        user: UserModel,
+        schedule: Schedule,
+        y0: Tensor,
+        insist_on_order: bool,
+        distrust: str | None = None,
     ) -> None:
         first, last = schedule.start, float(schedule.times[-1].min())
         shares = (0, 2.0**-10, 0.5, 0.99)
         t0, soon, *later = (y0.new_tensor(first + share * (last - first)) for share in shares)
-        self.inspection = Inspection(user, t0, soon, y0)
+        self.inspection = Inspection(user, t0, soon, y0, distrust)
         self.structure = find_structure(self.inspection, user.noise_type, [t0, *later], y0)
         self.d, self.m, self.dtype = y0.shape[1], self.inspection.m, y0.dtype
         self.stratonovich = user.sde_type == "stratonovich"
@@ -44,7 +50,7 @@ class Coefficients:
         self.noise_type = "general" if self.as_matrix or misdeclared else user.noise_type
 
         self.in_lockstep, self.differentiable = False, False
-        self._t0, self._schedule = t0, schedule
+        self._t0, self._y0, self._schedule = t0, y0.detach(), schedule
         self._replacements: Mapping[str, Tensor] | None = None
         # Rounding a left time to float32 must not carry it to the end, where f may be singular.
         ends = schedule.times[-1].to(y0.dtype)
@@ -56,7 +62,7 @@ class Coefficients:
         """Equal for models that trace alike."""
         programs = tuple((name, p.key) for name, p in self.inspection.programs.items())
         flags = self.noise_type, self.stratonovich, self.half_order, self._schedule.per_path
-        return programs, tuple(self.inspection.plain.values()), self.structure, flags
+        return programs, tuple(self.inspection.autograd_sees_state.values()), self.structure, flags
 
     def has(self, name: str) -> bool:
         return name in self.inspection.functions
@@ -70,7 +76,7 @@ class Coefficients:
     def evaluate(self, name: str, t: Tensor, y: Tensor, row: Tensor) -> Tensor:
         """The function `name` at the float64 times `t` (batch, 1)."""
         inspection = self.inspection
-        timed = name in inspection.timed or not inspection.pure
+        timed = name in inspection.timed or not inspection.traceable
         if timed and self.dtype != torch.float64:
             t = t.to(self.dtype)
             if name != "event":
@@ -78,8 +84,7 @@ class Coefficients:
         if tracing():
             value = self._trace(name, t, y)
         elif self._replacements is not None or (timed and not self.in_lockstep and self._replays):
-            arguments = [t[:, 0].to(self.dtype), y[:, None]]
-            value = inspection.programs[name].replay(arguments, self._replacements or {})[:, 0]
+            value = self._replay(name, t, y)
         else:
             value = self._call(name, t[0, 0].clone() if timed else self._t0, y)
         return torch.diag_embed(value) if name == "g" and self.as_matrix else value
@@ -88,9 +93,29 @@ class Coefficients:
     def _replays(self) -> bool:
         return self.inspection.obstacle is None
 
+    def mismatch(self, points: Sequence[tuple[float, Tensor]]) -> str | None:
+        """Why the tapes must not be trusted, judging by real calls at these times and states."""
+        if not self.inspection.traceable:
+            return None
+        latest, y0 = float(self._latest.values.max()), self._y0
+        return self.inspection.mismatch(
+            (y0.new_tensor(min(t, latest)), y.detach().where(y.isfinite().all(1, True), y0))
+            for t, y in points
+            if math.isfinite(t)
+        )
+
+    def _replay(self, name: str, t: Tensor, y: Tensor) -> Tensor:
+        arguments = [t[:, 0].to(self.dtype), y[:, None]]
+        try:
+            return self.inspection.programs[name].replay(arguments, self._replacements or {})[:, 0]
+        except Exception as error:
+            raise ReplayFailed(f"the replay of {name} raised {error!r}") from error
+
     def _call(self, name: str, t: Tensor, y: Tensor) -> Tensor:
         function = self.inspection.functions[name]
-        if torch.is_grad_enabled() or (self.inspection.pure and self.inspection.plain[name]):
+        if torch.is_grad_enabled() or (
+            self.inspection.traceable and self.inspection.autograd_sees_state[name]
+        ):
             return function(t, y)
         with torch.enable_grad():  # It may use autograd itself.
             return function(t, y.detach()).detach()
@@ -105,15 +130,15 @@ class Coefficients:
         return primitive(name, lowering, [t.to(self.dtype), y], [(shape, self.dtype)])[0]
 
     def linearise(
-        self, plain: bool, function: StateFunction, y: Tensor, joint: bool
+        self, sees_state: bool, function: StateFunction, y: Tensor, joint: bool
     ) -> Linearisation:
-        if plain and tracing():
+        if sees_state and tracing():
             return Traced(function, y)
-        if plain:
-            pure, singular = self.inspection.pure, self.inspection.g_is_singular
+        if sees_state:
+            traceable, singular = self.inspection.traceable, self.inspection.g_is_singular
             # A model that branches in Python may leave autograd only now, or refuse it.
-            with contextlib.suppress(*[] if pure else [RuntimeError]):
+            with contextlib.suppress(*[] if traceable else [RuntimeError]):
                 by_autograd = Autograd(function, y, self.differentiable, joint, singular)
-                if pure or by_autograd.output.requires_grad:
+                if traceable or by_autograd.output.requires_grad:
                     return by_autograd
         return Linearisation(self.inspection.repeatable(function), y, joint)

@@ -97,18 +97,18 @@ class ItoSDE:
         return self._model.evaluate(name, self._time(t), y, self._place.row)
 
     def _slope_of_g(self, t: Tensor, y: Tensor) -> Linearisation:
-        plain = self._model.inspection.plain["g"]
+        sees_state = self._model.inspection.autograd_sees_state["g"]
         g = functools.partial(self._evaluate, "g", t)
-        if plain and y is self._start:  # Kept below, so a reference to self would be a cycle.
+        if sees_state and y is self._start:  # Kept below, so a reference to self would be a cycle.
             g = functools.partial(self._model.evaluate, "g", self._time(t), row=self._place.row)
         slope: Linearisation = self._once(
-            "slope", t, y, lambda: self._model.linearise(plain, g, y, joint=False)
+            "slope", t, y, lambda: self._model.linearise(sees_state, g, y, joint=False)
         )
         return slope
 
     def _slope_of_drift(self, function: StateFunction, y: Tensor, joint: bool) -> Linearisation:
-        plain = self._model.inspection.plain
-        sees_all = plain["f"] and (plain["g"] or not self._model.stratonovich)
+        sees_state = self._model.inspection.autograd_sees_state
+        sees_all = sees_state["f"] and (sees_state["g"] or not self._model.stratonovich)
         return self._model.linearise(sees_all, function, y, joint)
 
     def _second_order(self, g: Linearisation, integrals: Tensor) -> Tensor:
@@ -158,7 +158,7 @@ class ItoSDE:
         if tracing() or (torch.is_grad_enabled() and (model.differentiable or y.requires_grad)):
             z = step.with_gradient(torch.where(failed, y.detach(), z)).masked_fill(failed, math.nan)
         # There is no root to find beyond an event, or for a drift that changes with every call.
-        erratic = not model.inspection.pure and failed.any() and step.drift_is_erratic()
+        erratic = not model.inspection.traceable and failed.any() and step.drift_is_erratic()
         if not (erratic or model.has("event")):
             return z
         explicit = y + h * self.drift(t, y)

@@ -120,38 +120,42 @@ class Program:
         """The only output, by torch, for arguments that all have one more axis in front."""
         inputs = [tensors.get(x.name, x.tensor) for x in self.inputs]
         in_dims = (0, [0 if x.per_row else None for x in self.inputs])
-        result: Tensor = torch.vmap(self._replay_row, in_dims)(list(arguments), inputs)
+        one_row = functools.partial(run_tape, self._layout.tape, self.scalars)
+        result: Tensor = torch.vmap(one_row, in_dims)(list(arguments), inputs)
         return result
 
-    def _replay_row(self, arguments: Sequence[Tensor], inputs: Sequence[Tensor]) -> Any:
-        tape = self._layout.tape
-        values = {x.number: value for x, value in zip(tape.arguments, arguments, strict=True)}
-        template = arguments[-1]
-        writes = any(op.mutates for op in tape.ops)
 
-        def fetch(arg: Any) -> Any:
-            if not isinstance(arg, Operand):
-                return [fetch(item) for item in arg] if isinstance(arg, tuple) else arg
-            match arg.kind:
-                case "value":
-                    return values[arg.number]
-                case "input":
-                    return inputs[arg.source]
-                case "scalar":
-                    return self.scalars[arg.source]
-                case "fill":
-                    return template.new_full(arg.shape, fetch(arg.source), dtype=arg.dtype)
-            entries = torch.tensor(arg.source, dtype=arg.dtype, device=template.device)
-            return entries.reshape(arg.shape)
+def run_tape(
+    tape: Tape, scalars: Sequence[float], arguments: Sequence[Tensor], inputs: Sequence[Tensor]
+) -> Any:
+    """The tape's first output, by torch."""
+    values = {x.number: value for x, value in zip(tape.arguments, arguments, strict=True)}
+    template = arguments[-1]
+    writes = any(op.mutates for op in tape.ops)
 
-        for op in tape.ops:
-            results = _run(op, fetch(op.args), dict(fetch(op.kwargs)))
-            if writes and all(x.kind != "value" for x in operands(op.args)):
-                # vmap writes a row's own values only into a tensor that is the row's own.
-                results = template.new_empty(results.shape, dtype=results.dtype).copy_(results)
-            results = results if isinstance(results, list | tuple) else [results]
-            values.update(zip((x.number for x in op.results), results, strict=True))
-        return fetch(tape.outputs[0])
+    def fetch(arg: Any) -> Any:
+        if not isinstance(arg, Operand):
+            return [fetch(item) for item in arg] if isinstance(arg, tuple) else arg
+        match arg.kind:
+            case "value":
+                return values[arg.number]
+            case "input":
+                return inputs[arg.source]
+            case "scalar":
+                return scalars[arg.source]
+            case "fill":
+                return template.new_full(arg.shape, fetch(arg.source), dtype=arg.dtype)
+        entries = torch.tensor(arg.source, dtype=arg.dtype, device=template.device)
+        return entries.reshape(arg.shape)
+
+    for op in tape.ops:
+        results = _run(op, fetch(op.args), dict(fetch(op.kwargs)))
+        if writes and all(x.kind != "value" for x in operands(op.args)):
+            # vmap writes a row's own values only into a tensor that is the row's own.
+            results = template.new_empty(results.shape, dtype=results.dtype).copy_(results)
+        results = results if isinstance(results, list | tuple) else [results]
+        values.update(zip((x.number for x in op.results), results, strict=True))
+    return fetch(tape.outputs[0])
 
 
 def _run(op: Op, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:

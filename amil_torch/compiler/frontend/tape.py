@@ -122,8 +122,7 @@ class Analysis:
             pass
         literals = {call.reads[0] for call in calls if call.name == "lift_fresh"}
         self.outside = [seen for seen in recorder.outside if seen not in literals]
-        self.writes_outside = any(seen.storage in self._written for seen in self.outside)
-        self.writes_argument = any(seen.storage in self._written for seen in recorder.arguments)
+        self.writes_outside = any(map(self.writes_to, self.outside))
         self.random = any(
             torch.Tag.nondeterministic_seeded in getattr(call.func, "tags", ()) for call in calls
         )
@@ -139,6 +138,9 @@ class Analysis:
                 for seen in call.results:
                     self._sources[seen.storage] = self._sources.get(seen.storage, 0) | sources
         return bool(self._written) and before != self._sources
+
+    def writes_to(self, seen: Seen) -> bool:
+        return seen.storage in self._written
 
     def _varies(self, seen: Seen) -> bool:
         return seen.storage in self._sources

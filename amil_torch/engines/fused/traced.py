@@ -51,7 +51,7 @@ class TracedStep:
             return dynamics.advance(*refill(arguments, tensors))
 
         try:
-            (self.program, self.plain), changed = Snapshot(dynamics.solver).watch(
+            (self.program, self.matches_autograd), changed = Snapshot(dynamics.solver).watch(
                 lambda: trace(advance, specs(arguments), "step")
             )
         except Exception as error:  # The eager engine will report it, if it is not tracing's fault.

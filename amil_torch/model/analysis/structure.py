@@ -32,14 +32,14 @@ def find_structure(
 ) -> Structure:
     """`times` are where to try a g whose tape cannot be read."""
     diagonal, program = noise_type == "diagonal", inspection.programs.get("g")
-    if inspection.pure and not inspection.g_reads_state:
+    if inspection.traceable and not inspection.g_reads_state:
         return Structure(False, diagonal, True)
     if inspection.m == 1 and noise_type != "additive":
         return Structure(True, diagonal, True)
     if program is not None:
-        plain = inspection.plain["g"]
-        key = ("structure", program.key, diagonal, plain)
-        if proved := cached(key, lambda _: _prove(program, diagonal, plain)):
+        sees_state = inspection.autograd_sees_state["g"]
+        key = ("structure", program.key, diagonal, sees_state)
+        if proved := cached(key, lambda _: _prove(program, diagonal, sees_state)):
             return proved
     if not diagonal:
         return Structure(noise_type != "additive", False, noise_type == "additive")
@@ -52,7 +52,7 @@ def find_structure(
     return Structure(True, elementwise, elementwise)
 
 
-def _prove(program: Program, diagonal: bool, plain: bool) -> Structure | None:
+def _prove(program: Program, diagonal: bool, sees_state: bool) -> Structure | None:
     (time, state), (output,) = program.tape.arguments, program.tape.outputs
     if diagonal:
         found = Axes(program.tape).separate([(state.number, 1), (output.number, 1)])
@@ -78,7 +78,7 @@ def _prove(program: Program, diagonal: bool, plain: bool) -> Structure | None:
             [x if i == j else x.like(0) for j, x in enumerate(g.flat)] for i in range(g.size)
         ]
     small = program.work * len(columns) <= _MOST_WORK
-    return Structure(True, False, plain and small and _commute(columns, coordinates))
+    return Structure(True, False, sees_state and small and _commute(columns, coordinates))
 
 
 def _commute(columns: Sequence[Sequence[Node]], y: Sequence[Node]) -> bool:
