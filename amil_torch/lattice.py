@@ -9,15 +9,13 @@ from torch import Tensor
 
 from . import registry
 from .arguments import real_number, whole_number
-from .compiler.ir.graph import Unsupported
-from .compiler.mapping import map_rows
 from .noise.areas import LevyArea
 from .noise.cells import Cells, DrawnCells, StoredCells
 from .noise.grid import Grid, Lattice
 from .noise.increment import Increment
 from .noise.philox import MOST_STEPS, choose_seed, round_keys
 from .noise.source import without_area
-from .rows import Table
+from .rows import Table, Unsupported, map_rows
 from .schedule import Schedule
 
 _FINEST_EXACT = 2**12

@@ -8,10 +8,8 @@ import torch
 from helpers import assert_close, double
 from torch.nn import functional
 
-from amil_torch.compiler.frontend.tracing import tracing
-from amil_torch.compiler.ir.graph import Unsupported
-from amil_torch.compiler.mapping import map_rows
 from amil_torch.model.derivatives import Autograd, Traced
+from amil_torch.rows import Unsupported, map_rows, tracing
 
 SPECIAL = [0.0, -0.0, 1, -1, 2, -2, 3, -3, 0.5, -0.5, math.inf, -math.inf, math.nan]
 EXTREME = [1e-310, 1e-40, 1e308, -1e308, 709.7, 712, -745, 88.7, -103, 1e22, math.pi]

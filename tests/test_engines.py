@@ -27,7 +27,7 @@ from helpers import (
 from torch import nn
 
 import amil_torch as amil
-from amil_torch.compiler import mapping
+from amil_torch.compiler.cpu import cache
 from amil_torch.model.analysis.python_state import Snapshot
 
 TS = [0, 0.1, 0.37, 1]
@@ -170,9 +170,9 @@ def test_changes_between_calls_are_noticed(monkeypatch):
 
 def test_new_numbers_sizes_and_seeds_reuse_the_kernel():
     amil.solve(gbm(0.11, 0.21), states(40, 1), [0, 1], default(0.013), engine="fused")
-    kernels = set(mapping._cache)
+    kernels = set(cache._cache)
     amil.solve(gbm(0.12, 0.33), states(99, 3), [0, 1, 2], default(0.017), engine="fused")
-    assert set(mapping._cache) == kernels
+    assert set(cache._cache) == kernels
 
 
 def test_auto_compiles_only_where_it_pays_and_says_why():
@@ -249,7 +249,7 @@ def test_a_kernel_does_not_depend_on_what_was_compiled_before():
     a, b = double([0.3, 0.7]), double([1.1, 0.9])
 
     def ys(g):
-        mapping._cache.clear()
+        cache._cache.clear()
         return amil.solve(amil.SDE(lambda t, y: -y, g), states(50, 1, 2), [0, 1], seed=0).ys
 
     first = ys(lambda t, y: (a * y).sin() * (b * y).cos())

@@ -23,7 +23,7 @@ from helpers import (
 from torch import nn
 
 import amil_torch as amil
-from amil_torch.compiler import mapping
+from amil_torch.compiler.cpu import cache
 from amil_torch.engines.fused import solve as fused
 
 DIFFUSIONS = {
@@ -146,9 +146,9 @@ def test_training_takes_the_fused_engine_and_compiles_once():
         losses[-1].backward()
         optimiser.step()
         if i == 0:
-            kernels = set(mapping._cache)
+            kernels = set(cache._cache)
         assert sol.engine == "fused"
-        assert set(mapping._cache) == kernels
+        assert set(cache._cache) == kernels
     assert losses[-1] < losses[0] / 5
 
 

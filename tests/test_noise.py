@@ -19,10 +19,10 @@ from helpers import (
 )
 
 import amil_torch as amil
-from amil_torch.compiler.mapping import map_rows
 from amil_torch.engines.eager import normals
 from amil_torch.noise.philox import normal_blocks, philox, round_keys
 from amil_torch.noise.source import FreshSource
+from amil_torch.rows import map_rows
 
 SERIES = ["fourier", "kpw", "wiktorsson", "mrongowius-roessler", "subdivision"]
 GENERATORS = [*SERIES, "davie", "foster"]

@@ -10,11 +10,8 @@ from collections.abc import Hashable, Mapping, Sequence
 import torch
 from torch import Tensor
 
-from ..compiler.frontend.lowering import lower
-from ..compiler.frontend.tensorwise import Nodes
-from ..compiler.frontend.tracing import primitive
 from ..errors import ReplayFailed
-from ..rows import Table, tracing
+from ..rows import Table, call_program, tracing
 from ..schedule import Schedule
 from .analysis.inspection import Inspection
 from .analysis.structure import find_structure
@@ -82,7 +79,7 @@ class Coefficients:
             if name != "event":
                 t = t.clamp(max=self._latest[row if self._schedule.per_path else 0])
         if tracing():
-            value = self._trace(name, t, y)
+            value = call_program(inspection.programs[name], t.to(self.dtype), y)
         elif self._replacements is not None or (timed and not self.in_lockstep and self._replays):
             value = self._replay(name, t, y)
         else:
@@ -119,15 +116,6 @@ class Coefficients:
             return function(t, y)
         with torch.enable_grad():  # It may use autograd itself.
             return function(t, y.detach()).detach()
-
-    def _trace(self, name: str, t: Tensor, y: Tensor) -> Tensor:
-        program = self.inspection.programs[name]
-
-        def lowering(t: Nodes, y: Nodes) -> list[Nodes]:
-            return lower(program, [t, y], keep_nan=True)
-
-        shape = (len(y), *program.tape.outputs[0].shape[1:])
-        return primitive(name, lowering, [t.to(self.dtype), y], [(shape, self.dtype)])[0]
 
     def linearise(
         self, sees_state: bool, function: StateFunction, y: Tensor, joint: bool

@@ -10,8 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..compiler.frontend.tracing import mark, primitive, push_forward, specs
-from ..rows import all_finite
+from ..rows import all_finite, independent, jvp, vjp
 
 StateFunction = Callable[[Tensor], Tensor]
 
@@ -45,21 +44,21 @@ class Linearisation:
 
 
 class Traced(Linearisation):
-    """By forward differentiation of the scalar graph."""
+    """By differentiation of the scalar graph."""
 
     @functools.cached_property
     def _marked(self) -> Tensor:
-        return primitive("mark", lambda y: [mark(y)], [self.y], specs(self.y))[0]
+        return independent(self.y)
 
     @functools.cached_property
     def value(self) -> Tensor:
         return self.function(self._marked)
 
     def jvp(self, v: Tensor) -> Tensor:
-        operands = [self.value, self._marked, v]
-        return primitive(
-            "jvp", lambda *xs: push_forward(*([x] for x in xs)), operands, specs(self.value)
-        )[0]
+        return jvp(self.value, self._marked, v)
+
+    def vjp(self, u: Tensor) -> Tensor:
+        return vjp(self.value, self._marked, u)
 
 
 class Autograd(Linearisation):

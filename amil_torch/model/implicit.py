@@ -9,10 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..compiler.frontend.tensorwise import each
-from ..compiler.frontend.tracing import primitive, specs
-from ..compiler.ir import graph
-from ..rows import Operator, branch, solve_linear, tracing, where_rows, while_loop
+from ..rows import Operator, branch, graft, solve_linear, tracing, where_rows, while_loop
 from ..transforms import graph_break
 from .analysis.structure import depends_across
 from .derivatives import Autograd, Linearisation, StateFunction
@@ -116,15 +113,11 @@ class ImplicitStep:
         if tracing():
             r = self._residual(z)
             surrogate = -solve_linear(self._operator(z), r)
-            return primitive("graft", _graft, [z, surrogate], specs(z))[0]
+            return graft(z, surrogate)
         inverse = _Inverse(self, z)
         for _ in range(2):
             z = z - _ZeroValued.apply(self._residual(z), inverse)  # type: ignore[no-untyped-call]
         return z
-
-
-def _graft(value: Any, surrogate: Any) -> list[Any]:
-    return [each(lambda a, b: graph.apply("graft", a, b), value, surrogate)]
 
 
 class _Inverse:

@@ -1,17 +1,12 @@
 """Batched code in which each row goes its own way: all that the mathematics knows of the compiler.
 
-Everything here runs as plain torch, and also inside a trace, from which a kernel is built.
+What is here runs as plain torch, and also inside a trace, from which a kernel is built. Only
+`call_program`, `graft` and the derivatives need a trace: outside one, autograd does their work.
 """
 
-from ..compiler.frontend.tracing import (
-    Table,
-    map_tensors,
-    refill,
-    subroutine,
-    tensors_in,
-    tracing,
-    within,
-)
+from ..compiler.frontend.tracing import tracing
+from ..compiler.ir.graph import Unsupported
+from .calls import call_program, subroutine, trace_call
 from .control import (
     all_finite,
     branch,
@@ -22,15 +17,26 @@ from .control import (
     where_rows,
     while_loop,
 )
+from .derivatives import independent, jvp, vjp
+from .hints import graft, within
 from .linear import Operator, solve_linear
+from .mapping import map_rows
+from .table import Table
+from .trees import map_tensors, refill, tensors_in
 
 __all__ = [
     "Operator",
     "Table",
+    "Unsupported",
     "all_finite",
     "branch",
+    "call_program",
     "copy_of_one_row",
     "fold",
+    "graft",
+    "independent",
+    "jvp",
+    "map_rows",
     "map_tensors",
     "only_rows",
     "refill",
@@ -38,7 +44,9 @@ __all__ = [
     "solve_linear",
     "subroutine",
     "tensors_in",
+    "trace_call",
     "tracing",
+    "vjp",
     "where_rows",
     "while_loop",
     "within",

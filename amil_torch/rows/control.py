@@ -11,20 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..compiler.frontend.lowering import variables
-from ..compiler.frontend.tensorwise import Nodes
-from ..compiler.frontend.tracing import (
-    Tree,
-    flat,
-    map_tensors,
-    primitive,
-    refill,
-    shaped,
-    specs,
-    tensors_in,
-    tracing,
-)
+from ..compiler.frontend.arrays import Nodes, flat, shaped, variables
+from ..compiler.frontend.primitives import primitive
+from ..compiler.frontend.tracing import tracing
 from ..compiler.ir import graph
+from .trees import Tree, map_tensors, refill, specs, tensors_in
 
 _live_rows: contextvars.ContextVar[Tensor | None] = contextvars.ContextVar("rows", default=None)
 _FOLD_ROWS = 2**15  # Enough to hide the cost of a torch call, and few enough for the cache.

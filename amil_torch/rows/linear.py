@@ -7,10 +7,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..compiler.frontend.tensorwise import Nodes
-from ..compiler.frontend.tracing import flat, primitive, shaped, specs, tracing
+from ..compiler.frontend.arrays import Nodes, flat, shaped
+from ..compiler.frontend.primitives import primitive
+from ..compiler.frontend.tracing import tracing
 from ..compiler.ir import graph
 from .control import placeholders
+from .trees import specs
 
 Operator = Callable[[Tensor], Tensor]
 

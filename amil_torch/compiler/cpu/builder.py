@@ -164,3 +164,8 @@ class KernelBuilder:
             go_on_if(asm.value(f"icmp slt i64 {task}, {asm.argument('tasks', 'i64')}"))
             go_on_if(asm.not_interrupted())
             yield self._uniform(task)
+
+
+def row_builder(target: Target) -> KernelBuilder:
+    """With as many lanes as two registers hold in float64."""
+    return KernelBuilder(2 * target.register_bytes // 8)

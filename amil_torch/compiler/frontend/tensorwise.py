@@ -9,25 +9,15 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
 from ..ir.graph import BOOL, I64, Node, apply, const, select, sqrt
+from .arrays import Nodes, array, each
 from .axes import assigns_under_mask, permutation
 from .program import repeats
 from .tape import Op
-
-Nodes: TypeAlias = "np.ndarray[Any, Any]"
-
-
-def array(nodes: Any, shape: Sequence[int] | None = None) -> Nodes:
-    result = np.asarray(nodes, dtype=object)
-    return result if shape is None else result.reshape(shape)
-
-
-def each(function: Callable[..., Node], *arrays: Any) -> Nodes:
-    return array(np.frompyfunc(function, len(arrays), 1)(*arrays))
 
 
 def _zeros(op: Op) -> Nodes:

@@ -12,7 +12,7 @@ import torch
 
 F32, F64, I32, I64, BOOL = torch.float32, torch.float64, torch.int32, torch.int64, torch.bool
 
-Operand: TypeAlias = "Node | float"
+NodeOrNumber: TypeAlias = "Node | float"
 
 _interned: dict[Hashable, Node] = {}
 _serials = itertools.count()
@@ -31,25 +31,25 @@ class Node:
         self.op, self.args, self.dtype, self.attr = op, args, dtype, attr
         self.serial = next(_serials)
 
-    def like(self, value: Operand) -> Node:
+    def like(self, value: NodeOrNumber) -> Node:
         return value if isinstance(value, Node) else const(value, self.dtype)
 
     def is_const(self, value: float) -> bool:
         return self.op == "const" and bool(self.attr == value)
 
-    def __add__(self, other: Operand) -> Node:
+    def __add__(self, other: NodeOrNumber) -> Node:
         other = self.like(other)
         if self.is_const(0) or other.is_const(0):
             return other if self.is_const(0) else self
         return apply("add", self, other)
 
-    def __sub__(self, other: Operand) -> Node:
+    def __sub__(self, other: NodeOrNumber) -> Node:
         other = self.like(other)
         if self.is_const(0) or other.is_const(0):
             return self if other.is_const(0) else -other
         return apply("sub", self, other)
 
-    def __mul__(self, other: Operand) -> Node:
+    def __mul__(self, other: NodeOrNumber) -> Node:
         other = self.like(other)
         for factor, rest in ((self, other), (other, self)):
             if factor.is_const(0):
@@ -58,7 +58,7 @@ class Node:
                 return rest
         return apply("mul", *sorted((self, other), key=_serial))
 
-    def __truediv__(self, other: Operand) -> Node:
+    def __truediv__(self, other: NodeOrNumber) -> Node:
         other = self.like(other)
         if other.op == "const" and abs(np.frexp(other.attr)[0]) == 0.5:
             return self * float(1 / other.attr)  # Exact for a power of two.
@@ -78,37 +78,37 @@ class Node:
 
     __radd__, __rmul__ = __add__, __mul__
 
-    def __lt__(self, other: Operand) -> Node:
+    def __lt__(self, other: NodeOrNumber) -> Node:
         return make("lt", (self, self.like(other)), BOOL)
 
-    def __le__(self, other: Operand) -> Node:
+    def __le__(self, other: NodeOrNumber) -> Node:
         return make("le", (self, self.like(other)), BOOL)
 
-    def __gt__(self, other: Operand) -> Node:
+    def __gt__(self, other: NodeOrNumber) -> Node:
         return self.like(other) < self
 
-    def __ge__(self, other: Operand) -> Node:
+    def __ge__(self, other: NodeOrNumber) -> Node:
         return self.like(other) <= self
 
-    def eq(self, other: Operand) -> Node:
+    def eq(self, other: NodeOrNumber) -> Node:
         return make("eq", (self, self.like(other)), BOOL)
 
-    def __and__(self, other: Operand) -> Node:
+    def __and__(self, other: NodeOrNumber) -> Node:
         return apply("and", self, other)
 
-    def __or__(self, other: Operand) -> Node:
+    def __or__(self, other: NodeOrNumber) -> Node:
         return apply("or", self, other)
 
-    def __xor__(self, other: Operand) -> Node:
+    def __xor__(self, other: NodeOrNumber) -> Node:
         return apply("xor", self, other)
 
     def __invert__(self) -> Node:
         return self ^ -1
 
-    def __lshift__(self, other: Operand) -> Node:
+    def __lshift__(self, other: NodeOrNumber) -> Node:
         return apply("shl", self, other)
 
-    def __rshift__(self, other: Operand) -> Node:
+    def __rshift__(self, other: NodeOrNumber) -> Node:
         return apply("shr", self, other)
 
     def to(self, dtype: torch.dtype) -> Node:
@@ -149,7 +149,7 @@ def make(op: str, args: Sequence[Node], dtype: torch.dtype, attr: Hashable = Non
     return node
 
 
-def apply(op: str, first: Node, *rest: Operand) -> Node:
+def apply(op: str, first: Node, *rest: NodeOrNumber) -> Node:
     """An operation whose operands and result all have one type."""
     return make(op, (first, *map(first.like, rest)), first.dtype)
 
@@ -167,7 +167,7 @@ def variable(dtype: torch.dtype) -> Node:
     return Node("var", (), dtype, None)
 
 
-def select(condition: Node, if_true: Operand, if_false: Operand) -> Node:
+def select(condition: Node, if_true: NodeOrNumber, if_false: NodeOrNumber) -> Node:
     typed = if_true if isinstance(if_true, Node) else if_false
     assert isinstance(typed, Node)
     a, b = typed.like(if_true), typed.like(if_false)
@@ -187,6 +187,10 @@ def stop_gradient(x: Node) -> Node:
 def load(buffer: str, index: Node, dtype: torch.dtype) -> Node:
     """An element of a flat buffer that the kernel never changes while it reads it."""
     return make("load", (index,), dtype, buffer)
+
+
+def load_row(buffer: str, row: Node, size: int, dtype: torch.dtype) -> list[Node]:
+    return [load(buffer, row * size + i, dtype) for i in range(size)]
 
 
 def _results(region: Node, like: Iterable[Node]) -> list[Node]:

@@ -10,15 +10,16 @@ import functools
 import torch
 from torch import Tensor
 
+from ...compiler.cpu.builder import row_builder
+from ...compiler.cpu.cache import cached
 from ...compiler.cpu.kernel import Kernel, Target
+from ...compiler.frontend.arrays import array, flat
 from ...compiler.frontend.lowering import lower
-from ...compiler.frontend.tensorwise import array
-from ...compiler.frontend.tracing import ROWS, flat, trace
 from ...compiler.ir import graph
 from ...compiler.ir.graph import F64, I64
-from ...compiler.mapping import cached, row_builder
 from ...noise.philox import BLOCK
 from ...noise.source import Source
+from ...rows import trace_call
 
 _NUMBERS_AHEAD = 2**17
 _GROUPS_AHEAD = 64
@@ -50,7 +51,8 @@ def _by_kernel(noise: Source, path: Tensor, first: int, groups: int) -> Tensor:
 
 def _compile(noise: Source, target: Target) -> Kernel:
     """A lane takes one block of one path through all the groups."""
-    program = trace(noise.draw_ahead, [((ROWS, 1), I64)] * 3, "").program
+    counter = torch.empty((0, 1), dtype=I64, device="cpu")
+    program = trace_call(noise.draw_ahead, counter, counter, counter).program
     builder = row_builder(target)
     first, groups, width, count = map(builder.integer, ("first", "groups", "width", "count"))
     with builder.tasks() as task:

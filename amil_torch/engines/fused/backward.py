@@ -5,12 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from ...compiler.cpu.builder import KernelBuilder
-from ...compiler.frontend.lowering import ROW, input_nodes
+from ...compiler.frontend.arrays import flat
+from ...compiler.frontend.lowering import LANE_ROW, input_nodes
 from ...compiler.frontend.program import Input
-from ...compiler.frontend.tracing import flat
 from ...compiler.ir import autodiff
-from ...compiler.ir.graph import F64, Node, const, select
-from ...compiler.mapping import load_row
+from ...compiler.ir.graph import F64, Node, const, load_row, select
 from ...noise.philox import BLOCK
 from .traced import Lanes, TracedStep, nodes_of
 
@@ -33,7 +32,9 @@ def write_backward(builder: KernelBuilder, step: TracedStep, trainable: Sequence
                 zero = {node: builder.variable(const(0, F64)) for xs in own.values() for node in xs}
                 _Sweep(builder, lanes, {**sums, **zero}).write()
                 for name, nodes in own.items():
-                    builder.store(f"by.{name}", ROW * len(nodes), [zero[node] for node in nodes])
+                    builder.store(
+                        f"by.{name}", LANE_ROW * len(nodes), [zero[node] for node in nodes]
+                    )
         builder.stash("sums", task * len(shared), list(sums.values()))
 
 
@@ -43,7 +44,9 @@ class _Sweep:
         final, y = lanes.load("final"), flat([lanes.state.y])
         (self.steps,) = builder.compute([final.place.step.item()])
         self.later_slot = builder.variable(final.place.slot.item())
-        self.adjoint = [builder.variable(x) for x in load_row("by_last", ROW, len(y), y[0].dtype)]
+        self.adjoint = [
+            builder.variable(x) for x in load_row("by_last", LANE_ROW, len(y), y[0].dtype)
+        ]
         self.shift = builder.integer("log2_segment")
 
     def write(self) -> None:
@@ -65,7 +68,7 @@ class _Sweep:
             self._replay(length)
             with builder.repeat(select(reversing, length, 0)) as count:
                 self._step_back(length - 1 - count, index * segment)
-        builder.store("by_first", ROW * len(self.adjoint), self.adjoint)
+        builder.store("by_first", LANE_ROW * len(self.adjoint), self.adjoint)
 
     def _record(self, normals: Sequence[Node]) -> list[Node]:
         state = self.lanes.state
@@ -91,7 +94,7 @@ class _Sweep:
         state = self.lanes.state._replace(place=recorded[0], y=recorded[1])
         with builder.only(number < self.steps):
             with builder.when(slot < self.later_slot):
-                by_output = load_row("by_ys", slot * builder.integer("batch") + ROW, d, dtype)
+                by_output = load_row("by_ys", slot * builder.integer("batch") + LANE_ROW, d, dtype)
                 summed = list(map(Node.__add__, self.adjoint, by_output))
                 builder.assign([*self.adjoint, self.later_slot], [*summed, slot])
             after = flat([step.advance(state, normals).y])

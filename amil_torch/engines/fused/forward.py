@@ -6,8 +6,8 @@ import functools
 from typing import Any
 
 from ...compiler.cpu.builder import KernelBuilder
-from ...compiler.frontend.lowering import ROW
-from ...compiler.frontend.tracing import flat
+from ...compiler.frontend.arrays import flat
+from ...compiler.frontend.lowering import LANE_ROW
 from ...compiler.ir import graph
 from ...compiler.ir.graph import I64
 from ...noise.philox import BLOCK
@@ -49,7 +49,7 @@ def _write_period(builder: KernelBuilder, lanes: Lanes, record: bool) -> None:
 def _write_record(builder: KernelBuilder, lanes: Lanes, move: Any) -> None:
     place, y = lanes.state.place, lanes.state.y
     with builder.only(~move.failed.item() & (place.step.item() < builder.integer("capacity"))):
-        at = place.step.item() * builder.integer("batch") + ROW
+        at = place.step.item() * builder.integer("batch") + LANE_ROW
         builder.store("steps.t", at, flat([place.t]))
         builder.store("steps.h", at, flat([move.t - place.t]))
         builder.store("steps.y", at * y.size, flat([y]))

@@ -11,16 +11,15 @@ import torch
 from torch import Tensor
 
 from ...compiler.cpu.builder import KernelBuilder
-from ...compiler.frontend.lowering import ROW, input_nodes, lower
+from ...compiler.frontend.arrays import Nodes, array, flat
+from ...compiler.frontend.lowering import LANE_ROW, input_nodes, lower
 from ...compiler.frontend.program import Input, Program
-from ...compiler.frontend.tensorwise import Nodes, array
-from ...compiler.frontend.tracing import ROWS, flat, specs, trace
+from ...compiler.frontend.tracing import TRACE_BATCH
 from ...compiler.ir import graph
-from ...compiler.ir.graph import BOOL, I64, Node, Unsupported, const
-from ...compiler.mapping import load_row
+from ...compiler.ir.graph import BOOL, I64, Node, Unsupported, const, load_row
 from ...model.analysis.python_state import Snapshot
 from ...noise.philox import BLOCK
-from ...rows import map_tensors, refill, tensors_in
+from ...rows import map_tensors, refill, tensors_in, trace_call
 from ...stepping.dynamics import RUNNING, Dynamics, Move, State
 
 
@@ -41,18 +40,15 @@ class TracedStep:
 
     def __init__(self, dynamics: Dynamics, start: State) -> None:
         self.dynamics, self.width = dynamics, dynamics.noise.width
-        self.example = map_tensors(lambda x: x.new_empty((ROWS, x.shape[1])), start)
-        self._normals = self.example.y.new_empty((ROWS, max(self.width, 1)))
+        self.example = map_tensors(lambda x: x.new_empty((TRACE_BATCH, x.shape[1])), start)
+        self._normals = self.example.y.new_empty((TRACE_BATCH, max(self.width, 1)))
         flag = self.example.status.bool()
         self.example_move = Move(self.example.place.t, self.example.y, flag, flag, flag, flag)
         arguments = self.example.place, self.example.y, self._normals
 
-        def advance(*tensors: Tensor) -> Move:
-            return dynamics.advance(*refill(arguments, tensors))
-
         try:
             (self.program, self.matches_autograd), changed = Snapshot(dynamics.solver).watch(
-                lambda: trace(advance, specs(arguments), "step")
+                lambda: trace_call(dynamics.advance, *arguments, name="step")
             )
         except Exception as error:  # The eager engine will report it, if it is not tracing's fault.
             raise Unsupported(f"the solver cannot be traced: {error}") from error
@@ -78,7 +74,7 @@ class TracedStep:
         return refill(self.example_move, results)
 
     def _program(self, function: Callable[..., Any], *like: Any) -> Program:
-        return trace(lambda *tensors: function(*refill(like, tensors)), specs(like), "").program
+        return trace_call(function, *like).program
 
     @functools.cached_property
     def _settle(self) -> Program:
@@ -105,7 +101,7 @@ class Lanes:
 
     def __init__(self, builder: KernelBuilder, step: TracedStep, row: Node) -> None:
         self.builder, self.step = builder, step
-        builder.declare({ROW: row})
+        builder.declare({LANE_ROW: row})
         builder.hoist(
             [x for source in step.inputs.values() if source.per_row for x in input_nodes(source)]
         )
@@ -116,14 +112,14 @@ class Lanes:
 
     def load(self, prefix: str) -> Any:
         fields = enumerate(tensors_in(self.step.example))
-        rows = [array([load_row(f"{prefix}{i}", ROW, x.shape[1], x.dtype)]) for i, x in fields]
+        rows = [array([load_row(f"{prefix}{i}", LANE_ROW, x.shape[1], x.dtype)]) for i, x in fields]
         return refill(self.step.example, rows)
 
     def store(self) -> None:
         place = self.state.place
         for i, nodes in enumerate(leaves(self.state)):
             if nodes is not place.row and nodes is not place.path:
-                self.builder.store(f"state{i}", ROW * nodes.size, flat([nodes]))
+                self.builder.store(f"state{i}", LANE_ROW * nodes.size, flat([nodes]))
 
     def find_running(self) -> None:
         self.builder.assign([self.running], [self.state.status.item().eq(RUNNING)])
@@ -159,7 +155,7 @@ class Lanes:
                 after = self.step.settle(before, move)
                 if outputs:
                     with builder.when(after.place.slot.item() > before.place.slot.item()):
-                        at = before.place.slot.item() * builder.integer("batch") + ROW
+                        at = before.place.slot.item() * builder.integer("batch") + LANE_ROW
                         builder.store("ys", at * move.y.size, flat([move.y]))
                 self.become(after)
                 self.find_running()

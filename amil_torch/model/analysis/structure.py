@@ -9,13 +9,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...compiler.cpu.cache import cached
+from ...compiler.frontend.arrays import variables
 from ...compiler.frontend.axes import Axes, Obstacle
-from ...compiler.frontend.lowering import lower, variables
+from ...compiler.frontend.lowering import lower
 from ...compiler.frontend.program import Program
 from ...compiler.ir import autodiff, graph
 from ...compiler.ir.graph import Node, Unsupported
 from ...compiler.ir.identity import all_vanish
-from ...compiler.mapping import cached
 from .inspection import Inspection, jitter
 
 _MOST_WORK = 20_000

@@ -1,56 +1,30 @@
-"""Kernels by their key, and the simplest kernel: one call of a function for each row."""
+"""The simplest kernel: one call of a function for each row."""
 
 from __future__ import annotations
 
-import collections
 import functools
 import math
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any
 
-import torch
 from torch import Tensor
 
-from .cpu.builder import KernelBuilder
-from .cpu.kernel import COMPILER_LOCK, Kernel, Target, host_target
-from .frontend.lowering import lower
-from .frontend.program import Program
-from .frontend.tensorwise import array
-from .frontend.tracing import ROWS, Table, flat, trace
-from .ir import graph
-from .ir.graph import BOOL, I64, Node
-
-Built = TypeVar("Built")
-
-_CACHE_SIZE = 256
-_cache: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
-
-
-def cached(key: Hashable, build: Callable[[Target], Built]) -> Built:
-    """What `build` made for this key and this CPU. The least recently used result is dropped."""
-    target = host_target()
-    with COMPILER_LOCK, graph.new_graph():
-        built: Built = _cache.pop((key, target)) if (key, target) in _cache else build(target)
-        _cache[key, target] = built
-        if len(_cache) > _CACHE_SIZE:
-            _cache.popitem(last=False)
-    return built
-
-
-def load_row(buffer: str, row: Node, size: int, dtype: torch.dtype) -> list[Node]:
-    return [graph.load(buffer, row * size + i, dtype) for i in range(size)]
-
-
-def row_builder(target: Target) -> KernelBuilder:
-    """With as many lanes as two registers hold in float64."""
-    return KernelBuilder(2 * target.register_bytes // 8)
+from ..compiler.cpu.builder import row_builder
+from ..compiler.cpu.cache import cached
+from ..compiler.cpu.kernel import Kernel, Target
+from ..compiler.frontend.arrays import array, flat
+from ..compiler.frontend.lowering import lower
+from ..compiler.frontend.program import Program
+from ..compiler.ir.graph import BOOL, I64, load_row
+from .calls import trace_call
+from .table import Table
 
 
 def map_rows(
     function: Callable[..., Any], arguments: Sequence[Tensor], tables: Sequence[Table] = ()
 ) -> list[Tensor]:
     """The results of `function`, from a kernel that serves any number of rows. No gradients."""
-    program = trace(function, [((ROWS, *x.shape[1:]), x.dtype) for x in arguments], "map").program
+    program = trace_call(function, *arguments, name="map").program
     kernel = cached(("map", program.key), functools.partial(_compile, program))
     batch, outputs = len(arguments[0]), program.tape.outputs
     results = [

@@ -1,0 +1,26 @@
+"""Keeps the most recently used kernels, by their key."""
+
+from __future__ import annotations
+
+import collections
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+from ..ir import graph
+from .kernel import COMPILER_LOCK, Target, host_target
+
+Built = TypeVar("Built")
+
+_CACHE_SIZE = 256
+_cache: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+
+
+def cached(key: Hashable, build: Callable[[Target], Built]) -> Built:
+    """What `build` made for this key and this CPU. The least recently used result is dropped."""
+    target = host_target()
+    with COMPILER_LOCK, graph.new_graph():
+        built: Built = _cache.pop((key, target)) if (key, target) in _cache else build(target)
+        _cache[key, target] = built
+        if len(_cache) > _CACHE_SIZE:
+            _cache.popitem(last=False)
+    return built

@@ -1,0 +1,90 @@
+"""Operations that traced code puts on the tape itself, each with its own lowering."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..ir import autodiff, graph
+from .arrays import Nodes, array, flat, shaped
+from .recorder import Primitive, current_recorder
+from .tracing import Spec
+
+
+def primitive(
+    key: Hashable,
+    lowering: Callable[..., Sequence[Nodes]],
+    args: Sequence[Tensor],
+    like: list[Spec],
+) -> list[Tensor]:
+    """Puts an operation on the tape. Its `key` must determine what `lowering` builds."""
+    recorder, operation = current_recorder(), Primitive(key, lowering)
+    assert recorder is not None
+    forward_mode = torch.autograd.forward_ad._current_level >= 0
+    if forward_mode or any(arg.requires_grad for arg in args):
+        return list(_Differentiable.apply(operation, like, *args))  # type: ignore[no-untyped-call]
+    return recorder.primitive(operation, args, like)
+
+
+def mark(nodes: Nodes, label: Hashable = None) -> Nodes:
+    """The same values as distinct nodes, so that derivatives can be taken with respect to them."""
+    marked = [graph.make("mark", [x], x.dtype, (label, i)) for i, x in enumerate(nodes.flat)]
+    return array(marked, nodes.shape)
+
+
+def push_forward(
+    outputs: Sequence[Nodes], inputs: Sequence[Nodes], by: Sequence[Nodes]
+) -> list[Nodes]:
+    tangents = dict(zip(flat(inputs), flat(by), strict=True))
+    return shaped(autodiff.jvp(flat(outputs), tangents), outputs)
+
+
+def pull_back(
+    outputs: Sequence[Nodes], inputs: Sequence[Nodes], by: Sequence[Nodes]
+) -> list[Nodes]:
+    return shaped(autodiff.vjp(flat(outputs), flat(by), flat(inputs)), inputs)
+
+
+class _Differentiable(torch.autograd.Function):
+    """Lets traced code use autograd on a primitive. The derivative is another primitive."""
+
+    @staticmethod
+    def forward(operation: Primitive, like: list[Spec], *args: Tensor) -> tuple[Tensor, ...]:
+        recorder = current_recorder()
+        assert recorder is not None
+        return tuple(recorder.primitive(operation, args, like))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        ctx.operation, ctx.like, *ctx.args = inputs
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
+        count, operation = len(ctx.args), ctx.operation
+
+        def lowering(*arrays: Nodes) -> list[Nodes]:
+            inputs = [mark(nodes, object()) for nodes in arrays[:count]]
+            return pull_back(operation.lower(*inputs), inputs, arrays[count:])
+
+        operands = [*ctx.args, *cotangents]
+        like: list[Spec] = [(arg.shape, arg.dtype) for arg in ctx.args]
+        found = primitive(("vjp", operation.key), lowering, operands, like)
+        wanted = zip(found, ctx.needs_input_grad[2:], strict=True)
+        return None, None, *(gradient if needed else None for gradient, needed in wanted)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor | None) -> tuple[Tensor, ...]:
+        count, operation = len(ctx.args), ctx.operation
+
+        def lowering(*arrays: Nodes) -> list[Nodes]:
+            inputs = [mark(nodes, object()) for nodes in arrays[:count]]
+            return push_forward(operation.lower(*inputs), inputs, arrays[count:])
+
+        given = zip(tangents[2:], ctx.args, strict=True)
+        directions = [torch.zeros_like(arg) if v is None else v for v, arg in given]
+        return tuple(
+            primitive(("jvp", operation.key), lowering, [*ctx.args, *directions], ctx.like)
+        )

@@ -1,0 +1,34 @@
+"""Data that a kernel looks up while it runs."""
+
+from __future__ import annotations
+
+from torch import Tensor
+
+from ..compiler.frontend.arrays import Nodes, array, each
+from ..compiler.frontend.primitives import primitive
+from ..compiler.frontend.tracing import tracing
+from ..compiler.ir import graph
+from ..compiler.ir.graph import I64
+
+
+class Table:
+    """A flat tensor that traced code reads at run time. Its name is unique in a kernel."""
+
+    def __init__(self, name: str, values: Tensor) -> None:
+        self.name, self.values = name, values.contiguous().view(-1)
+
+    def __getitem__(self, index: Tensor | int) -> Tensor:
+        if not tracing():
+            return self.values[index] if isinstance(index, int) else self.values.take(index)
+        name, dtype = self.name, self.values.dtype
+
+        def lowering(indices: Nodes) -> list[Nodes]:
+            return [each(lambda at: graph.load(name, at, dtype), indices)]
+
+        if isinstance(index, int):
+
+            def fixed() -> list[Nodes]:
+                return lowering(array(graph.const(index, I64)))
+
+            return primitive((name, index), fixed, [], [((), dtype)])[0]
+        return primitive(name, lowering, [index], [(index.shape, dtype)])[0]

@@ -1,0 +1,38 @@
+"""Nested tuples of tensors, such as a named tuple of the state."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
+
+from torch import Tensor
+
+from ..compiler.frontend.tracing import Spec
+
+Tree = TypeVar("Tree")
+
+
+def map_tensors(function: Callable[..., Any], tree: Tree, *others: Any) -> Tree:
+    """Applies `function` to the tensors in nested tuples, and keeps everything else."""
+    if isinstance(tree, Tensor):
+        return function(tree, *others)  # type: ignore[no-any-return]
+    if not isinstance(tree, tuple):
+        return tree
+    items = [map_tensors(function, *group) for group in zip(tree, *others, strict=True)]
+    return type(tree)(*items) if hasattr(tree, "_fields") else tuple(items)  # type: ignore[return-value]
+
+
+def tensors_in(tree: Any) -> list[Tensor]:
+    found: list[Tensor] = []
+    map_tensors(found.append, tree)
+    return found
+
+
+def refill(tree: Tree, leaves: Iterable[Any]) -> Tree:
+    """`tree`, with `leaves` in the places of its tensors."""
+    remaining = iter(leaves)
+    return map_tensors(lambda _: next(remaining), tree)
+
+
+def specs(tree: Any) -> list[Spec]:
+    return [(tuple(tensor.shape), tensor.dtype) for tensor in tensors_in(tree)]
