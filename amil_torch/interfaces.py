@@ -5,6 +5,8 @@ Each is a small module on batched tensors, written once. Both engines run the sa
 
 from __future__ import annotations
 
+from typing import Any, TypeAlias
+
 from torch import Tensor, nn
 
 from .arguments import real_number
@@ -13,6 +15,10 @@ from .noise.areas import LevyArea
 from .noise.increment import Increment, chen, wedge
 
 __all__ = ["Controller", "Increment", "LevyArea", "Scheme", "chen", "wedge"]
+
+
+Memory: TypeAlias = Any
+"""Nested tuples of float or int64 tensors (batch, k). No gradient flows through them."""
 
 
 class Scheme(nn.Module):

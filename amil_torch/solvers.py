@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from . import registry
 from .arguments import real_number
-from .interfaces import Controller, Increment, LevyArea, Scheme
+from .interfaces import Controller, Increment, LevyArea, Memory, Scheme
 from .model.ito import ItoSDE
 from .rows import branch
 
@@ -48,6 +48,20 @@ class Solver(nn.Module):
     ) -> Tensor:
         """The next state. `smallest` (batch, 1) marks the steps that are at most h_min."""
         raise NotImplementedError
+
+    def first_memory(self, y: Tensor) -> Memory:
+        """What each path carries into its first step. Most solvers carry nothing."""
+        return ()
+
+    def plan(self, sde: ItoSDE, t: Tensor, y: Tensor, memory: Memory) -> tuple[Tensor, Memory]:
+        """`propose`, for a solver with a memory."""
+        return self.propose(sde, t, y), memory
+
+    def take(
+        self, sde: ItoSDE, t: Tensor, y: Tensor, inc: Increment, smallest: Tensor, memory: Memory
+    ) -> tuple[Tensor, Tensor, Memory]:
+        """`forward`, for a solver with a memory. It also says where the backstop took the step."""
+        return self(sde, t, y, inc, smallest), smallest, memory
 
     def with_step(self, h: float) -> Solver:
         """A copy whose largest step is `h`."""

@@ -5,13 +5,15 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..errors import SolveError, warn
+from ..errors import ReplayFailed, SolveError, warn
 from ..interfaces import Scheme
 from ..rows import copy_of_one_row, where_rows
 from ..schedule import Place
 from ..solution import Status
 from ..solvers import AdaptiveMilstein
-from ..stepping.dynamics import PROBE_FIRST, PROBE_PERIOD, STIFF, Dynamics, State
+from ..stepping.dynamics import Dynamics
+from ..stepping.probe import PROBE_FIRST, PROBE_PERIOD, STIFF
+from ..stepping.state import State
 
 _CAUSES = {
     Status.BLOW_UP: "The state overflowed. The solution may blow up. If it should not, the step is "
@@ -26,7 +28,7 @@ _CAUSES = {
 @torch.no_grad()
 def check_schemes(dynamics: Dynamics, place: Place, y: Tensor) -> bool:
     """Lets each scheme refuse these states, or warn of them. Returns whether one warned."""
-    y, solver = dynamics.own_columns(y).detach(), dynamics.solver
+    y, solver = dynamics.coordinates(y).detach(), dynamics.solver
     sde = dynamics.sde(place, y)
     schemes = (module for module in solver.children() if isinstance(module, Scheme))
     doubts = [scheme.check(sde, place.t, y, solver.h_min) for scheme in schemes]
@@ -40,6 +42,15 @@ def last_states(start: State, state: State) -> Tensor:
     return where_rows(state.status == 0, state.y.detach(), start.y.detach())
 
 
+def check_tapes(dynamics: Dynamics, start: State, state: State) -> None:
+    """Raises if real calls, at states that the paths visited, depart from the tapes."""
+    first, last = dynamics.schedule.start, float(state.place.t.max())
+    visited = [state.witness.y] * 2 + [dynamics.coordinates(last_states(start, state))]
+    times = (first + share * (last - first) for share in (0.31, 0.68, 0.999))
+    if reason := dynamics.model.mismatch(list(zip(times, visited, strict=True))):
+        raise ReplayFailed(reason)
+
+
 @torch.no_grad()
 def final_status(dynamics: Dynamics, start: State, state: State) -> Tensor:
     """A step knows only that its result was not finite. The model tells whether it is to blame."""
@@ -47,7 +58,7 @@ def final_status(dynamics: Dynamics, start: State, state: State) -> Tensor:
     if not failed.any():
         return status[:, 0]
     place, y = where_rows(failed, (state.place, state.y), (start.place, start.y))
-    y = dynamics.own_columns(y).detach()
+    y = dynamics.coordinates(y).detach()
     model, pending = dynamics.model, failed
     while pending.any():  # In lockstep the model takes one time, so each failure time has a turn.
         t = copy_of_one_row(pending, place.t) if model.in_lockstep else place.t
@@ -63,7 +74,7 @@ def final_status(dynamics: Dynamics, start: State, state: State) -> Tensor:
 
 def failure(dynamics: Dynamics, state: State, status: Tensor, first_path: int) -> SolveError:
     row = int(torch.where(status > 0, state.place.t[:, 0], torch.inf).argmin())
-    time, y = float(state.place.t[row]), dynamics.own_columns(state.y)[row].detach().clone()
+    time, y = float(state.place.t[row]), dynamics.coordinates(state.y)[row].detach().clone()
     shown = ", ".join(f"{x:.6g}" for x in y[:8].tolist()) + (", ..." if len(y) > 8 else "")
     return SolveError(
         f"Path {first_path + row} became non-finite in the step from t = {time:.6g}. Its last "
@@ -81,19 +92,21 @@ def warn_of_backstop(dynamics: Dynamics, state: State) -> None:
         return
     forced, steps = int(state.n_forced.sum()), int(state.place.step.sum())
     if forced > steps / 2 and forced > PROBE_FIRST:
-        sizes = dynamics.own_columns(state.y).detach().norm(dim=1)
+        sizes = dynamics.coordinates(state.y).detach().norm(dim=1)
         advice = solver.controller.advice(float(sizes.max()))
         warn(f"The backstop took {forced / steps:.0%} of the steps, which is slow. {advice}")
 
 
 @torch.no_grad()
 def warn_of_stiffness(dynamics: Dynamics, start: State, state: State) -> None:
-    steps, n_stiff, rate = state.place.step, state.n_stiff, state.stiff_rate
+    steps, n_stiff, rate = state.place.step, state.witness.n_stiff, state.witness.rate
     probes = (steps + PROBE_PERIOD - PROBE_FIRST - 1) // PROBE_PERIOD
     if dynamics.solver.adaptive and 0 < int(steps.max()) <= PROBE_FIRST:
         # Too short for a probe on the way, so the end stands in.
         ended, y = state.status == 0, last_states(start, state)
-        stiff, rate = dynamics.probe(start.place, y, (state.place.t - start.place.t) / steps)
+        y = dynamics.coordinates(y)
+        rate = dynamics.sde(start.place, y).drift_rate(start.place.t, y)
+        stiff = rate * (state.place.t - start.place.t) / steps > STIFF
         probes, n_stiff = ended.long(), (stiff & ended).long()
     # Any path may meet a steep spot now and then. Stiffness is common, or lasts on one path.
     if not n_stiff.any():

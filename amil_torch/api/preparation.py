@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
-
-from torch import Tensor
+from typing import Any, NamedTuple
 
 from .. import registry
 from ..engines import choice
@@ -18,31 +16,36 @@ from ..noise.source import FreshSource, Source
 from ..schedule import Schedule
 from ..solvers import Solver
 from ..stepping.dynamics import Dynamics
+from ..stepping.events import Event
+from ..stepping.integral import Integral
+from ..stepping.rule import Rule
 from . import validation
+from .request import Request
+
+# Each runs, in this order, if the model has the function that it serves.
+_RULES: dict[str, type[Rule]] = {"integrand": Integral, "event": Event}
 
 
-def make_dynamics(
-    user: UserModel,
-    y0: Tensor,
-    schedule: Schedule,
-    solver: Solver,
-    noise: Any,
-    seed: int,
-    first_path: int | None,
-    clock: str,
-) -> tuple[Dynamics, int, str | None]:
-    """Also returns the noise's number for the path in row 0, and the reason for a shared clock."""
+class Prepared(NamedTuple):
+    dynamics: Dynamics
+    first_path: int  # The noise's number for the path in row 0.
+    why_shared: str | None  # The reason for a shared clock.
+
+
+def prepare(
+    request: Request, user: UserModel, schedule: Schedule, seed: int, distrust: str | None
+) -> Prepared:
+    """`distrust` is a reason to use no tape of the model."""
+    y0, solver, noise = request.y0.flatten(1).detach().clone(), request.solver, request.noise
     area = solver.levy_area
     declined = area is not None and area.cost(2, 1) == 0
-    model = Coefficients(
-        user, schedule, y0.detach(), insist_on_order=area is not None and not declined
-    )
+    model = Coefficients(user, schedule, y0, area is not None and not declined, distrust)
     # With logqp, torchsde wants a channel for its extra coordinate, and never uses it.
     spare = [model.m + 1] if model.has("integrand") and user.noise_type == "diagonal" else []
     external = noise is not None and not isinstance(noise, Lattice)
     validation.check_noise(noise, len(y0), [model.m, *(spare if external else [])], schedule)
 
-    why_shared = choice.why_shared(clock, model.inspection, external)
+    why_shared = choice.why_shared(request.clock, model.inspection, external)
     if why_shared and bool((schedule.times[0] != schedule.start).any()):
         raise ValueError(
             f"All paths share one clock, because {why_shared}. So they must all start at one "
@@ -60,9 +63,12 @@ def make_dynamics(
             '1/2 and silence this, set levy_area="zero".'
         )
     source = _source(noise, model, solver, schedule, seed, wants_area and not model.half_order)
+    first_path = None if request.first_path is None else int(request.first_path)
     if isinstance(noise, Lattice):
         first_path = noise.first_path(len(y0), first_path)
-    return Dynamics(model, solver, source, schedule, bool(why_shared)), first_path or 0, why_shared
+    rules = [rule for name, rule in _RULES.items() if model.has(name)]
+    dynamics = Dynamics(model, solver, source, schedule, bool(why_shared), rules)
+    return Prepared(dynamics, first_path or 0, why_shared)
 
 
 def _source(

@@ -16,7 +16,8 @@ from ..model.user import METHOD_NAMES
 from ..noise.grid import Lattice
 from ..solvers import AdaptiveMilstein, FixedStep, Solver
 from ..transforms import graph_break, refuse_transforms
-from .solve import integrate
+from .integrate import integrate
+from .request import Request
 
 
 class _Default(float):
@@ -118,7 +119,7 @@ def _dispatch(original: Any, gradient: str, arguments: dict[str, Any]) -> Any:
     ignored += [f"names[{name!r}]" for name in arguments["names"] or () if name not in METHOD_NAMES]
     _warn_of(ignored, f"with method={method!r}" + (" and a bm" if "seed" in options else ""))
 
-    ys = integrate(
+    request = Request(
         arguments["sde"],
         y0,
         arguments["ts"],
@@ -129,7 +130,8 @@ def _dispatch(original: Any, gradient: str, arguments: dict[str, Any]) -> Any:
         logqp=arguments["logqp"],
         adjoint_params=adjoint_params,
         **settings,
-    ).ys
+    )
+    ys = integrate(request).ys
     results: list[Any] = [ys]
     if arguments["logqp"]:
         results = [ys[:, :, :-1].contiguous(), ys[:, :, -1].diff(dim=0)]

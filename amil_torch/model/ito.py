@@ -18,6 +18,9 @@ from .coefficients import Coefficients
 from .derivatives import Linearisation, StateFunction
 from .implicit import ImplicitStep
 
+Fence = Callable[[Tensor, Tensor, Tensor], Tensor]
+"""From (t, y, row) to the mask of the states that the model must not see."""
+
 
 class ItoSDE:
     """A model in Itô form for the length of one step, whatever methods and noise type it has.
@@ -27,7 +30,15 @@ class ItoSDE:
     `commutative` is True or False where that is established, and otherwise None.
     """
 
-    def __init__(self, model: Coefficients, keys: Table, place: Place, start: Tensor) -> None:
+    def __init__(
+        self,
+        model: Coefficients,
+        keys: Table,
+        place: Place,
+        start: Tensor,
+        beyond: Fence | None = None,
+    ) -> None:
+        self._beyond = beyond
         self._model, self._keys, self._place, self._start = model, keys, place, start
         self._at_start: dict[tuple[str, bool, int], Any] = {}
         self.noise_type, self.d, self.m = model.noise_type, model.d, model.m
@@ -69,7 +80,7 @@ class ItoSDE:
             return method(self, t, y, *rest)
 
         def run(place: Place, start: Tensor, *args: Any) -> Tensor:
-            return method(ItoSDE(self._model, self._keys, place, start), *args)
+            return method(ItoSDE(self._model, self._keys, place, start, self._beyond), *args)
 
         return subroutine(
             run, method.__name__, y, self._place, self._start, self._time(t), y, *rest
@@ -89,10 +100,11 @@ class ItoSDE:
         return like if t is like else torch.zeros_like(like) + t
 
     def _beyond_event(self, t: Tensor, y: Tensor) -> Tensor:
-        return ~(self._model.evaluate("event", self._time(t), y.detach(), self._place.row) > 0)
+        assert self._beyond is not None
+        return self._beyond(self._time(t), y, self._place.row)
 
     def _evaluate(self, name: str, t: Tensor, y: Tensor) -> Tensor:
-        if self._model.has("event") and y is not self._start:
+        if self._beyond and y is not self._start:
             y = torch.where(self._beyond_event(t, y), self._start, y)
         return self._model.evaluate(name, self._time(t), y, self._place.row)
 
@@ -143,11 +155,7 @@ class ItoSDE:
         def drift(z: Tensor) -> Tensor:
             value = self.drift(t, z)
             # Without a value beyond the event, the iteration cannot find a false root there.
-            return (
-                value.masked_fill(self._beyond_event(t, z), math.nan)
-                if model.has("event")
-                else value
-            )
+            return value.masked_fill(self._beyond_event(t, z), math.nan) if self._beyond else value
 
         may_couple = model.inspection.obstacle is not None
         step = ImplicitStep(
@@ -159,7 +167,7 @@ class ItoSDE:
             z = step.with_gradient(torch.where(failed, y.detach(), z)).masked_fill(failed, math.nan)
         # There is no root to find beyond an event, or for a drift that changes with every call.
         erratic = not model.inspection.traceable and failed.any() and step.drift_is_erratic()
-        if not (erratic or model.has("event")):
+        if not (erratic or self._beyond):
             return z
         explicit = y + h * self.drift(t, y)
         return torch.where(

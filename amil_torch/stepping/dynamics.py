@@ -5,115 +5,106 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..model.coefficients import Coefficients
-from ..model.ito import ItoSDE
+from ..model.ito import Fence, ItoSDE
 from ..noise.source import Source
-from ..rows import Table, where_rows
+from ..rows import Table, map_tensors, where_rows
 from ..schedule import Place, Schedule
-from ..solution import Status, Steps
+from ..solution import Status
 from ..solvers import Solver
-
-RUNNING, STOPPED = -1, -2
-
-# Stiffness is probed after step 8, when a large start has died down, and then every 32 steps.
-PROBE_FIRST, PROBE_PERIOD = 8, 32
-# At this product of step and rate, an explicit step's stationary variance is 60% too large.
-STIFF = 0.75
-
-
-class State(NamedTuple):
-    """Of each path. `y` has one more column than the model, if the solve integrates a rate."""
-
-    place: Place
-    y: Tensor
-    status: Tensor
-    n_backstop: Tensor
-    n_forced: Tensor  # Backstop steps that no output time had cut short.
-    n_stiff: Tensor  # Probes that found the step too long,
-    stiff_rate: Tensor  # and the rate at the last of them.
-
-
-class Move(NamedTuple):
-    """A step's outcome. It is `notable` if more than the time and the state need updating."""
-
-    t: Tensor
-    y: Tensor
-    backstop: Tensor
-    stopped: Tensor
-    failed: Tensor
-    notable: Tensor
-
-
-class Outcome(NamedTuple):
-    """`ys` is valid before each path's last slot only."""
-
-    ys: Tensor
-    state: State
-    steps: Steps | None = None
+from . import probe
+from .events import Event
+from .rule import Carried, End, Rule, Step
+from .state import RUNNING, STOPPED, Move, Point, State
 
 
 @dataclasses.dataclass(frozen=True)
 class Dynamics:
+    """`rule_types` make the rules that follow the solver's step, in their order."""
+
     model: Coefficients
     solver: Solver
     noise: Source
     schedule: Schedule
     shared_clock: bool
+    rule_types: Sequence[type[Rule]]
+
+    @functools.cached_property
+    def rules(self) -> list[Rule]:
+        return [rule_type(self.model) for rule_type in self.rule_types]
 
     @property
     def tables(self) -> list[Table]:
         return [*self.model.tables, *self.noise.tables, *self.schedule.tables]
 
+    @functools.cached_property
+    def _beyond(self) -> Fence | None:
+        return next((rule.beyond for rule in self.rules if isinstance(rule, Event)), None)
+
     def sde(self, place: Place, y: Tensor) -> ItoSDE:
-        return ItoSDE(self.model, self.noise.keys, place, y)
+        return ItoSDE(self.model, self.noise.keys, place, y, self._beyond)
 
-    def own_columns(self, y: Tensor) -> Tensor:
-        return y[:, :-1] if self.model.has("integrand") else y
+    def coordinates(self, y: Tensor) -> Tensor:
+        """The model's part of `Point.y`, which is on the last axis."""
+        return y if y.shape[-1] == self.model.d else y[..., : self.model.d]
 
-    def _has_stopped(self, t: Tensor, y: Tensor, row: Tensor) -> Tensor:
-        if not self.model.has("event"):
-            return torch.zeros_like(t, dtype=torch.bool)
-        return self.model.evaluate("event", t, y.detach(), row) <= 0
+    def carried(self, point: Point) -> list[Carried]:
+        """Each rule's part of a point."""
+        found, first = [], self.model.d
+        for rule, memory in zip(self.rules, point.memory[1:], strict=True):
+            columns = point.y[..., first : first + rule.columns] if rule.columns else None
+            found.append(Carried(columns, memory))
+            first += rule.columns
+        return found
 
     def start(self, y0: Tensor, first_path: int) -> State:
         place = self.schedule.first_place(len(y0), first_path)
         status = torch.full_like(place.row, RUNNING if len(self.schedule.times) > 1 else 0)
-        status = status.masked_fill(self._has_stopped(place.t, y0, place.row), STOPPED)
-        y = torch.nn.functional.pad(y0, (0, 1)) if self.model.has("integrand") else y0
-        zero = torch.zeros_like(place.row)
-        return State(place, y, status, zero, zero, zero, y.new_zeros(zero.shape))
+        if self._beyond:
+            status = status.masked_fill(self._beyond(place.t, y0, place.row), STOPPED)
+        sde, zero = self.sde(place, y0), torch.zeros_like(place.row)
+        carried = [rule.start(sde, place, y0) for rule in self.rules]
+        point = Point(place, *_joined(y0, self.solver.first_memory(y0), carried))
+        return State(point, status, zero, zero, probe.first_witness(self.schedule, place, y0))
 
-    def advance(
-        self, place: Place, state: Tensor, normals: Tensor, live: Tensor | None = None
-    ) -> Move:
+    def advance(self, point: Point, normals: Tensor, live: Tensor | None = None) -> Move:
         """One step. On the shared clock, only the `live` rows have a say in its size."""
-        solver, noise, y = self.solver, self.noise, self.own_columns(state)
-        sde = self.sde(place, y)
-        h = solver.propose(sde, place.t, y)
-        if self.shared_clock:
-            h = _smallest(h, live)
-        t = noise.reach(place, h)
-        if self.shared_clock and self.schedule.per_path:
+        solver, place, y = self.solver, point.place, self.coordinates(point.y)
+        sde, carried = self.sde(place, y), self.carried(point)
+
+        h, memory = solver.plan(sde, place.t, y, point.memory[0])
+        h = _smallest(h, live) if self.shared_clock else h
+        t = self.noise.reach(place, h)
+        for rule, own in zip(self.rules, carried, strict=True):
+            if (longest := rule.longest_step(sde, place, y, own)) is not None:
+                t = torch.minimum(t, self.noise.reach(place, longest))
+        if self.shared_clock and (self.schedule.per_path or self.rules):
             t = _smallest(t, live)
-        backstop = self._is_smallest(t - place.t, h)
-        inc = noise.increment(place, t, normals)
-        after = solver(sde, place.t, y, inc, backstop)
+
+        inc = self.noise.increment(place, t, normals)
+        smallest = self._is_smallest(t - place.t, h)
+        after, backstop, memory = solver.take(sde, place.t, y, inc, smallest, memory)
         if not isinstance(after, Tensor) or after.shape != y.shape:
             raise TypeError(f"A scheme must return a tensor of the shape of y, in {solver}.")
-        after = after.to(y.dtype)
-        stopped = self._has_stopped(t, after, place.row)
-        if self.model.has("integrand"):
-            rate = self.model.evaluate("integrand", place.t, y, place.row)
-            after = torch.cat([after, state[:, -1:] + inc.h * rate], 1)
+
+        step, end = Step(sde, place, y, inc), End(t, after.to(y.dtype), torch.zeros_like(place.row))
+        for i, rule in enumerate(self.rules):
+            end, carried[i] = rule.finish(step, end, carried[i])
+        if end.jumped is not None:
+            memory = where_rows(end.jumped, solver.first_memory(y), memory)
+
+        after, memories = _joined(end.y, memory, carried)
         failed = ~(after.detach().abs().sum(1, keepdim=True) < math.inf)
-        notable = backstop | failed | (t >= place.target)
-        notable = notable | stopped if self.model.has("event") else notable
-        return Move(t, after, backstop, stopped, failed, notable)
+        notable = backstop | failed | (end.t >= place.target)
+        if self.rules:
+            failed, notable = failed | (end.verdict > 0), notable | (end.verdict != 0)
+        return Move(end.t, after, memories, backstop, end.verdict, failed, notable)
 
     @functools.cached_property
     def _backstop_limit(self) -> float:
@@ -126,40 +117,46 @@ class Dynamics:
             taken = torch.minimum(taken, proposed)
         return taken <= self._backstop_limit
 
+    def commit(self, state: State, move: Move) -> State:
+        """The state after a move that is not notable. Every accepted step passes through here."""
+        place = state.place._replace(t=move.t, step=state.place.step + 1)
+        return state._replace(point=Point(place, move.y, move.memory))
+
     def settle(self, state: State, move: Move) -> State:
-        """The state after a notable move. A path that failed keeps its last finite state."""
-        place, landed = state.place, move.t >= state.place.target
-        slot = place.slot + landed
+        """The state after any move. A path that failed keeps its last finite state."""
+        moved, landed = self.commit(state, move), move.t >= state.place.target
+        slot = state.place.slot + landed
+        place = moved.place._replace(slot=slot, target=self.schedule.time(slot, state.place.row))
         status = torch.where(slot == self.schedule.count(), int(Status.SUCCESS), state.status)
-        target = self.schedule.time(slot, place.row)
-        moved = state._replace(
-            place=place._replace(t=move.t, target=target, slot=slot, step=place.step + 1),
-            y=move.y,
-            status=status.masked_fill(move.stopped, STOPPED),
+        moved = moved._replace(
+            point=moved.point._replace(place=place),
+            status=status.masked_fill(move.verdict == STOPPED, STOPPED),
             n_backstop=state.n_backstop + move.backstop,
             n_forced=state.n_forced + (move.backstop & ~landed),
         )
         cause = torch.where(move.backstop, int(Status.NOT_CONVERGED), int(Status.BLOW_UP))
+        cause = torch.where(move.verdict > 0, move.verdict, cause)
         return where_rows(move.failed, state._replace(status=cause), moved)
-
-    def probe(self, place: Place, y: Tensor, h: Tensor) -> tuple[Tensor, Tensor]:
-        """Whether steps of length `h` are too long for the drift here, and the drift's rate."""
-        y = self.own_columns(y).detach()
-        rate = self.sde(place, y).drift_rate(place.t, y)
-        return h * rate > STIFF, rate
 
     def probed(self, state: State, earlier: Tensor) -> State:
         """`earlier` is the time PROBE_FIRST steps ago."""
-        h = (state.place.t - earlier) / PROBE_FIRST
-        stiff, rate = self.probe(state.place, state.y, h)
+        t, y = state.place.t, self.coordinates(state.y).detach()
+        h = (t - earlier) / probe.PROBE_FIRST
         return state._replace(
-            n_stiff=state.n_stiff + stiff, stiff_rate=torch.where(stiff, rate, state.stiff_rate)
+            witness=probe.probed(state.witness, self.sde(state.place, y), t, y, h)
         )
 
     def share_done(self, state: State) -> float:
         times = self.schedule.times
         done = (state.place.t[:, 0] - times[0]) / (times[-1] - times[0])
         return float(torch.where(state.status[:, 0] == RUNNING, done, 1).mean())
+
+
+def _joined(y: Tensor, memory: Any, carried: Sequence[Carried]) -> tuple[Tensor, tuple[Any, ...]]:
+    """A point's `y` and `memory`, from the solver's part and the rules'."""
+    columns = [own.columns for own in carried if own.columns is not None]
+    memories = map_tensors(Tensor.detach, (memory, *(own.memory for own in carried)))
+    return torch.cat([y, *columns], 1) if columns else y, memories
 
 
 def _smallest(x: Tensor, live: Tensor | None) -> Tensor:

@@ -17,7 +17,8 @@ from torch import Tensor
 from ...errors import SolveError
 from ...model.analysis.python_state import RandomState
 from ...progress import Progress
-from ...stepping.dynamics import Dynamics, Outcome, State
+from ...stepping.dynamics import Dynamics
+from ...stepping.state import Outcome, State
 from ...transforms import graph_break
 from . import loop
 from .loop import Cursor, Stepper
@@ -63,13 +64,13 @@ def run(
 ) -> Outcome:
     history = _History(dynamics, trainable)
     with torch.no_grad():
-        detached = start._replace(y=start.y.detach())
+        detached = start.with_y(start.y.detach())
         outcome = loop.run(
             dynamics, detached, stop_at_failure, record, progress, history.before_step
         )
     results = outcome.ys, outcome.state.y
     ys, last = _Adjoint.apply(history, results, start.y, *trainable)  # type: ignore[no-untyped-call]
-    return outcome._replace(ys=ys, state=outcome.state._replace(y=last))
+    return outcome._replace(ys=ys, state=outcome.state.with_y(last))
 
 
 class _Adjoint(torch.autograd.Function):
@@ -153,8 +154,8 @@ def _through(
 ) -> Sequence[Tensor | None]:
     """Backpropagates from step `end` to the checkpoint's two states and to `trainable`."""
     cursor = checkpoint.cursor
-    y, shown = (x.detach().requires_grad_() for x in (cursor.state.y, cursor.shown[1]))
-    cursor = cursor._replace(state=cursor.state._replace(y=y), shown=(cursor.shown[0], shown))
+    y, shown = (x.detach().requires_grad_() for x in (cursor.state.y, cursor.shown.y))
+    cursor = cursor._replace(state=cursor.state.with_y(y), shown=cursor.shown._replace(y=shown))
     pairs: list[tuple[Tensor, Tensor]] = []
 
     def sink(rows: Tensor, values: Tensor) -> None:
@@ -171,7 +172,7 @@ def _through(
         cursor.state.y, expected, tolerance, tolerance * float(expected.abs().mean())
     ):
         raise SolveError(_CANNOT_REPLAY)
-    pairs += zip((cursor.state.y, cursor.shown[1]), carried, strict=True)
+    pairs += zip((cursor.state.y, cursor.shown.y), carried, strict=True)
     outputs, cotangents = zip(*(pair for pair in pairs if pair[0].requires_grad), strict=True)
     inputs = [y, shown, *trainable]
     return torch.autograd.grad(outputs, inputs, cotangents, retain_graph=True, allow_unused=True)

@@ -11,9 +11,10 @@ from torch import Tensor
 
 from ...progress import Progress
 from ...rows import copy_of_one_row, only_rows, where_rows
-from ...schedule import Place
 from ...solution import Steps
-from ...stepping.dynamics import PROBE_FIRST, PROBE_PERIOD, RUNNING, Dynamics, Move, Outcome, State
+from ...stepping.dynamics import Dynamics
+from ...stepping.probe import PROBE_FIRST, PROBE_PERIOD
+from ...stepping.state import RUNNING, Move, Outcome, Point, State
 from .normals import normals_from
 
 Sink = Callable[[Tensor, Tensor], None]
@@ -25,7 +26,7 @@ class Cursor(NamedTuple):
 
     state: State
     # What the model last saw. Idle rows go on showing that, since it is known to be harmless.
-    shown: tuple[Place, Tensor]
+    shown: Point
     earlier: Tensor
     step: int
     live: Tensor | None  # None while every path runs.
@@ -33,11 +34,11 @@ class Cursor(NamedTuple):
 
 
 def first_cursor(state: State) -> Cursor:
-    live, shown = state.status == RUNNING, (state.place, state.y)
+    live, shown = state.status == RUNNING, state.point
     if live.all() or not live.any():
         return Cursor(state, shown, state.place.t, 0, None, not live.any())
     # Paths that start beyond their event have no harmless state of their own.
-    shown = state.place, where_rows(live, state.y, copy_of_one_row(live, state.y))
+    shown = shown._replace(y=where_rows(live, state.y, copy_of_one_row(live, state.y)))
     return Cursor(state, shown, state.place.t, 0, live, False)
 
 
@@ -60,8 +61,7 @@ class Stepper:
         normals = self._normals(state.place.path, cursor.step)
         move = self._advance(shown, normals, live)
         if not (move.notable if live is None else move.notable & live).any():
-            place = state.place._replace(t=move.t, step=state.place.step + 1)
-            after = state._replace(place=place, y=move.y)
+            after = self.dynamics.commit(state, move)
             after = after if live is None else where_rows(live, after, state)
             self._record(state, after, move)
             return Cursor(after, shown, earlier, cursor.step + 1, live, False)
@@ -80,49 +80,46 @@ class Stepper:
         done = halt or not live.any()
         return Cursor(after, shown, earlier, cursor.step + 1, None if live.all() else live, done)
 
-    def _shown(self, cursor: Cursor, live: Tensor | None) -> tuple[Place, Tensor]:
-        present = cursor.state.place, cursor.state.y
+    def _shown(self, cursor: Cursor, live: Tensor | None) -> Point:
         if live is None:
-            return present
-        place, y = where_rows(live, present, cursor.shown)
+            return cursor.state.point
+        place, y, memory = where_rows(live, cursor.state.point, cursor.shown)
         if self.dynamics.model.in_lockstep:
             t, target, slot = copy_of_one_row(live, (place.t, place.target, place.slot))
             own = self.dynamics.schedule.per_path
             target, slot = where_rows(live, place[1:3], (target, slot)) if own else (target, slot)
             place = place._replace(t=t, target=target, slot=slot)
-        return place, y
+        return Point(place, y, memory)
 
-    def _advance(self, shown: tuple[Place, Tensor], normals: Tensor, live: Tensor | None) -> Move:
+    def _advance(self, shown: Point, normals: Tensor, live: Tensor | None) -> Move:
         # Rows that may be coupled have to take every branch and iteration together.
         with only_rows(live if self.dynamics.model.inspection.obstacle is None else None):
-            return self.dynamics.advance(*shown, normals, live)
+            return self.dynamics.advance(shown, normals, live)
 
     def _without_failed(
         self,
         cursor: Cursor,
-        shown: tuple[Place, Tensor],
+        shown: Point,
         move: Move,
         failed: Tensor,
         normals: Tensor,
-    ) -> tuple[tuple[Place, Tensor], Move]:
+    ) -> tuple[Point, Move]:
         """Takes the step again with harmless inputs in the failed rows, whose NaN would spread."""
         healthy = ~failed if cursor.live is None else cursor.live & ~failed
         if not healthy.any():
             return shown, move._replace(y=move.y.detach())
         if cursor.step == 0:
-            harmless = where_rows(failed, copy_of_one_row(healthy, shown[1]), shown[1])
-            cursor = cursor._replace(shown=(shown[0], harmless))
+            harmless = where_rows(failed, copy_of_one_row(healthy, shown.y), shown.y)
+            cursor = cursor._replace(shown=shown._replace(y=harmless))
         shown = self._shown(cursor, healthy)
         return shown, where_rows(
-            failed, move._replace(y=shown[1]), self._advance(shown, normals, healthy)
+            failed, move._replace(y=shown.y), self._advance(shown, normals, healthy)
         )
 
     @torch.no_grad()
-    def _probe(
-        self, state: State, shown: tuple[Place, Tensor], earlier: Tensor, live: Tensor | None
-    ) -> State:
-        probed = self.dynamics.probed(state._replace(place=shown[0], y=shown[1]), earlier)
-        probed = probed._replace(place=state.place, y=state.y)
+    def _probe(self, state: State, shown: Point, earlier: Tensor, live: Tensor | None) -> State:
+        probed = self.dynamics.probed(state._replace(point=shown), earlier)
+        probed = state._replace(witness=probed.witness)
         return probed if live is None else where_rows(live, probed, state)
 
     def _normals(self, path: Tensor, step: int) -> Tensor:
@@ -133,7 +130,8 @@ class Stepper:
     def _record(self, before: State, after: State, move: Move) -> None:
         if self.recorded is not None:
             skipped = after.place.step == before.place.step
-            numbers = (before.place.t, after.place.t - before.place.t, before.y.detach())
+            y = self.dynamics.coordinates(before.y)
+            numbers = (before.place.t, after.place.t - before.place.t, y.detach())
             t, h, y = (x.masked_fill(skipped, math.nan) for x in numbers)
             self.recorded.append(Steps(t[:, 0], h[:, 0], y, (move.backstop & ~skipped)[:, 0]))
 

@@ -11,12 +11,14 @@ from ...compiler.frontend.program import Input
 from ...compiler.ir import autodiff
 from ...compiler.ir.graph import F64, Node, const, load_row, select
 from ...noise.philox import BLOCK
-from .traced import Lanes, TracedStep, nodes_of
+from ...rows import tensors_in
+from .lanes import Lanes
+from .traced import TracedStep, nodes_of
 
 
 def record_size(step: TracedStep) -> int:
-    """How many vectors one replayed step leaves: three of its place, its state and its normals."""
-    return 3 + step.example.y.shape[1] + step.width
+    """How many vectors one replayed step leaves: its point and its normals."""
+    return sum(x.shape[1] for x in tensors_in(step.example.point)) + step.width
 
 
 def write_backward(builder: KernelBuilder, step: TracedStep, trainable: Sequence[Input]) -> None:
@@ -71,8 +73,7 @@ class _Sweep:
         builder.store("by_first", LANE_ROW * len(self.adjoint), self.adjoint)
 
     def _record(self, normals: Sequence[Node]) -> list[Node]:
-        state = self.lanes.state
-        return [*nodes_of((*state.place[:3], state.y)), *normals]
+        return [*nodes_of(self.lanes.state.point), *normals]
 
     def _replay(self, length: Node) -> None:
         builder, lanes = self.builder, self.lanes
@@ -86,18 +87,18 @@ class _Sweep:
         builder, step, d = self.builder, self.lanes.step, len(self.adjoint)
         dtype = self.adjoint[0].dtype
         dtypes = [node.dtype for node in self._record([const(0, dtype)] * step.width)]
-        t, target, slot, *rest = builder.unstash("records", offset * record_size(step), dtypes)
-        y, normals, number = rest[:d], rest[d:], first_step + offset
-        place = self.lanes.state.place
-        known = [t, target, slot, number, place.row.item(), place.path.item(), *y]
-        recorded = step.regroup((step.example.place, step.example.y), known)
-        state = self.lanes.state._replace(place=recorded[0], y=recorded[1])
+        record = builder.unstash("records", offset * record_size(step), dtypes)
+        point, normals = (
+            step.regroup(step.example.point, record),
+            record[len(record) - step.width :],
+        )
+        y, slot, number = flat([point.y]), point.place.slot.item(), first_step + offset
         with builder.only(number < self.steps):
             with builder.when(slot < self.later_slot):
                 by_output = load_row("by_ys", slot * builder.integer("batch") + LANE_ROW, d, dtype)
                 summed = list(map(Node.__add__, self.adjoint, by_output))
                 builder.assign([*self.adjoint, self.later_slot], [*summed, slot])
-            after = flat([step.advance(state, normals).y])
+            after = flat([step.advance(point, normals).y])
             found = autodiff.vjp(after, self.adjoint, [*y, *self.sums])
             totals = [
                 total + x.to(F64) for total, x in zip(self.sums.values(), found[d:], strict=True)

@@ -11,8 +11,9 @@ from ...compiler.frontend.lowering import LANE_ROW
 from ...compiler.ir import graph
 from ...compiler.ir.graph import I64
 from ...noise.philox import BLOCK
-from ...stepping.dynamics import PROBE_FIRST, PROBE_PERIOD
-from .traced import Lanes, TracedStep, counter
+from ...stepping.probe import PROBE_FIRST, PROBE_PERIOD
+from .lanes import Lanes, counter
+from .traced import TracedStep
 
 _PERIODS_PER_CALL = 2**13
 
@@ -47,7 +48,7 @@ def _write_period(builder: KernelBuilder, lanes: Lanes, record: bool) -> None:
 
 
 def _write_record(builder: KernelBuilder, lanes: Lanes, move: Any) -> None:
-    place, y = lanes.state.place, lanes.state.y
+    place, y = lanes.state.place, lanes.step.dynamics.coordinates(lanes.state.y)
     with builder.only(~move.failed.item() & (place.step.item() < builder.integer("capacity"))):
         at = place.step.item() * builder.integer("batch") + LANE_ROW
         builder.store("steps.t", at, flat([place.t]))

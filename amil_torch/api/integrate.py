@@ -1,0 +1,127 @@
+"""The way of one solve: from a request to an engine, and from its outcome to a Solution."""
+
+from __future__ import annotations
+
+import contextlib
+import time
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..engines.choice import Choice, choose_engine
+from ..engines.eager import adjoint, loop
+from ..errors import ReplayFailed
+from ..model.analysis.python_state import Snapshot
+from ..model.user import UserModel
+from ..noise.philox import choose_seed
+from ..progress import share_bar
+from ..schedule import Schedule
+from ..solution import Solution
+from ..stepping.dynamics import Dynamics
+from ..stepping.state import Outcome, State
+from . import diagnosis, packing, validation
+from .preparation import prepare
+from .request import Request
+
+
+def integrate(request: Request) -> Solution:
+    """With `logqp`, `ys` has one more column: the integral of the rate of divergence."""
+    y0, noise, seed = request.y0, request.noise, request.seed
+    seed = choose_seed(seed) if noise is None or seed is not None else getattr(noise, "seed", 0)
+    wants_gradient = torch.is_grad_enabled()
+
+    # Milstein needs autograd, which inference mode forbids.
+    with torch.inference_mode(False):
+        schedule = validation.schedule_of(request.ts, y0)
+        validation.check_solver(request.solver, schedule)
+        validation.check_finite(y0)
+        size = validation.noise_size(noise)
+        channels = size[1] if size else None
+        user = UserModel(
+            request.sde, y0.shape, request.event, request.names, request.logqp, channels
+        )
+
+        def attempt(distrust: str | None) -> Solution:
+            # The user's functions restore the caller's autocast. The solver's sums are never cast.
+            with torch.set_grad_enabled(wants_gradient), _without_autocast(y0.device.type):
+                if not len(y0):
+                    return packing.empty(request, schedule, seed)
+                return _solve(request, user, schedule, seed, distrust)
+
+        try:
+            return attempt(None)
+        except ReplayFailed as failure:
+            distrust = failure.reason
+        return attempt(distrust)
+
+
+def _without_autocast(device_type: str) -> contextlib.AbstractContextManager[Any]:
+    casting = torch.amp.is_autocast_available(device_type) and torch.is_autocast_enabled(
+        device_type
+    )
+    return torch.autocast(device_type, enabled=False) if casting else contextlib.nullcontext()
+
+
+def _solve(
+    request: Request, user: UserModel, schedule: Schedule, seed: int, distrust: str | None
+) -> Solution:
+    dynamics, first_path, why_shared = prepare(request, user, schedule, seed, distrust)
+    trainable = _set_up_gradients(request, dynamics)
+    start = dynamics.start(request.y0.flatten(1).clone(), first_path)
+    distorted = diagnosis.check_schemes(dynamics, start.place, start.y)
+    choice = choose_engine(
+        request.engine,
+        dynamics,
+        start,
+        request.record_steps,
+        dynamics.model.differentiable,
+        request.gradient,
+    )
+
+    began = time.perf_counter()
+    outcome = _run(request, dynamics, choice, start, trainable)
+    state, seconds = outcome.state, time.perf_counter() - began
+
+    diagnosis.check_tapes(dynamics, start, state)
+    status = diagnosis.final_status(dynamics, start, state)
+    if request.stop_at_failure and status.any():
+        raise diagnosis.failure(dynamics, state, status, int(request.first_path or 0))
+    if not distorted:
+        diagnosis.warn_of_stiffness(dynamics, start, state)
+        diagnosis.check_schemes(dynamics, start.place, diagnosis.last_states(start, state))
+    diagnosis.warn_of_backstop(dynamics, state)
+
+    notes = {"not the path clock": why_shared, "not fused": choice.why_eager}
+    return Solution(
+        **packing.fields(request, dynamics, outcome),
+        status=status,
+        engine="fused" if choice.fused else "eager",
+        clock="shared" if why_shared else "path",
+        seed=seed,
+        seconds=seconds,
+        notes=tuple(f"{what}: {why}" for what, why in notes.items() if why),
+    )
+
+
+def _set_up_gradients(request: Request, dynamics: Dynamics) -> list[Tensor]:
+    """Leaves autograd on only if something needs it. Returns what does, apart from y0."""
+    model, wanted = dynamics.model, torch.is_grad_enabled()
+    held = *model.inspection.trainable, *Snapshot(request.solver).tensors, *request.adjoint_params
+    trainable = list({id(x): x for x in held if x.requires_grad}.values())
+    model.differentiable = wanted and bool(request.y0.requires_grad or trainable)
+    # A model that runs Python may reach for a parameter late, so its graph is always kept.
+    torch.set_grad_enabled(model.differentiable or (wanted and not model.inspection.traceable))
+    return trainable
+
+
+def _run(
+    request: Request, dynamics: Dynamics, choice: Choice, start: State, trainable: list[Tensor]
+) -> Outcome:
+    stop, record = request.stop_at_failure, request.record_steps
+    with share_bar(request.progress) as report:
+        if choice.fused:
+            return choice.fused.run(start, stop, report)
+        if request.gradient == "adjoint" and dynamics.model.differentiable:
+            return adjoint.run(dynamics, start, trainable, stop, record, report)
+        return loop.run(dynamics, start, stop, record, report)

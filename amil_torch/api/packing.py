@@ -1,0 +1,62 @@
+"""Turns what an engine leaves into the fields of a Solution, in the shapes that the user gave."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..schedule import Schedule
+from ..solution import Solution, Steps
+from ..stepping.dynamics import Dynamics
+from ..stepping.state import Outcome
+from .request import Request
+
+
+def fields(request: Request, dynamics: Dynamics, outcome: Outcome) -> dict[str, Any]:
+    state, ys = outcome.state, _completed(outcome)
+    n_steps = state.place.step[:, 0]
+    found = {
+        "ys": ys if request.logqp else dynamics.coordinates(ys).contiguous(),
+        "n_steps": n_steps,
+        "n_backstop": state.n_backstop[:, 0],
+        "t_event": torch.full_like(state.place.t[:, 0], math.nan),
+        "steps": _steps(request, outcome.steps, int(n_steps.max())),
+    }
+    found["ys"] = found["ys"].view(-1, *_shape(request))
+    for rule, own in zip(dynamics.rules, dynamics.carried(state.point), strict=True):
+        found |= rule.report(own, state.place, state.status)
+    return found
+
+
+def empty(request: Request, schedule: Schedule, seed: int) -> Solution:
+    counts = request.y0.new_zeros(0, dtype=torch.int64)
+    ys, steps = request.y0.reshape(len(schedule.times), *_shape(request)), _steps(request, None, 0)
+    return Solution(ys, counts, counts, counts, counts.double(), "eager", "path", seed, 0.0, steps)
+
+
+def _shape(request: Request) -> tuple[int, ...]:
+    batch, *rest = request.y0.shape
+    return (batch, rest[0] + 1) if request.logqp else (batch, *rest)
+
+
+def _completed(outcome: Outcome) -> Tensor:
+    """Fills the outputs that a path did not reach: with its last state, or NaN if it failed."""
+    ys, state = outcome.ys, outcome.state
+    if int(state.place.slot.min()) >= len(ys):
+        return ys
+    reached = torch.arange(len(ys), device=ys.device)[:, None, None] < state.place.slot
+    return torch.where(reached, ys, state.y.masked_fill(state.status > 0, math.nan))
+
+
+def _steps(request: Request, steps: Steps | None, count: int) -> Steps | None:
+    y0 = request.y0
+    if not request.record_steps:
+        return None
+    if steps is None:
+        none = y0.new_empty((0, len(y0)), dtype=torch.float64)
+        return Steps(none, none, y0.new_empty((0, *y0.shape)), none.bool())
+    t, h, y, backstop = (x[:count] for x in steps)
+    return Steps(t, h, y.reshape(len(y), *y0.shape), backstop)

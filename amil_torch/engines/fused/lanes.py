@@ -1,0 +1,98 @@
+"""The kernel code that takes a vector of paths forward, for the forward and backward kernels."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...compiler.cpu.builder import KernelBuilder
+from ...compiler.frontend.arrays import array, flat
+from ...compiler.frontend.lowering import LANE_ROW, input_nodes
+from ...compiler.ir import graph
+from ...compiler.ir.graph import BOOL, I64, Node, const, load_row
+from ...noise.philox import BLOCK
+from ...rows import refill, tensors_in
+from ...stepping.state import RUNNING, State
+from .traced import TracedStep, leaves, nodes_of
+
+
+def state_buffers(prefix: str, state: State) -> dict[str, Tensor]:
+    return {f"{prefix}{i}": x.detach().contiguous() for i, x in enumerate(tensors_in(state))}
+
+
+class Lanes:
+    """Writes the code that takes a vector of paths forward. Their state is in kernel variables."""
+
+    def __init__(self, builder: KernelBuilder, step: TracedStep, row: Node) -> None:
+        self.builder, self.step = builder, step
+        builder.declare({LANE_ROW: row})
+        builder.hoist(
+            [x for source in step.inputs.values() if source.per_row for x in input_nodes(source)]
+        )
+        self.variables = [builder.variable(node) for node in nodes_of(self.load("state"))]
+        self.state: Any = step.regroup(step.example, self.variables)
+        self.running = builder.variable(const(False, BOOL))
+        self.find_running()
+
+    def load(self, prefix: str) -> Any:
+        fields = enumerate(tensors_in(self.step.example))
+        rows = [array([load_row(f"{prefix}{i}", LANE_ROW, x.shape[1], x.dtype)]) for i, x in fields]
+        return refill(self.step.example, rows)
+
+    def store(self) -> None:
+        place = self.state.place
+        for i, nodes in enumerate(leaves(self.state)):
+            if nodes is not place.row and nodes is not place.path:
+                self.builder.store(f"state{i}", LANE_ROW * nodes.size, flat([nodes]))
+
+    def find_running(self) -> None:
+        self.builder.assign([self.running], [self.state.status.item().eq(RUNNING)])
+
+    def become(self, state: Any) -> None:
+        self.builder.assign(self.variables, nodes_of(state))
+
+    @contextlib.contextmanager
+    def four_steps(self) -> Iterator[tuple[Node, list[Node]]]:
+        """Loops over a group of steps, and yields each one's number in it and its normals."""
+        builder, width, place = self.builder, self.step.width, self.state.place
+        if width:
+            with builder.repeat(width) as block:
+                numbers = self.step.draw_ahead(place.path.item(), place.step.item() >> 2, block)
+                builder.stash("normals", block * BLOCK, numbers)
+        with builder.repeat(BLOCK) as i:
+            yield i, builder.unstash("normals", i * width, [self.state.y.flat[0].dtype] * width)
+
+    def take_step(
+        self, normals: Sequence[Node], outputs: bool, watch: Callable[[Any], None] | None = None
+    ) -> None:
+        builder, state = self.builder, self.state
+        with builder.only(self.running):
+            move = self.step.advance(state.point, normals)
+            move = self.step.regroup(self.step.example_move, builder.compute(nodes_of(move)))
+            if watch:
+                watch(move)
+            before = self.step.regroup(self.step.example, builder.compute(self.variables))
+            # Moving first, and correcting seldom, keeps the test off the next step's critical path.
+            self.become(self.step.commit(state, move))
+            with builder.when(move.notable.item()):
+                after = self.step.settle(before, move)
+                if outputs:
+                    with builder.when(after.place.slot.item() > before.place.slot.item()):
+                        at = before.place.slot.item() * builder.integer("batch") + LANE_ROW
+                        builder.store("ys", at * move.y.size, flat([move.y]))
+                self.become(after)
+                self.find_running()
+
+
+def counter(builder: KernelBuilder) -> Node:
+    return builder.variable(graph.const(0, I64))
+
+
+def lanes_for(register_bytes: int, dtype: torch.dtype, work: int) -> int:
+    """Several registers' worth hides the latency of a short step. A long one has enough to do."""
+    registers = 2 if work <= 60 else 1
+    return register_bytes // dtype.itemsize * registers

@@ -1,0 +1,35 @@
+"""Looks at each path now and then, and keeps one state of it as a witness."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..model.ito import ItoSDE
+from ..rows import where_rows
+from ..schedule import Place, Schedule
+from .state import Witness
+
+# The first probe comes when a large start has died down.
+PROBE_FIRST, PROBE_PERIOD = 8, 32
+# At this product of step and rate, an explicit step's stationary variance is 60% too large.
+STIFF = 0.75
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+def first_witness(schedule: Schedule, place: Place, y: Tensor) -> Witness:
+    """Neighbouring paths are due at very different times, so a few of them cover the span."""
+    share = (0.5 + _GOLDEN * place.row.double()) % 1
+    due = place.t + share * (schedule.times[-1, :, None] - place.t)
+    zero = torch.zeros_like(place.row)
+    return Witness(place.t, y.detach(), zero.double(), zero.to(y.dtype), zero, due)
+
+
+def probed(witness: Witness, sde: ItoSDE, t: Tensor, y: Tensor, h: Tensor) -> Witness:
+    """The witness is the last stiff state if there is one, and else the first that is due."""
+    rate = sde.drift_rate(t, y)
+    stiff = h * rate > STIFF
+    wanted = stiff | ((witness.n_stiff == 0) & (witness.t < witness.due))
+    return where_rows(wanted, Witness(t, y, h, rate, witness.n_stiff + stiff, witness.due), witness)

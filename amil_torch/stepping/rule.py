@@ -1,0 +1,62 @@
+"""A rule adds a feature to every solver's step. A solve runs only the rules that it needs."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from ..model.coefficients import Coefficients
+from ..model.ito import ItoSDE
+from ..noise.increment import Increment
+from ..schedule import Place
+
+
+class Carried(NamedTuple):
+    """What one rule keeps for each path."""
+
+    columns: Any = None
+    """A tensor (batch, rule.columns). It has gradients, and is stored at the output times."""
+    memory: Any = ()
+    """Nested tuples of float or int64 tensors (batch, k), without gradients."""
+
+
+class Step(NamedTuple):
+    """A step's start and its noise."""
+
+    sde: ItoSDE
+    place: Place
+    y: Tensor
+    inc: Increment
+
+
+class End(NamedTuple):
+    """A step's end, which each rule in turn may change."""
+
+    t: Tensor
+    y: Tensor
+    verdict: Tensor  # 0 to go on, STOPPED, or the Status of a failure.
+    jumped: Tensor | None = None  # Where the solver's memory is out of date.
+
+
+class Rule:
+    """Its methods are torch code on rows, which both engines run, like a scheme's."""
+
+    columns = 0
+
+    def __init__(self, model: Coefficients) -> None:
+        self.model = model
+
+    def start(self, sde: ItoSDE, place: Place, y: Tensor) -> Carried:
+        return Carried(y.new_zeros((len(y), self.columns)) if self.columns else None)
+
+    def longest_step(self, sde: ItoSDE, place: Place, y: Tensor, own: Carried) -> Tensor | None:
+        """In float64. Like the controller's step, it must not depend on the coming noise."""
+        return None
+
+    def finish(self, step: Step, end: End, own: Carried) -> tuple[End, Carried]:
+        raise NotImplementedError
+
+    def report(self, own: Carried, place: Place, status: Tensor) -> dict[str, Tensor]:
+        """Fields of the Solution, from what was carried to the end."""
+        return {}
