@@ -8,6 +8,7 @@ from ..compiler.frontend.arrays import Nodes, each
 from ..compiler.frontend.primitives import primitive
 from ..compiler.frontend.tracing import tracing
 from ..compiler.ir import graph
+from ..compiler.ir.opcodes import Opcode
 from .trees import specs
 
 
@@ -17,7 +18,9 @@ def within(x: Tensor, low: float, high: float) -> Tensor:
         return x
 
     def lowering(nodes: Nodes) -> list[Nodes]:
-        return [each(lambda node: graph.make("within", [node], node.dtype, (low, high)), nodes)]
+        return [
+            each(lambda node: graph.make(Opcode.WITHIN, [node], node.dtype, (low, high)), nodes)
+        ]
 
     return primitive(("within", low, high), lowering, [x], specs(x))[0]
 
@@ -26,6 +29,6 @@ def graft(value: Tensor, surrogate: Tensor) -> Tensor:
     """In a trace: `value`, with the derivatives of `surrogate`, which is itself never computed."""
 
     def lowering(value: Nodes, surrogate: Nodes) -> list[Nodes]:
-        return [each(lambda a, b: graph.apply("graft", a, b), value, surrogate)]
+        return [each(lambda a, b: graph.apply(Opcode.GRAFT, a, b), value, surrogate)]
 
     return primitive("graft", lowering, [value, surrogate], specs(value))[0]

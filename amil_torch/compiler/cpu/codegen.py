@@ -6,28 +6,31 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from ..ir import graph
 from ..ir.graph import BOOL, F32, I64, Node
+from ..ir.opcodes import ANNOTATIONS, Opcode
 from .assembly import SCALAR_TYPES, Assembly
 from .elimination import AugmentedMatrix
 from .vecmath import EXPANSIONS
 
-_FLOAT = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
-_FLOAT |= {"lt": "fcmp olt", "le": "fcmp ole", "eq": "fcmp oeq"}
-_INTEGER = {op: op for op in ("add", "sub", "mul", "and", "or", "xor", "shl")} | {"shr": "ashr"}
-_INTEGER |= {"lt": "icmp slt", "le": "icmp sle", "eq": "icmp eq"}
-_LOGICAL = _INTEGER | {"add": "or", "lt": "icmp ult", "le": "icmp ule"}
-_INTRINSICS = {op: op for op in ("sqrt", "floor", "ceil", "trunc", "rint", "fma", "copysign")}
-_INTRINSICS["abs"] = "fabs"
+_FLOAT = {Opcode.ADD: "fadd", Opcode.SUB: "fsub", Opcode.MUL: "fmul", Opcode.DIV: "fdiv"}
+_FLOAT |= {Opcode.LT: "fcmp olt", Opcode.LE: "fcmp ole", Opcode.EQ: "fcmp oeq"}
+_INTEGER = {op: str(op) for op in (Opcode.ADD, Opcode.SUB, Opcode.MUL, Opcode.SHL)}
+_INTEGER |= {op: str(op) for op in (Opcode.AND, Opcode.OR, Opcode.XOR)} | {Opcode.SHR: "ashr"}
+_INTEGER |= {Opcode.LT: "icmp slt", Opcode.LE: "icmp sle", Opcode.EQ: "icmp eq"}
+_LOGICAL = _INTEGER | {Opcode.ADD: "or", Opcode.LT: "icmp ult", Opcode.LE: "icmp ule"}
+_INTRINSICS = {op: str(op) for op in (Opcode.FLOOR, Opcode.CEIL, Opcode.TRUNC, Opcode.RINT)}
+_INTRINSICS |= {op: str(op) for op in (Opcode.SQRT, Opcode.FMA, Opcode.COPYSIGN)}
+_INTRINSICS[Opcode.ABS] = "fabs"
 
 
 def _operands_outside(node: Node) -> Sequence[Node]:
     """The operands that are computed before a node, and not in a block of its own."""
-    if node.op == "guard":
+    if node.op == Opcode.GUARD:
         return node.args[: 1 + node.attr]
-    if node.op == "loop":
+    if node.op == Opcode.LOOP:
         return node.args[: node.attr]
-    if node.op == "solve":
+    if node.op == Opcode.SOLVE:
         return node.args[: node.attr[0]]
-    return node.args[:1] if node.op == "graft" else node.args
+    return node.args[:1] if node.op == Opcode.GRAFT else node.args
 
 
 class Scope:
@@ -58,31 +61,31 @@ class Scope:
             return self.values([EXPANSIONS[op](*node.args)])[0]
         if op in _INTRINSICS:
             return self._intrinsic(_INTRINSICS[op], node, args)
+        if op in ANNOTATIONS:
+            return args[0]
         match op:
-            case "const":
+            case Opcode.CONST:
                 return asm.constant(node.attr, dtype)
-            case "var":
+            case Opcode.VAR:
                 return asm.read(dtype, self.slots[node])
-            case "stop" | "within" | "mark" | "graft":
-                return args[0]
-            case "neg":
+            case Opcode.NEG:
                 negate = "fneg {}" if dtype.is_floating_point else "sub {} zeroinitializer,"
                 return asm.value(f"{negate.format(kind)} {args[0]}")
-            case "select":
+            case Opcode.SELECT:
                 return asm.select(args[0], dtype, args[1], args[2])
-            case "bitcast":
+            case Opcode.BITCAST:
                 return asm.value(f"bitcast {asm.vector(node.args[0].dtype)} {args[0]} to {kind}")
-            case "cast":
+            case Opcode.CAST:
                 return self._cast(node, args[0])
-            case "load":
+            case Opcode.LOAD:
                 return self._load(node, args[0])
-            case "libm":
+            case Opcode.LIBM:
                 return self._libm(node, args)
-            case "guard" | "loop" | "solve":
-                emit = {"guard": self._guard, "loop": self._loop, "solve": self._solve}[op]
+            case Opcode.GUARD | Opcode.LOOP | Opcode.SOLVE:
+                emit = {Opcode.GUARD: self._guard, Opcode.LOOP: self._loop}.get(op, self._solve)
                 self._results[node] = emit(node, args)
                 return ""
-            case "result":
+            case Opcode.RESULT:
                 return self._results[node.args[0]][int(node.attr)]
         return self._binary(node, *args)
 
@@ -97,12 +100,14 @@ class Scope:
             return self.asm.value(f"{names[node.op]} {self.asm.vector(left.dtype)} {a}, {b}")
         # Products are fused here, by the graph's shape alone, so that every kernel rounds alike.
         # A difference of two products stays unfused: equal ones must cancel exactly.
-        if node.op == "add" and "mul" in (left.op, right.op):
-            product, rest = (right, left) if right.op == "mul" else (left, right)
+        if node.op == Opcode.ADD and Opcode.MUL in (left.op, right.op):
+            product, rest = (right, left) if right.op == Opcode.MUL else (left, right)
             return self._intrinsic("fmuladd", node, self.values([*product.args, rest]))
-        if node.op == "sub" and (left.op == "mul") != (right.op == "mul"):
+        if node.op == Opcode.SUB and (left.op == Opcode.MUL) != (right.op == Opcode.MUL):
             terms = (
-                [*left.args, -right] if left.op == "mul" else [-right.args[0], right.args[1], left]
+                [*left.args, -right]
+                if left.op == Opcode.MUL
+                else [-right.args[0], right.args[1], left]
             )
             return self._intrinsic("fmuladd", node, self.values(terms))
         return self.asm.value(f"{_FLOAT[node.op]} {self.asm.vector(left.dtype)} {a}, {b}")
@@ -124,7 +129,7 @@ class Scope:
     def _load(self, node: Node, index: str) -> str:
         asm, element = self.asm, SCALAR_TYPES[node.dtype]
         base = asm.argument(node.attr)
-        if node.args[0].op != "const":
+        if node.args[0].op != Opcode.CONST:
             return asm.gather(node.dtype, base, index, self.mask)
         address = asm.address(element, base, node.args[0].attr)
         return asm.splat(asm.value(f"load {element}, ptr {address}"), node.dtype)

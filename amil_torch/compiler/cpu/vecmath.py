@@ -12,6 +12,7 @@ from fractions import Fraction
 import torch
 
 from ..ir.graph import BOOL, F32, F64, I32, I64, Node, apply, const, guard, make, select, sqrt
+from ..ir.opcodes import Opcode
 from .polynomials import series
 
 _LN2 = Fraction("0.693147180559945309417232121458176568075500134360255254120680")
@@ -47,15 +48,15 @@ def _atan_term(k: int) -> Fraction:
 
 
 def _bitcast(x: Node) -> Node:
-    return make("bitcast", (x,), _SAME_WIDTH[x.dtype])
+    return make(Opcode.BITCAST, (x,), _SAME_WIDTH[x.dtype])
 
 
 def _fma(a: Node, b: Node | float, c: Node) -> Node:
-    return apply("fma", a, b, c)
+    return apply(Opcode.FMA, a, b, c)
 
 
 def _copysign(size: Node, sign: Node) -> Node:
-    return apply("copysign", size, sign)
+    return apply(Opcode.COPYSIGN, size, sign)
 
 
 def _clamp(x: Node, low: float, high: float) -> Node:
@@ -63,7 +64,7 @@ def _clamp(x: Node, low: float, high: float) -> Node:
 
 
 def _libm(name: str, *args: Node) -> Node:
-    return make("libm", args, args[0].dtype, name)
+    return make(Opcode.LIBM, args, args[0].dtype, name)
 
 
 def _split(value: Fraction, dtype: torch.dtype, count: int) -> list[float]:
@@ -134,7 +135,7 @@ def cosh(x: Node) -> Node:
 
 
 def _bounds(x: Node) -> tuple[float, float]:
-    low, high = x.attr if x.op == "within" else (-math.inf, math.inf)
+    low, high = x.attr if x.op == Opcode.WITHIN else (-math.inf, math.inf)
     return low, high
 
 
@@ -172,13 +173,13 @@ def log1p(x: Node) -> Node:
 
 def _two_sum(larger: Node, smaller: Node) -> tuple[Node, Node]:
     # "stop" keeps a product from being fused into the sum, which would change what was rounded.
-    larger, smaller = apply("stop", larger), apply("stop", smaller)
+    larger, smaller = apply(Opcode.STOP, larger), apply(Opcode.STOP, smaller)
     total = larger + smaller
     return total, smaller - (total - larger)
 
 
 def _two_product(a: Node, b: Node | float) -> tuple[Node, Node]:
-    product = apply("stop", a * b)
+    product = apply(Opcode.STOP, a * b)
     return product, _fma(a, b, -product)
 
 
@@ -225,7 +226,7 @@ def _power_by_roots(x: Node, exponent: Fraction) -> Node:
 
 
 def power(x: Node, y: Node) -> Node:
-    if y.op == "const" and abs(y.attr) <= 4 and (8 * y.attr).is_integer():
+    if y.op == Opcode.CONST and abs(y.attr) <= 4 and (8 * y.attr).is_integer():
         exact = Fraction(y.attr)
         return integer_power(x, int(exact)) if exact.denominator == 1 else _power_by_roots(x, exact)
     if x.dtype == F32:
@@ -234,8 +235,8 @@ def power(x: Node, y: Node) -> Node:
         head, tail = _log_extended(abs(x))
         product, rounding = _two_product(y, head)
         size = exp(product, select(abs(product) < 1000, y * tail + rounding, 0))
-    whole = apply("floor", y).eq(y)
-    odd = whole & ~apply("floor", 0.5 * y).eq(0.5 * y)
+    whole = apply(Opcode.FLOOR, y).eq(y)
+    odd = whole & ~apply(Opcode.FLOOR, 0.5 * y).eq(0.5 * y)
     signed = select(odd, _copysign(size, x), size)
     result = select((x < 0) & (x > -math.inf) & ~whole, math.nan, signed)
     return select(y.eq(0) | x.eq(1) | (x.eq(-1) & abs(y).eq(math.inf)), 1, result)
@@ -285,31 +286,31 @@ def acosh(x: Node) -> Node:
     return select(x < 1, math.nan, _log_of_double_when_large(x, near))
 
 
-EXPANSIONS: dict[str, Callable[..., Node]] = {
-    "exp": exp,
-    "expm1": expm1,
-    "log": log,
-    "log1p": log1p,
-    "pow": power,
-    "sin": lambda x: _circular("sin", x),
-    "cos": lambda x: _circular("cos", x),
-    "tan": lambda x: _circular("tan", x),
-    "sinh": sinh,
-    "cosh": cosh,
-    "tanh": tanh,
-    "sigmoid": lambda x: 1 / (1 + exp(-x)),
-    "asin": lambda x: atan(x / sqrt((1 - x) * (1 + x))),
-    "acos": lambda x: 2 * atan(sqrt((1 - x) / (1 + x))),
-    "atan": atan,
-    "asinh": asinh,
-    "acosh": acosh,
-    "atanh": lambda x: _copysign(0.5 * log1p(2 * abs(x) / (1 - abs(x))), x),
-    "max": lambda a, b: select((a > b) | ~a.eq(a), a, b),
-    "min": lambda a, b: select((a < b) | ~a.eq(a), a, b),
+EXPANSIONS: dict[Opcode, Callable[..., Node]] = {
+    Opcode.EXP: exp,
+    Opcode.EXPM1: expm1,
+    Opcode.LOG: log,
+    Opcode.LOG1P: log1p,
+    Opcode.POW: power,
+    Opcode.SIN: lambda x: _circular("sin", x),
+    Opcode.COS: lambda x: _circular("cos", x),
+    Opcode.TAN: lambda x: _circular("tan", x),
+    Opcode.SINH: sinh,
+    Opcode.COSH: cosh,
+    Opcode.TANH: tanh,
+    Opcode.SIGMOID: lambda x: 1 / (1 + exp(-x)),
+    Opcode.ASIN: lambda x: atan(x / sqrt((1 - x) * (1 + x))),
+    Opcode.ACOS: lambda x: 2 * atan(sqrt((1 - x) / (1 + x))),
+    Opcode.ATAN: atan,
+    Opcode.ASINH: asinh,
+    Opcode.ACOSH: acosh,
+    Opcode.ATANH: lambda x: _copysign(0.5 * log1p(2 * abs(x) / (1 - abs(x))), x),
+    Opcode.MAX: lambda a, b: select((a > b) | ~a.eq(a), a, b),
+    Opcode.MIN: lambda a, b: select((a < b) | ~a.eq(a), a, b),
     # These are rare enough to go through the C library, a lane at a time.
-    "erf": lambda x: _libm("erf", x),
-    "erfc": lambda x: _libm("erfc", x),
-    "atan2": lambda a, b: _libm("atan2", a, b),
-    "hypot": lambda a, b: _libm("hypot", a, b),
-    "fmod": lambda a, b: _libm("fmod", a, b),
+    Opcode.ERF: lambda x: _libm("erf", x),
+    Opcode.ERFC: lambda x: _libm("erfc", x),
+    Opcode.ATAN2: lambda a, b: _libm("atan2", a, b),
+    Opcode.HYPOT: lambda a, b: _libm("hypot", a, b),
+    Opcode.FMOD: lambda a, b: _libm("fmod", a, b),
 }

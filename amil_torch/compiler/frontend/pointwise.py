@@ -12,62 +12,68 @@ import torch
 from ..cpu.vecmath import integer_power
 from ..ir.autodiff import sign
 from ..ir.graph import BOOL, Node, Unsupported, apply, select, sqrt, stop_gradient
+from ..ir.opcodes import FUNCTIONS, Opcode
 
 _LARGEST_PRODUCT = 8  # Beyond this, repeated multiplication is more than a few ulp out.
-_NATIVE = ["sqrt", "exp", "expm1", "log", "log1p", "sin", "cos", "tan", "sinh", "cosh", "tanh"]
-_NATIVE += ["asin", "acos", "atan", "asinh", "acosh", "atanh", "sigmoid", "erf", "erfc"]
-_NATIVE += ["floor", "ceil", "trunc", "atan2", "hypot", "fmod"]
 
 
-def _native(name: str, x: Node, *rest: Node) -> Node:
+def _native(op: Opcode, x: Node, *rest: Node) -> Node:
     if not x.dtype.is_floating_point:
-        raise Unsupported(f"the compiler has no {name} for integers")
-    return apply(name, x, *rest)
+        raise Unsupported(f"the compiler has no {op} for integers")
+    return apply(op, x, *rest)
 
 
 def product_keeping_nan(a: Node, b: Node) -> Node:
     """A product that is folded to zero only where the other factor cannot be NaN or infinite."""
-    risky = any(x.is_const(0) and y.op != "var" and not y.is_const(0) for x, y in ((a, b), (b, a)))
-    return apply("mul", a, b) if risky and a.dtype.is_floating_point else a * b
+    risky = any(
+        x.is_const(0) and y.op != Opcode.VAR and not y.is_const(0) for x, y in ((a, b), (b, a))
+    )
+    return apply(Opcode.MUL, a, b) if risky and a.dtype.is_floating_point else a * b
 
 
 def _power(x: Node, y: Node) -> Node:
-    if y.op == "const" and float(y.attr).is_integer() and abs(y.attr) <= _LARGEST_PRODUCT:
+    if y.op == Opcode.CONST and float(y.attr).is_integer() and abs(y.attr) <= _LARGEST_PRODUCT:
         return integer_power(x, int(y.attr))
-    return _native("pow", x, y)
+    return _native(Opcode.POW, x, y)
 
 
 def _divide(a: Node, b: Node, rounding_mode: str | None = None) -> Node:
     if rounding_mode == "floor":
-        return _native("rint", (a - _remainder(a, b)) / b)
-    return _native("trunc", a / b) if rounding_mode else a / b
+        return _native(Opcode.RINT, (a - _remainder(a, b)) / b)
+    return _native(Opcode.TRUNC, a / b) if rounding_mode else a / b
 
 
 def _remainder(a: Node, b: Node) -> Node:
-    rest = _native("fmod", a, b)
+    rest = _native(Opcode.FMOD, a, b)
     return select(~rest.eq(0) & ((rest < 0) ^ (b < 0)), rest + b, rest)
 
 
 def _clamp(x: Node, min: Node | None = None, max: Node | None = None) -> Node:
+    if min is not None and max is not None:  # In torch, limits that meet get no gradient.
+        min = select(min.eq(max), stop_gradient(min), min)
     x = x if min is None else select(x < min, min, x)
     return x if max is None else select(x > max, max, x)
 
 
 def _softplus(x: Node, beta: Node | float = 1, threshold: Node | float = 20) -> Node:
     linear = x * beta > threshold
-    return select(linear, x, apply("log1p", apply("exp", select(linear, 0, x * beta))) / beta)
+    return select(
+        linear, x, apply(Opcode.LOG1P, apply(Opcode.EXP, select(linear, 0, x * beta))) / beta
+    )
 
 
 def _elu(
     x: Node, alpha: Node | float = 1, scale: Node | float = 1, input_scale: Node | float = 1
 ) -> Node:
-    return scale * select(x > 0, x, alpha * apply("expm1", select(x > 0, 0, x) * input_scale))
+    return scale * select(x > 0, x, alpha * apply(Opcode.EXPM1, select(x > 0, 0, x) * input_scale))
 
 
 def _gelu(x: Node, approximate: str = "none") -> Node:
     if approximate == "tanh":
-        return 0.5 * x * (1 + apply("tanh", math.sqrt(2 / math.pi) * (x + 0.044715 * x * x * x)))
-    return 0.5 * x * (1 + apply("erf", x * math.sqrt(0.5)))
+        return (
+            0.5 * x * (1 + apply(Opcode.TANH, math.sqrt(2 / math.pi) * (x + 0.044715 * x * x * x)))
+        )
+    return 0.5 * x * (1 + apply(Opcode.ERF, x * math.sqrt(0.5)))
 
 
 def _nan_to_num(
@@ -81,12 +87,12 @@ def _nan_to_num(
 
 def _logaddexp(a: Node, b: Node) -> Node:
     gap = select(a.eq(b), 0, -abs(a - b))
-    return apply("max", a, b) + apply("log1p", apply("exp", gap))
+    return apply(Opcode.MAX, a, b) + apply(Opcode.LOG1P, apply(Opcode.EXP, gap))
 
 
 # Operands have the result's type.
 ARITHMETIC: dict[str, Callable[..., Node]] = {
-    **{name: functools.partial(_native, name) for name in _NATIVE},
+    **{str(op): functools.partial(_native, op) for op in FUNCTIONS},
     "add": lambda a, b, alpha=1: a + b * alpha,
     "sub": lambda a, b, alpha=1: a - b * alpha,
     "rsub": lambda a, b, alpha=1: b - a * alpha,
@@ -101,14 +107,14 @@ ARITHMETIC: dict[str, Callable[..., Node]] = {
     "reciprocal": lambda x: 1 / x,
     "rsqrt": lambda x: 1 / sqrt(x),
     "pow": _power,
-    "exp2": lambda x: apply("pow", x.like(2), x),
-    "log2": lambda x: apply("log", x) * (1 / math.log(2)),
-    "log10": lambda x: apply("log", x) * (1 / math.log(10)),
+    "exp2": lambda x: apply(Opcode.POW, x.like(2), x),
+    "log2": lambda x: apply(Opcode.LOG, x) * (1 / math.log(2)),
+    "log10": lambda x: apply(Opcode.LOG, x) * (1 / math.log(10)),
     "logaddexp": _logaddexp,
-    "round": lambda x: _native("rint", x),
-    "frac": lambda x: x - _native("trunc", x),
-    "maximum": lambda a, b: apply("max", a, b),
-    "minimum": lambda a, b: apply("min", a, b),
+    "round": lambda x: _native(Opcode.RINT, x),
+    "frac": lambda x: x - _native(Opcode.TRUNC, x),
+    "maximum": lambda a, b: apply(Opcode.MAX, a, b),
+    "minimum": lambda a, b: apply(Opcode.MIN, a, b),
     "fmax": lambda a, b: select((b > a) | ~a.eq(a), b, a),
     "fmin": lambda a, b: select((b < a) | ~a.eq(a), b, a),
     "clamp": _clamp,
@@ -121,8 +127,8 @@ ARITHMETIC: dict[str, Callable[..., Node]] = {
     "elu": _elu,
     "celu": lambda x, alpha=1: _elu(x, alpha, 1, 1 / alpha),
     "gelu": _gelu,
-    "silu": lambda x: x * apply("sigmoid", x),
-    "mish": lambda x: x * apply("tanh", _softplus(x)),
+    "silu": lambda x: x * apply(Opcode.SIGMOID, x),
+    "mish": lambda x: x * apply(Opcode.TANH, _softplus(x)),
     "heaviside": lambda x, at_zero: select(x.eq(0), at_zero, (x > 0).to(x.dtype)),
     "lerp": lambda a, b, weight: a + weight * (b - a),
     "addcmul": lambda x, a, b, value=1: x + a * b * value,
@@ -132,7 +138,7 @@ ARITHMETIC: dict[str, Callable[..., Node]] = {
     "sigmoid_backward": lambda grad, y: grad * (1 - y) * y,
     "threshold_backward": lambda grad, x, threshold: select(x <= threshold, 0, grad),
     "softplus_backward": lambda grad, x, beta, threshold: select(
-        x * beta > threshold, grad, grad * apply("sigmoid", x * beta)
+        x * beta > threshold, grad, grad * apply(Opcode.SIGMOID, x * beta)
     ),
     "bitwise_and": operator.and_,
     "bitwise_or": operator.or_,

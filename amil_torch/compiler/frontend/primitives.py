@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..ir import autodiff, graph
+from ..ir.opcodes import Opcode
 from .arrays import Nodes, array, flat, shaped
 from .recorder import Primitive, current_recorder
 from .tracing import Spec
@@ -31,7 +32,7 @@ def primitive(
 
 def mark(nodes: Nodes, label: Hashable = None) -> Nodes:
     """The same values as distinct nodes, so that derivatives can be taken with respect to them."""
-    marked = [graph.make("mark", [x], x.dtype, (label, i)) for i, x in enumerate(nodes.flat)]
+    marked = [graph.make(Opcode.MARK, [x], x.dtype, (label, i)) for i, x in enumerate(nodes.flat)]
     return array(marked, nodes.shape)
 
 

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..ir.graph import BOOL, I64, Node, apply, const, select, sqrt
+from ..ir.opcodes import Opcode
 from .arrays import Nodes, array, each
 from .axes import assigns_under_mask, permutation
 from .program import repeats
@@ -50,16 +51,38 @@ def _total(line: Sequence[Node]) -> Node:
     return functools.reduce(operator.add, line)
 
 
-def _extreme(name: str, line: Sequence[Node]) -> Node:
-    return functools.reduce(functools.partial(apply, name), line)
+def _extreme(which: Opcode, line: Sequence[Node]) -> Node:
+    return functools.reduce(functools.partial(apply, which), line)
 
 
-def _extreme_and_place(name: str, line: Sequence[Node]) -> list[Node]:
+def _shared_extreme(which: Opcode, line: Sequence[Node]) -> Node:
+    """Entries that tie share the derivative evenly. Pairwise, three would get ¼, ¼ and ½."""
+    best = _extreme(which, line)
+    if len(line) <= 2 or not best.dtype.is_floating_point:
+        return best
+    ties = [node.eq(best) for node in line]
+    total = _total([select(tie, node, 0) for tie, node in zip(ties, line, strict=True)])
+    return apply(Opcode.GRAFT, best, total / _total([tie.to(best.dtype) for tie in ties]))
+
+
+def _first_extreme(which: Opcode, line: Sequence[Node]) -> list[Node]:
+    """With its place. It has the whole derivative, and NaN beats any number."""
     best, place = line[0], const(0, I64)
     for i, node in enumerate(line[1:], 1):
-        better = ((node > best) if name == "max" else (node < best)) | ~node.eq(node)
+        no_better = (node <= best) if which == Opcode.MAX else (node >= best)
+        better = ~no_better & best.eq(best)
         best, place = select(better, node, best), select(better, i, place)
     return [best, place]
+
+
+def _extremes(which: Opcode) -> dict[str, Callable[..., Any]]:
+    def with_or_without_place(op: Op, line: list[Node]) -> Node | list[Node]:
+        return (_first_extreme if len(op.results) > 1 else _shared_extreme)(which, line)
+
+    return {
+        **dict.fromkeys((f"{which}", f"a{which}"), _reduction(with_or_without_place)),
+        f"arg{which}": _reduction(lambda op, line: _first_extreme(which, line)[1]),
+    }
 
 
 def _norm(op: Op, line: list[Node]) -> Node:
@@ -70,10 +93,10 @@ def _norm(op: Op, line: list[Node]) -> Node:
     if len(line) == 1 or order == 1:
         return _total(sizes)
     if math.isinf(order):
-        return _extreme("max" if order > 0 else "min", sizes)
+        return _shared_extreme(Opcode.MAX if order > 0 else Opcode.MIN, sizes)
     if order == 2:
         return sqrt(_total([node * node for node in line]))
-    return apply("pow", _total([apply("pow", size, order) for size in sizes]), 1 / order)
+    return apply(Opcode.POW, _total([apply(Opcode.POW, size, order) for size in sizes]), 1 / order)
 
 
 def _variance(line: Sequence[Node], correction: float | None) -> Node:
@@ -83,14 +106,14 @@ def _variance(line: Sequence[Node], correction: float | None) -> Node:
 
 
 def _logsumexp(line: Sequence[Node]) -> Node:
-    top = apply("stop", _extreme("max", line))
+    top = apply(Opcode.STOP, _extreme(Opcode.MAX, line))
     top = select(abs(top) < math.inf, top, 0)
-    return top + apply("log", _total([apply("exp", node - top) for node in line]))
+    return top + apply(Opcode.LOG, _total([apply(Opcode.EXP, node - top) for node in line]))
 
 
 def _softmax(line: Sequence[Node]) -> list[Node]:
-    top = apply("stop", _extreme("max", line))
-    weights = [apply("exp", node - top) for node in line]
+    top = apply(Opcode.STOP, _extreme(Opcode.MAX, line))
+    weights = [apply(Opcode.EXP, node - top) for node in line]
     return [weight / _total(weights) for weight in weights]
 
 
@@ -207,10 +230,8 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "prod": _reduction(lambda op, line: functools.reduce(operator.mul, line)),
     "any": _reduction(lambda op, line: functools.reduce(operator.or_, line)),
     "all": _reduction(lambda op, line: functools.reduce(operator.and_, line)),
-    **dict.fromkeys(("amax", "amin"), _reduction(lambda op, line: _extreme(op.name[1:], line))),
-    **dict.fromkeys(("max", "min"), _reduction(lambda op, line: _extreme_and_place(op.name, line))),
-    "argmax": _reduction(lambda op, line: _extreme_and_place("max", line)[1]),
-    "argmin": _reduction(lambda op, line: _extreme_and_place("min", line)[1]),
+    **_extremes(Opcode.MAX),
+    **_extremes(Opcode.MIN),
     "linalg_vector_norm": _reduction(_norm),
     "var": _reduction(lambda op, line: _variance(line, op.option("correction"))),
     "std": _reduction(lambda op, line: sqrt(_variance(line, op.option("correction")))),

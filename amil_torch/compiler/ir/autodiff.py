@@ -7,36 +7,36 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 
 from . import graph
 from .graph import Node, Unsupported, apply, select, sqrt
+from .opcodes import REGIONS, Opcode
 
 # A scalar's derivative is its own transpose, so one rule serves both directions.
 Rule = Callable[[Node], Node]
 
-_SLOPES: dict[str, Callable[[Node, Node], Node]] = {
-    "abs": lambda x, r: sign(x),
+_SLOPES: dict[Opcode, Callable[[Node, Node], Node]] = {
+    Opcode.ABS: lambda x, r: sign(x),
     # An infinite slope at zero would turn a zero tangent into NaN.
-    "sqrt": lambda x, r: 0.5 / select(r.eq(0), math.inf, r),
-    "exp": lambda x, r: r,
-    "expm1": lambda x, r: r + 1,
-    "log": lambda x, r: 1 / x,
-    "log1p": lambda x, r: 1 / (1 + x),
-    "sin": lambda x, r: apply("cos", x),
-    "cos": lambda x, r: -apply("sin", x),
-    "tan": lambda x, r: 1 + r * r,
-    "sinh": lambda x, r: apply("cosh", x),
-    "cosh": lambda x, r: apply("sinh", x),
-    "tanh": lambda x, r: 1 - r * r,
-    "sigmoid": lambda x, r: r * (1 - r),
-    "asin": lambda x, r: 1 / sqrt(1 - x * x),
-    "acos": lambda x, r: -1 / sqrt(1 - x * x),
-    "atan": lambda x, r: 1 / (1 + x * x),
-    "asinh": lambda x, r: 1 / sqrt(x * x + 1),
-    "acosh": lambda x, r: 1 / sqrt(x * x - 1),
-    "atanh": lambda x, r: 1 / (1 - x * x),
-    "erf": lambda x, r: 2 / math.sqrt(math.pi) * apply("exp", -(x * x)),
-    "erfc": lambda x, r: -2 / math.sqrt(math.pi) * apply("exp", -(x * x)),
+    Opcode.SQRT: lambda x, r: 0.5 / select(r.eq(0), math.inf, r),
+    Opcode.EXP: lambda x, r: r,
+    Opcode.EXPM1: lambda x, r: r + 1,
+    Opcode.LOG: lambda x, r: 1 / x,
+    Opcode.LOG1P: lambda x, r: 1 / (1 + x),
+    Opcode.SIN: lambda x, r: apply(Opcode.COS, x),
+    Opcode.COS: lambda x, r: -apply(Opcode.SIN, x),
+    Opcode.TAN: lambda x, r: 1 + r * r,
+    Opcode.SINH: lambda x, r: apply(Opcode.COSH, x),
+    Opcode.COSH: lambda x, r: apply(Opcode.SINH, x),
+    Opcode.TANH: lambda x, r: 1 - r * r,
+    Opcode.SIGMOID: lambda x, r: r * (1 - r),
+    Opcode.ASIN: lambda x, r: 1 / sqrt(1 - x * x),
+    Opcode.ACOS: lambda x, r: -1 / sqrt(1 - x * x),
+    Opcode.ATAN: lambda x, r: 1 / (1 + x * x),
+    Opcode.ASINH: lambda x, r: 1 / sqrt(x * x + 1),
+    Opcode.ACOSH: lambda x, r: 1 / sqrt(x * x - 1),
+    Opcode.ATANH: lambda x, r: 1 / (1 - x * x),
+    Opcode.ERF: lambda x, r: 2 / math.sqrt(math.pi) * apply(Opcode.EXP, -(x * x)),
+    Opcode.ERFC: lambda x, r: -2 / math.sqrt(math.pi) * apply(Opcode.EXP, -(x * x)),
 }
-_FLAT = {"stop", "floor", "ceil", "trunc", "rint", "load"}
-_REGIONS = {"guard", "loop", "solve"}
+_FLAT = {Opcode.STOP, Opcode.FLOOR, Opcode.CEIL, Opcode.TRUNC, Opcode.RINT, Opcode.LOAD}
 
 
 def sign(x: Node) -> Node:
@@ -45,32 +45,36 @@ def sign(x: Node) -> Node:
 
 def _rule(node: Node, position: int) -> Rule:
     """How a change of one operand changes `node`."""
-    op, first = node.op, position == 0
-    a, b = node.args[0], node.args[-1]
-    if op in _SLOPES:
-        return lambda v: v * _SLOPES[op](a, node)
-    if op in ("add", "cast", "within", "mark", "graft") or (op in ("sub", "fmod") and first):
-        return lambda v: v
-    if op in ("sub", "neg"):
-        return lambda v: -v
-    if op == "mul":
-        return lambda v: v * (b if first else a)
-    if op == "div":
-        return lambda v: v / b if first else -(v * (node / b))
-    if op == "select":
-        return lambda v: select(a, v, 0) if position == 1 else select(a, 0, v)
-    if op in ("max", "min"):
-        wins = a > b if first == (op == "max") else a < b
-        return lambda v: select(a.eq(b), 0.5 * v, select(wins, v, 0))
-    if op == "pow":
-        return lambda v: v * (_power_slope(a, b) if first else node * apply("log", _nonzero(a)))
-    if op == "atan2":
-        return lambda v: v * ((b if first else -a) / (a * a + b * b))
-    if op == "hypot":
-        return lambda v: v * (node.args[position] / node)
-    if op == "fmod":
-        return lambda v: -(v * apply("trunc", a / b))
-    raise Unsupported(f"the compiler cannot differentiate {op}")
+    first, a, b = position == 0, node.args[0], node.args[-1]
+    match node.op:
+        case op if op in _SLOPES:
+            return lambda v: v * _SLOPES[op](a, node)
+        case Opcode.ADD | Opcode.CAST | Opcode.WITHIN | Opcode.MARK | Opcode.GRAFT:
+            return lambda v: v
+        case Opcode.SUB:
+            return lambda v: v if first else -v
+        case Opcode.NEG:
+            return lambda v: -v
+        case Opcode.MUL:
+            return lambda v: v * (b if first else a)
+        case Opcode.DIV:
+            return lambda v: v / b if first else -(v * (node / b))
+        case Opcode.SELECT:
+            return lambda v: select(a, v, 0) if position == 1 else select(a, 0, v)
+        case Opcode.MAX | Opcode.MIN:
+            wins = a > b if first == (node.op == Opcode.MAX) else a < b
+            return lambda v: select(a.eq(b), 0.5 * v, select(wins, v, 0))
+        case Opcode.POW if first:
+            return lambda v: v * _power_slope(a, b)
+        case Opcode.POW:
+            return lambda v: v * (node * apply(Opcode.LOG, _nonzero(a)))
+        case Opcode.ATAN2:
+            return lambda v: v * ((b if first else -a) / _nonzero(a * a + b * b))
+        case Opcode.HYPOT:
+            return lambda v: v * (node.args[position] / _nonzero(node))
+        case Opcode.FMOD:
+            return lambda v: v if first else -(v * apply(Opcode.TRUNC, a / b))
+    raise Unsupported(f"the compiler cannot differentiate {node.op}")
 
 
 def _nonzero(x: Node) -> Node:
@@ -78,17 +82,17 @@ def _nonzero(x: Node) -> Node:
 
 
 def _power_slope(base: Node, exponent: Node) -> Node:
-    lowered = exponent.like(exponent.attr - 1) if exponent.op == "const" else exponent - 1
+    lowered = exponent.like(exponent.attr - 1) if exponent.op == Opcode.CONST else exponent - 1
     singular = base.eq(0) & (lowered < 0)
-    return select(singular, 0, exponent * apply("pow", select(singular, 1, base), lowered))
+    return select(singular, 0, exponent * apply(Opcode.POW, select(singular, 1, base), lowered))
 
 
 def _differentiable_operands(node: Node) -> Sequence[Node]:
-    if node.op == "solve":  # The operator counts as a constant.
+    if node.op == Opcode.SOLVE:  # The operator counts as a constant.
         return node.args[: node.attr[0]]
-    if node.op == "graft":  # It has the value of one operand and the derivative of the other.
+    if node.op == Opcode.GRAFT:  # It has the value of one operand and the derivative of the other.
         return node.args[1:]
-    if node.op in _FLAT or not (node.dtype.is_floating_point or node.op in _REGIONS):
+    if node.op in _FLAT or not (node.dtype.is_floating_point or node.op in REGIONS):
         return ()
     return node.args
 
@@ -103,7 +107,7 @@ def _active(outputs: Iterable[Node], inputs: Iterable[Node]) -> dict[Node, None]
 
 
 def _active_operands(node: Node, active: Mapping[Node, object]) -> list[tuple[int, Node]]:
-    skip = node.op == "graft"
+    skip = node.op == Opcode.GRAFT
     return [(i, arg) for i, arg in enumerate(node.args) if i >= skip and arg in active]
 
 
@@ -137,7 +141,7 @@ def vjp(outputs: Sequence[Node], cotangents: Sequence[Node], inputs: Sequence[No
             add(*_through_region(node, region_cotangents[node], inputs))
         elif node in leaves or node not in gradient:
             continue
-        elif node.op == "result":
+        elif node.op == Opcode.RESULT:
             region_cotangents.setdefault(node.args[0], {})[node.attr] = gradient[node]
         else:
             for i, arg in _active_operands(node, active):
@@ -148,12 +152,12 @@ def vjp(outputs: Sequence[Node], cotangents: Sequence[Node], inputs: Sequence[No
 def _through_region(
     region: Node, cotangents: Mapping[int, Node], inputs: Sequence[Node]
 ) -> tuple[Sequence[Node], Sequence[Node]]:
-    if region.op == "solve":
+    if region.op == Opcode.SOLVE:
         size, transposed = region.attr
         right, unknown, image = graph.groups(region, size)
         full = [cotangents.get(i, node.like(0)) for i, node in enumerate(right)]
         return right, graph.linear_solve(full, unknown, image, not transposed)
-    if region.op == "guard":
+    if region.op == Opcode.GUARD:
         # Each side is taken back to the inputs on its own, so the side not taken leaks no NaN.
         usual, rare = (
             vjp([side[i] for i in cotangents], list(cotangents.values()), inputs)

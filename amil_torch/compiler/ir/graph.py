@@ -10,6 +10,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import torch
 
+from .opcodes import Opcode
+
 F32, F64, I32, I64, BOOL = torch.float32, torch.float64, torch.int32, torch.int64, torch.bool
 
 NodeOrNumber: TypeAlias = "Node | float"
@@ -27,7 +29,7 @@ class Node:
 
     __slots__ = ("__weakref__", "args", "attr", "dtype", "op", "serial")
 
-    def __init__(self, op: str, args: tuple[Node, ...], dtype: torch.dtype, attr: Any) -> None:
+    def __init__(self, op: Opcode, args: tuple[Node, ...], dtype: torch.dtype, attr: Any) -> None:
         self.op, self.args, self.dtype, self.attr = op, args, dtype, attr
         self.serial = next(_serials)
 
@@ -35,19 +37,19 @@ class Node:
         return value if isinstance(value, Node) else const(value, self.dtype)
 
     def is_const(self, value: float) -> bool:
-        return self.op == "const" and bool(self.attr == value)
+        return self.op == Opcode.CONST and bool(self.attr == value)
 
     def __add__(self, other: NodeOrNumber) -> Node:
         other = self.like(other)
         if self.is_const(0) or other.is_const(0):
             return other if self.is_const(0) else self
-        return apply("add", self, other)
+        return apply(Opcode.ADD, self, other)
 
     def __sub__(self, other: NodeOrNumber) -> Node:
         other = self.like(other)
         if self.is_const(0) or other.is_const(0):
             return self if other.is_const(0) else -other
-        return apply("sub", self, other)
+        return apply(Opcode.SUB, self, other)
 
     def __mul__(self, other: NodeOrNumber) -> Node:
         other = self.like(other)
@@ -56,19 +58,23 @@ class Node:
                 return factor
             if factor.is_const(1):
                 return rest
-        return apply("mul", *sorted((self, other), key=_serial))
+        return apply(Opcode.MUL, *sorted((self, other), key=_serial))
 
     def __truediv__(self, other: NodeOrNumber) -> Node:
         other = self.like(other)
-        if other.op == "const" and abs(np.frexp(other.attr)[0]) == 0.5:
+        if other.op == Opcode.CONST and abs(np.frexp(other.attr)[0]) == 0.5:
             return self * float(1 / other.attr)  # Exact for a power of two.
-        return apply("div", self, other)
+        return apply(Opcode.DIV, self, other)
 
     def __neg__(self) -> Node:
-        return const(-self.attr, self.dtype) if self.op == "const" else apply("neg", self)
+        return const(-self.attr, self.dtype) if self.op == Opcode.CONST else apply(Opcode.NEG, self)
 
     def __abs__(self) -> Node:
-        return apply("abs", self) if self.dtype.is_floating_point else select(self < 0, -self, self)
+        return (
+            apply(Opcode.ABS, self)
+            if self.dtype.is_floating_point
+            else select(self < 0, -self, self)
+        )
 
     def __rsub__(self, other: float) -> Node:
         return self.like(other) - self
@@ -79,10 +85,10 @@ class Node:
     __radd__, __rmul__ = __add__, __mul__
 
     def __lt__(self, other: NodeOrNumber) -> Node:
-        return make("lt", (self, self.like(other)), BOOL)
+        return make(Opcode.LT, (self, self.like(other)), BOOL)
 
     def __le__(self, other: NodeOrNumber) -> Node:
-        return make("le", (self, self.like(other)), BOOL)
+        return make(Opcode.LE, (self, self.like(other)), BOOL)
 
     def __gt__(self, other: NodeOrNumber) -> Node:
         return self.like(other) < self
@@ -91,32 +97,32 @@ class Node:
         return self.like(other) <= self
 
     def eq(self, other: NodeOrNumber) -> Node:
-        return make("eq", (self, self.like(other)), BOOL)
+        return make(Opcode.EQ, (self, self.like(other)), BOOL)
 
     def __and__(self, other: NodeOrNumber) -> Node:
-        return apply("and", self, other)
+        return apply(Opcode.AND, self, other)
 
     def __or__(self, other: NodeOrNumber) -> Node:
-        return apply("or", self, other)
+        return apply(Opcode.OR, self, other)
 
     def __xor__(self, other: NodeOrNumber) -> Node:
-        return apply("xor", self, other)
+        return apply(Opcode.XOR, self, other)
 
     def __invert__(self) -> Node:
         return self ^ -1
 
     def __lshift__(self, other: NodeOrNumber) -> Node:
-        return apply("shl", self, other)
+        return apply(Opcode.SHL, self, other)
 
     def __rshift__(self, other: NodeOrNumber) -> Node:
-        return apply("shr", self, other)
+        return apply(Opcode.SHR, self, other)
 
     def to(self, dtype: torch.dtype) -> Node:
         if dtype == self.dtype:
             return self
-        if self.op == "const":
+        if self.op == Opcode.CONST:
             return const(self.attr, dtype)
-        return ~self.eq(0) if dtype == BOOL else make("cast", (self,), dtype)
+        return ~self.eq(0) if dtype == BOOL else make(Opcode.CAST, (self,), dtype)
 
     def __bool__(self) -> bool:
         raise TypeError("a graph node has no truth value")
@@ -140,16 +146,16 @@ def new_graph() -> Iterator[None]:
         _interned.clear()
 
 
-def make(op: str, args: Sequence[Node], dtype: torch.dtype, attr: Hashable = None) -> Node:
+def make(op: Opcode, args: Sequence[Node], dtype: torch.dtype, attr: Hashable = None) -> Node:
     # repr tells -0.0 from 0.0, and makes NaN equal to itself.
-    key = (op, tuple(map(_serial, args)), dtype, repr(attr) if op == "const" else attr)
+    key = (op, tuple(map(_serial, args)), dtype, repr(attr) if op == Opcode.CONST else attr)
     node = _interned.get(key)
     if node is None:
         node = _interned[key] = Node(op, tuple(args), dtype, attr)
     return node
 
 
-def apply(op: str, first: Node, *rest: NodeOrNumber) -> Node:
+def apply(op: Opcode, first: Node, *rest: NodeOrNumber) -> Node:
     """An operation whose operands and result all have one type."""
     return make(op, (first, *map(first.like, rest)), first.dtype)
 
@@ -160,33 +166,33 @@ def const(value: float, dtype: torch.dtype) -> Node:
             value = float(np.float32(value))
     else:
         value = float(value) if dtype == F64 else bool(value) if dtype == BOOL else int(value)
-    return make("const", (), dtype, value)
+    return make(Opcode.CONST, (), dtype, value)
 
 
 def variable(dtype: torch.dtype) -> Node:
-    return Node("var", (), dtype, None)
+    return Node(Opcode.VAR, (), dtype, None)
 
 
 def select(condition: Node, if_true: NodeOrNumber, if_false: NodeOrNumber) -> Node:
     typed = if_true if isinstance(if_true, Node) else if_false
     assert isinstance(typed, Node)
     a, b = typed.like(if_true), typed.like(if_false)
-    if condition.op == "const" or a is b:
+    if condition.op == Opcode.CONST or a is b:
         return a if a is b or condition.attr else b
-    return make("select", (condition, a, b), a.dtype)
+    return make(Opcode.SELECT, (condition, a, b), a.dtype)
 
 
 def sqrt(x: Node) -> Node:
-    return apply("sqrt", x)
+    return apply(Opcode.SQRT, x)
 
 
 def stop_gradient(x: Node) -> Node:
-    return apply("stop", x) if x.dtype.is_floating_point and x.op != "const" else x
+    return apply(Opcode.STOP, x) if x.dtype.is_floating_point and x.op != Opcode.CONST else x
 
 
 def load(buffer: str, index: Node, dtype: torch.dtype) -> Node:
     """An element of a flat buffer that the kernel never changes while it reads it."""
-    return make("load", (index,), dtype, buffer)
+    return make(Opcode.LOAD, (index,), dtype, buffer)
 
 
 def load_row(buffer: str, row: Node, size: int, dtype: torch.dtype) -> list[Node]:
@@ -194,26 +200,28 @@ def load_row(buffer: str, row: Node, size: int, dtype: torch.dtype) -> list[Node
 
 
 def _results(region: Node, like: Iterable[Node]) -> list[Node]:
-    return [make("result", (region,), node.dtype, i) for i, node in enumerate(like)]
+    return [make(Opcode.RESULT, (region,), node.dtype, i) for i, node in enumerate(like)]
 
 
 def guard(mask: Node, rare: Sequence[Node], usual: Sequence[Node]) -> list[Node]:
     """Like `select`, but `rare` is computed only when some lane asks for it."""
-    return _results(make("guard", (mask, *usual, *rare), BOOL, len(rare)), usual)
+    return _results(make(Opcode.GUARD, (mask, *usual, *rare), BOOL, len(rare)), usual)
 
 
 def loop(
     start: Sequence[Node], carried: Sequence[Node], condition: Node, updated: Sequence[Node]
 ) -> list[Node]:
     """Each lane replaces the variables `carried` by `updated` for as long as `condition` holds."""
-    return _results(make("loop", (*start, *carried, *updated, condition), BOOL, len(start)), start)
+    return _results(
+        make(Opcode.LOOP, (*start, *carried, *updated, condition), BOOL, len(start)), start
+    )
 
 
 def linear_solve(
     right: Sequence[Node], unknown: Sequence[Node], image: Sequence[Node], transposed: bool = False
 ) -> list[Node]:
     """The `unknown` at which `image`, a linear function of these variables, equals `right`."""
-    region = make("solve", (*right, *unknown, *image), BOOL, (len(right), transposed))
+    region = make(Opcode.SOLVE, (*right, *unknown, *image), BOOL, (len(right), transposed))
     return _results(region, right)
 
 
@@ -242,7 +250,7 @@ def substitute(roots: Sequence[Node], replacements: Mapping[Node, Node]) -> list
     new = dict(replacements)
     for node in walk(roots, new):
         args = [new[arg] for arg in node.args]
-        if node.op == "mul":
+        if node.op == Opcode.MUL:
             args.sort(key=_serial)
         new[node] = make(node.op, args, node.dtype, node.attr) if args else node
     return [new[root] for root in roots]

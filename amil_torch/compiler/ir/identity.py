@@ -12,6 +12,7 @@ import random
 from collections.abc import Hashable, Sequence
 
 from .graph import Node, walk
+from .opcodes import Opcode
 
 _PRIME = 2**127 - 1
 
@@ -32,19 +33,19 @@ def all_vanish(expressions: Sequence[Node]) -> bool:
 
 def _arithmetic(node: Node, operands: tuple[int, ...]) -> int | None:
     match node.op, operands:
-        case "const", _ if math.isfinite(node.attr):
+        case Opcode.CONST, _ if math.isfinite(node.attr):
             numerator, denominator = node.attr.as_integer_ratio()
             return int(numerator * pow(denominator, -1, _PRIME))
-        case "add", (a, b):
+        case Opcode.ADD, (a, b):
             return a + b
-        case "sub", (a, b):
+        case Opcode.SUB, (a, b):
             return a - b
-        case "mul", (a, b):
+        case Opcode.MUL, (a, b):
             return a * b
-        case "div", (a, b) if b:
+        case Opcode.DIV, (a, b) if b:
             return a * pow(b, -1, _PRIME)
-        case "neg", (a,):
+        case Opcode.NEG, (a,):
             return -a
-        case "select", (condition, a, b):
+        case Opcode.SELECT, (condition, a, b):
             return condition * a + (1 - condition) * b
     return None
