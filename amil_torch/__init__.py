@@ -10,6 +10,8 @@ from torchsde import (
     SDEIto,
     SDEStratonovich,
     brownian_interval_like,
+    settings,
+    types,
 )
 
 from . import moved, problems
@@ -30,6 +32,8 @@ from .solution import Solution, Status
 from .solvers import AdaptiveMilstein, FixedStep, Solver
 from .studies.convergence import study
 from .studies.results import Study
+
+__version__ = "0.1.0"
 
 __all__ = [
     "SDE",
@@ -71,8 +75,10 @@ __all__ = [
     "scheme",
     "sdeint",
     "sdeint_adjoint",
+    "settings",
     "solve",
     "study",
+    "types",
     "unregister",
     "wedge",
     "while_loop",

@@ -1,4 +1,4 @@
-"""Modules that pickles of earlier releases name, and where their public objects are now."""
+"""Modules that earlier releases' pickles or torchsde programs name, and where they are now."""
 
 import importlib
 import sys
@@ -10,8 +10,11 @@ _MOVED = {
     "compiler.control": "rows",
     "compiler.tracing": "rows",
 }
+_TORCHSDE = ("settings", "types")
 
 
 def keep_old_names() -> None:
     for old, new in _MOVED.items():
         sys.modules[f"{__package__}.{old}"] = importlib.import_module(f"{__package__}.{new}")
+    for name in _TORCHSDE:
+        sys.modules[f"{__package__}.{name}"] = importlib.import_module(f"torchsde.{name}")

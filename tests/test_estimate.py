@@ -5,6 +5,7 @@ import multiprocessing
 import os
 import pickle
 import signal
+import types
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import pytest
@@ -12,6 +13,7 @@ import torch
 from helpers import assert_close, default, double, gbm, paper, threads, with_drift
 
 import amil_torch as amil
+from amil_torch.montecarlo import executors
 
 ONE = double([1])
 
@@ -147,9 +149,59 @@ def test_executors_give_exactly_the_same_estimate(make):
     with threads(2), make() as executor:
         assert estimates(executor) == estimates(None)
         assert torch.get_num_threads() == 2
+        assert default_dtypes(executor) == [64, 32]
 
 
-def test_a_dask_cluster_that_loses_a_worker(tmp_path):
+def default_dtypes(executor):
+    """The bits of the workers' default, for a caller with float64 and then with float32."""
+
+    def bits(ys):
+        return torch.full_like(last(ys), torch.finfo().bits)
+
+    found, options = [], {"executor": executor, "chunk_size": 2, "engine": "eager"}
+    try:
+        for dtype in (torch.float64, torch.float32):
+            torch.set_default_dtype(dtype)
+            found.append(amil.estimate(gbm(), ONE, [0, 1e-3], bits, 8, **options).mean.item())
+    finally:
+        torch.set_default_dtype(torch.float32)
+    return found
+
+
+def noting_bytes(submit, sent):
+    def noted(function, *args, **options):
+        sent.append(sum(len(x) for x in args if isinstance(x, bytes)))
+        return submit(function, *args, **options)
+
+    return noted
+
+
+def heavy_estimate(executor):
+    sde = gbm()
+    sde.ballast = bytes(2**20)
+    return amil.estimate(sde, ONE, [0, 1e-3], last, 24, None, 0, executor, chunk_size=2)
+
+
+def test_a_pool_holds_few_copies_of_a_large_model(monkeypatch):
+    class Lazy:
+        _max_workers, waiting, most = 1, 0, 0
+
+        def submit(self, function, *args):
+            def result():
+                self.waiting -= 1
+                return function(*args)
+
+            self.waiting += 1
+            self.most = max(self.most, self.waiting)
+            return types.SimpleNamespace(result=result)
+
+    monkeypatch.setattr(executors, "_MOST_BYTES_IN_FLIGHT", 4 * 2**20)
+    pool = Lazy()
+    assert heavy_estimate(pool).mean == heavy_estimate(None).mean
+    assert pool.most == 3
+
+
+def test_a_dask_cluster_that_loses_a_worker(tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
     settings = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
     with (
@@ -158,6 +210,12 @@ def test_a_dask_cluster_that_loses_a_worker(tmp_path):
     ):
         expected, workers = estimates(None), list(client.run(os.getpid).values())
         assert estimates(client) == expected
+        assert default_dtypes(client) == [64, 32]
+        sent = []
+        monkeypatch.setattr(client, "submit", noting_bytes(client.submit, sent))
+        heavy_estimate(client)
+        assert len(sent) > 10
+        assert 2**20 < sum(sent) < 2 * 2**20
         calls = tmp_path / "calls"
 
         def fatal_for_one_worker(ys):

@@ -48,6 +48,23 @@ def test_results_print_save_and_plot(against_closed_form, tmp_path):
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_any_label_stays_text(against_closed_form, tmp_path):
+    formulas = ["=1+1", "-y", "+a", "@b", "\t=1"]
+    labels = [*formulas[:-1], "_mine", "_nolegend_", "$5 or $10", r"$\nosuch$", "a_$^$"]
+    row = against_closed_form.rows[0]
+
+    def labelled(names):
+        return amil.Study(tuple(row._replace(solver=name) for name in names), 2, 0, "")
+
+    labelled([*formulas, "a=b"]).to_csv(tmp_path / "study.csv")
+    with open(tmp_path / "study.csv", newline="") as file:
+        cells = [line[0] for line in csv.reader(file)]
+    assert cells == ["solver", *(f"'{formula}" for formula in formulas), "a=b"]
+    texts = labelled(labels).plot(tmp_path / "study.png").axes[2].get_legend().get_texts()
+    assert [text.get_text() for text in texts] == labels
+    assert not any(text.get_parse_math() for text in texts)
+
+
 def test_divergence_is_reported_and_a_jump_at_the_start_shows():
     problem = amil.problems.get("cubic_multiplicative")
     result = amil.study(

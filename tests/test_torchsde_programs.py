@@ -1,5 +1,6 @@
 """What torchsde programs do, with the engine and the clock left at "auto"."""
 
+import importlib.metadata
 import inspect
 import itertools
 import math
@@ -484,3 +485,12 @@ def test_lazy_modules_used_and_unused():
     sde = with_drift(lambda t, y: net(y))
     sde.readout = torch.nn.LazyLinear(1)
     assert_close(run(sde), run(with_drift(lambda t, y: y @ net.weight.T + net.bias)))
+
+
+def test_settings_types_and_version_survive_the_change_of_import():
+    from amil_torch.settings import NOISE_TYPES
+    from amil_torch.types import Scalar
+
+    assert NOISE_TYPES is amil.settings.NOISE_TYPES is torchsde.settings.NOISE_TYPES
+    assert Scalar is amil.types.Scalar is torchsde.types.Scalar
+    assert amil.__version__ == importlib.metadata.version("amil-torch")

@@ -70,8 +70,16 @@ class ImplicitStep:
         z, r, _ = while_loop(lambda z, r, excess: excess > 0, improve, (z, r, self._excess(z, r)))
         return z, r
 
+    def after_start(self, z: Tensor) -> Tensor:
+        """`z`, placed after y in autograd's graph. The drift may read the step's start, and a
+        derivative by a `z` from outside the graph would then search every earlier step."""
+        if tracing() or not self.y.requires_grad:
+            return z
+        with torch.enable_grad():
+            return self.y.clone().copy_(z)
+
     def _operator(self, z: Tensor) -> Operator:
-        slope = self.linearise(self.drift, z, self.joint)
+        slope = self.linearise(self.drift, self.after_start(z), self.joint)
         return lambda v: v - self.h * slope.jvp(v)
 
     def _newton(self, z: Tensor, r: Tensor) -> Tensor:
@@ -126,7 +134,7 @@ class _Inverse:
     def __init__(self, step: ImplicitStep, z: Tensor) -> None:
         self.h, self.joint = step.h, step.joint
         with torch.no_grad():
-            self.slope = Autograd(step.drift, z, differentiable=False, joint=step.joint)
+            self.slope = Autograd(step.drift, step.after_start(z), False, step.joint)
 
     def __call__(self, right: Tensor, transposed: bool) -> Tensor:
         product = self.slope.vjp if transposed else self.slope.jvp

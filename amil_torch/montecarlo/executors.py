@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import collections
-import functools
+import contextlib
+import os
+import threading
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import Future
 from typing import Any
@@ -15,25 +18,96 @@ from .results import Tally
 from .sampling import Chunk, Experiment, torch_threads
 
 _MOST_IN_FLIGHT = 1024
+_MOST_BYTES_IN_FLIGHT = 2**28
 
 
-def _on_a_worker(pickled: bytes, chunk: Chunk) -> Tally:
-    with torch_threads(1):  # The executor keeps the cores busy by running many chunks.
+class _DefaultDtype:
+    """torch has one for the whole process, so a worker's threads share it or take turns."""
+
+    def __init__(self) -> None:
+        self._turn, self._users, self._own = threading.Condition(), 0, torch.get_default_dtype()
+
+    @contextlib.contextmanager
+    def set_to(self, dtype: torch.dtype) -> Iterator[None]:
+        with self._turn:
+            self._turn.wait_for(lambda: not self._users or torch.get_default_dtype() == dtype)
+            if not self._users:
+                self._own = torch.get_default_dtype()
+                torch.set_default_dtype(dtype)
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._turn:
+                self._users -= 1
+                if not self._users:
+                    torch.set_default_dtype(self._own)
+                    self._turn.notify_all()
+
+
+_default_dtype = _DefaultDtype()
+
+
+def _on_a_worker(pickled: bytes, dtype: torch.dtype, chunk: Chunk) -> Tally:
+    # The executor keeps the cores busy by running many chunks.
+    with torch_threads(1), _default_dtype.set_to(dtype):
         experiment: Experiment = cloudpickle.loads(pickled)
         return experiment.sample(chunk)
+
+
+class _Workers:
+    """An executor, and the experiment in the form in which each chunk takes it there."""
+
+    def __init__(self, executor: Any, experiment: Experiment) -> None:
+        if not hasattr(executor, "submit"):
+            raise TypeError(
+                f"executor must be a concurrent.futures.Executor or Dask client, not {executor!r}."
+            )
+        try:
+            pickled = cloudpickle.dumps(experiment)
+        except Exception as error:
+            raise TypeError(
+                f"For an executor, the model, solver and functions must pickle: {error}"
+            ) from error
+        if hasattr(executor, "get_executor"):  # A Dask client.
+            self._executor = executor.get_executor(pure=False)
+            self._parcel, self._window = _kept_by_dask(executor, pickled), _MOST_IN_FLIGHT
+        else:
+            # Any other executor may keep a copy for each chunk that waits.
+            busy = 2 * (getattr(executor, "_max_workers", None) or os.cpu_count() or 1)
+            fitting = min(_MOST_IN_FLIGHT, _MOST_BYTES_IN_FLIGHT // len(pickled))
+            self._executor, self._parcel, self._window = executor, pickled, max(busy, fitting)
+
+    def sample(self, chunks: Iterable[Chunk]) -> Iterator[tuple[Chunk, Tally]]:
+        pending: collections.deque[tuple[Chunk, Future[Tally]]] = collections.deque()
+        task = _on_a_worker, self._parcel, torch.get_default_dtype()
+        # Workers that are threads of this process leave their thread count as torch's default.
+        with torch_threads(torch.get_num_threads()):
+            try:
+                for chunk in chunks:
+                    pending.append((chunk, self._executor.submit(*task, chunk)))
+                    if len(pending) == self._window:
+                        yield pending[0][0], pending.popleft()[1].result()
+                while pending:
+                    yield pending[0][0], pending.popleft()[1].result()
+            finally:
+                for _, future in pending:
+                    future.cancel()
+
+
+def _kept_by_dask(client: Any, pickled: bytes) -> Any:
+    """As a task's result, which Dask restores if a worker dies. Scattered data would be lost."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        return client.submit(bytes, pickled, pure=False)
 
 
 class Sampler:
     """`tallies` holds each level's samples so far. A level's paths are numbered from 0."""
 
     def __init__(self, experiment: Experiment, executor: Any, chunk_size: int, bar: Any) -> None:
-        if hasattr(executor, "get_executor"):  # A Dask client.
-            executor = executor.get_executor(pure=False)
-        if executor is not None and not hasattr(executor, "submit"):
-            raise TypeError(
-                f"executor must be a concurrent.futures.Executor or Dask client, not {executor!r}."
-            )
-        self.experiment, self._executor = experiment, executor
+        self.experiment = experiment
+        self._workers = None if executor is None else _Workers(executor, experiment)
         self._chunk_size, self._bar = chunk_size, bar
         self.tallies: dict[int | None, Tally] = collections.defaultdict(Tally)
 
@@ -46,37 +120,9 @@ class Sampler:
             for offset in range(0, count, self._chunk_size)
         )
         self._bar.total += sum(wanted.values())
-        for chunk, tally in (
-            self._here(chunks) if self._executor is None else self._elsewhere(chunks)
-        ):
+        for chunk, tally in self._workers.sample(chunks) if self._workers else self._here(chunks):
             self.tallies[chunk.level] = self.tallies[chunk.level].merge(tally)
             self._bar.update(chunk.paths)
 
     def _here(self, chunks: Iterable[Chunk]) -> Iterator[tuple[Chunk, Tally]]:
         return ((chunk, self.experiment.sample(chunk)) for chunk in chunks)
-
-    @functools.cached_property
-    def _pickled(self) -> bytes:
-        try:
-            return bytes(cloudpickle.dumps(self.experiment))
-        except Exception as error:
-            raise TypeError(
-                f"For an executor, the sde, solver, statistic and event must pickle: {error}"
-            ) from error
-
-    def _elsewhere(self, chunks: Iterable[Chunk]) -> Iterator[tuple[Chunk, Tally]]:
-        pending: collections.deque[tuple[Chunk, Future[Tally]]] = collections.deque()
-        # Workers that are threads of this process leave their thread count as torch's default.
-        with torch_threads(torch.get_num_threads()):
-            try:
-                for chunk in chunks:
-                    pending.append(
-                        (chunk, self._executor.submit(_on_a_worker, self._pickled, chunk))
-                    )
-                    if len(pending) == _MOST_IN_FLIGHT:
-                        yield pending[0][0], pending.popleft()[1].result()
-                while pending:
-                    yield pending[0][0], pending.popleft()[1].result()
-            finally:
-                for _, future in pending:
-                    future.cancel()

@@ -31,7 +31,8 @@ def style(solver: str, among: Sequence[str] = ()) -> dict[str, Any]:
     others = [name for name in among if name not in _STYLES]
     spare = _SPARE_COLOURS[others.index(solver) % len(_SPARE_COLOURS)] if solver in others else ""
     colour, marker = _STYLES.get(solver, (spare, "P"))
-    return {"color": colour, "marker": marker, "markersize": 4, "linewidth": 1.2, "label": solver}
+    label = f" {solver}"  # A legend leaves out labels that start with "_". `finish` trims it.
+    return {"color": colour, "marker": marker, "markersize": 4, "linewidth": 1.2, "label": label}
 
 
 def grid(rows: int, columns: int) -> tuple[Figure, Any]:
@@ -43,7 +44,8 @@ def finish(axes: Axes, title: str, x: str, y: str) -> None:
     axes.set(title=title, xlabel=x, ylabel=y)
     axes.grid(alpha=0.25)
     if axes.get_legend_handles_labels()[0]:
-        axes.legend(fontsize=8, labelspacing=0.25)
+        for text in axes.legend(fontsize=8, labelspacing=0.25).get_texts():
+            text.set(text=text.get_text().removeprefix(" "), parse_math=False)
 
 
 def reference_slope(axes: Axes, x: Sequence[float], first: float, order: float) -> None:

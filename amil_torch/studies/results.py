@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMAT_VERSION = 1
+_FORMULA = ("=", "+", "-", "@")
 
 
 class Row(NamedTuple):
@@ -47,8 +48,11 @@ def slope(x: Sequence[float], y: Sequence[float]) -> float:
 
 
 def write_csv(path: str | os.PathLike[str], header: Sequence[str], rows: Iterable[Any]) -> None:
+    def inert(cell: Any) -> Any:  # A spreadsheet would run such text as a formula.
+        return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(_FORMULA) else cell
+
     with open(path, "w", newline="", encoding="utf-8") as file:
-        csv.writer(file).writerows([header, *rows])
+        csv.writer(file).writerows(map(inert, row) for row in [header, *rows])
 
 
 def write_json(path: str | os.PathLike[str], content: dict[str, Any]) -> None:

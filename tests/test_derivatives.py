@@ -1,0 +1,139 @@
+"""The Jacobian products that the eager engine takes while it solves."""
+
+import numpy as np
+import pytest
+import torch
+from helpers import assert_close, double, states
+from torch.autograd.function import once_differentiable
+
+import amil_torch as amil
+from amil_torch.model.derivatives import Autograd
+
+MIXING = double([[1, 2], [-3, 0.5]])
+
+
+class Sine(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, x):
+        ctx.save_for_backward(x)
+        return x.sin()
+
+
+class OnceDifferentiable(Sine):
+    @staticmethod
+    @once_differentiable
+    def backward(ctx, gradient):
+        return gradient * ctx.saved_tensors[0].cos()
+
+
+class BackwardInNumpy(Sine):
+    @staticmethod
+    def backward(ctx, gradient):
+        x = ctx.saved_tensors[0].detach().numpy()
+        return torch.from_numpy(gradient.detach().numpy() * np.cos(x))
+
+
+def overwritten(x):
+    result = x.tanh()
+    result -= x
+    return result
+
+
+def distance_to_origin(x):
+    return torch.cdist(x, x.new_zeros(1, 2)) * x
+
+
+# Each function, and the same one as autograd can differentiate it.
+AWKWARD = {
+    "no backward": (Sine.apply, torch.sin),
+    "once differentiable": (lambda x: x + OnceDifferentiable.apply(x), lambda x: x + x.sin()),
+    "backward in NumPy": (lambda x: x + BackwardInNumpy.apply(x), lambda x: x + x.sin()),
+    "saved value overwritten": (overwritten, lambda x: x.tanh() - x),
+    "no first derivative": (
+        lambda x: torch.igamma(x * x + 1, torch.zeros_like(x)) + x * x,
+        torch.square,
+    ),
+    "no second derivative": (distance_to_origin, lambda x: x.norm(dim=1, keepdim=True) * x),
+}
+
+
+@pytest.mark.parametrize("name", AWKWARD)
+@pytest.mark.parametrize("context", [torch.no_grad, torch.enable_grad])
+def test_differences_stand_in_for_a_missing_derivative(name, context):
+    awkward, smooth = (lambda y, f=f: f(y @ MIXING) for f in AWKWARD[name])
+    y, v = torch.randn(2, 3, 2, dtype=torch.float64)
+    jvp, vjp = torch.func.jvp(smooth, (y,), (v,))[1], torch.func.vjp(smooth, y)[1](v)[0]
+    with context():
+        slope = Autograd(awkward, y, differentiable=True)
+        assert_close(slope.jvp(v), jvp, 1e-6)
+        assert_close(slope.vjp(v), vjp, 1e-6)
+        assert any(torch.allclose(slope.jvp_or_vjp(v), x, atol=1e-6) for x in (jvp, vjp))
+
+
+@pytest.mark.parametrize("name", ["once differentiable", "no second derivative"])
+def test_a_product_by_differences_has_a_gradient(name):
+    y, v = torch.randn(2, 3, 2, dtype=torch.float64)
+    y.requires_grad_()
+    products = (Autograd(f, y, differentiable=True).jvp(v) for f in AWKWARD[name])
+    assert_close(*(torch.autograd.grad(x.sum(), y)[0] for x in products), 1e-5)
+
+
+def nodes_searched(output, source):
+    """Autograd visits every node behind `output` that lies at least as deep as `source`."""
+    depths = {None: -1}
+
+    def depth(root):
+        stack = [root]
+        while stack:
+            parents = [] if stack[-1] is None else [x for x, _ in stack[-1].next_functions]
+            if unknown := [x for x in parents if x not in depths]:
+                stack += unknown
+            else:
+                depths.setdefault(stack.pop(), 1 + max(map(depths.get, parents), default=-1))
+        return depths[root]
+
+    depth(output.grad_fn)
+    least = depth(source.grad_fn)
+    return sum(x >= least for x in depths.values())
+
+
+@pytest.mark.parametrize(
+    ("noise_type", "sde_type", "scheme", "event"),
+    [
+        ("general", "ito", "milstein", None),
+        ("diagonal", "stratonovich", "euler", None),
+        ("general", "ito", "ssbm", lambda t, y: y[:, 0] + 9),
+    ],
+)
+def test_a_step_does_not_search_the_earlier_steps(noise_type, sde_type, scheme, event, monkeypatch):
+    def g(t, y):
+        return 0.1 * (y.flip(1) if noise_type == "diagonal" else y[:, :, None].sin() * MIXING)
+
+    def counting(output, source, *args, **options):
+        searched.append(nodes_searched(output, source))
+        return grad(output, source, *args, **options)
+
+    grad, searched, most = torch.autograd.grad, [], []
+    monkeypatch.setattr(torch.autograd, "grad", counting)
+    sde, solver = amil.SDE(lambda t, y: -y, g, noise_type, sde_type), amil.FixedStep(scheme, 0.1)
+    for end in (0.2, 0.8):
+        y0 = states(2, 1, 2).requires_grad_()
+        amil.solve(sde, y0, [0, end], solver, engine="eager", event=event).ys.sum().backward()
+        most.append(max(searched))
+    assert most[1] < 1.5 * most[0]
+
+
+@pytest.mark.filterwarnings("ignore:Anomaly Detection")
+@pytest.mark.parametrize("noise_type", ["diagonal", "scalar"])
+def test_detect_anomaly_leaves_a_square_root_at_zero_alone(noise_type):
+    def g(t, y):
+        return y.abs().sqrt() if noise_type == "diagonal" else y.abs().sqrt()[:, :, None]
+
+    def run():
+        sde, solver = amil.SDE(lambda t, y: 1 - y, g, noise_type), amil.FixedStep("milstein", 0.1)
+        return amil.solve(sde, states(3, 0), [0, 0.3], solver, seed=0, engine="eager").ys
+
+    with torch.autograd.detect_anomaly():
+        watched = run()
+        assert torch.is_anomaly_enabled() and torch.is_anomaly_check_nan_enabled()
+    assert torch.equal(watched, run())
