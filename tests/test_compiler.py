@@ -1,15 +1,19 @@
 """Compiled functions against torch's own."""
 
+import functools
 import math
 import operator
 
+import numpy as np
 import pytest
 import torch
 from helpers import assert_close, double
 from torch.nn import functional
 
+import amil_torch as amil
+from amil_torch.compiler.ir.opcodes import FUNCTIONS
 from amil_torch.model.derivatives import Autograd, Traced
-from amil_torch.rows import Unsupported, map_rows, tracing
+from amil_torch.rows import Unsupported, branch, map_rows, subroutine, tracing, while_loop
 
 SPECIAL = [0.0, -0.0, 1, -1, 2, -2, 3, -3, 0.5, -0.5, math.inf, -math.inf, math.nan]
 EXTREME = [1e-310, 1e-40, 1e308, -1e308, 709.7, 712, -745, 88.7, -103, 1e22, math.pi]
@@ -189,3 +193,141 @@ def test_special_values(function):
 def test_rows_that_meet_are_found_out(function):
     with pytest.raises(Unsupported, match="mix the rows"):
         map_rows(function, [torch.randn(7, 7)])
+
+
+def gradient(function, x):
+    def summed(x):
+        slope = Traced(function, x) if tracing() else Autograd(function, x, differentiable=False)
+        return slope.vjp(torch.ones_like(slope.value))
+
+    return map_rows(summed, [x])[0], summed(x)
+
+
+def test_every_function_of_the_graph_has_code_and_a_derivative():
+    def all_of_them(x):
+        a, b = x.unbind(1)
+        two = {"atan2": (a, b), "hypot": (a, b), "fmod": (a, b), "acosh": (1 + a,)}
+        return torch.stack([getattr(torch, str(op))(*two.get(str(op), [a])) for op in FUNCTIONS], 1)
+
+    assert_close(*gradient(all_of_them, 0.1 + 0.8 * torch.rand(20, 2, dtype=torch.float64)))
+
+
+TIES = {
+    "amax and amin": lambda x: x.amax(1) + 3 * x.amin(1),
+    "over two axes": lambda x: (x[:, None] + x[:, :, None]).amax((1, 2)),
+    "with a place": lambda x: x.max(1).values + 3 * x.min(1).values,
+    "of two": lambda x: x.maximum(x.roll(1, 1)) + 3 * x.minimum(x.flip(1)) + 9 * x.fmax(x[:, :1]),
+    "norms": lambda x: sum(
+        3**i * x.norm(p, 1) for i, p in enumerate([1, 2, 3, math.inf, -math.inf])
+    ),
+    "limits": lambda x: x.clamp(0, 1) + 3 * x.clamp_min(1) + 9 * functional.hardtanh(x),
+    "moving limits": lambda x: torch.clamp(*x.unbind(1)),
+    "origins": lambda x: x.std(1) + x[:, 0].atan2(x[:, 1]) + x[:, 0].logaddexp(x[:, 2]),
+}
+
+
+@pytest.mark.parametrize("name", TIES)
+def test_gradients_at_ties_are_torch_s(name):
+    assert_close(*gradient(TIES[name], torch.cartesian_prod(*[double([-1, 0, 1, 2])] * 3)))
+
+
+def test_the_maximum_of_a_whole_tensor_shares_its_gradient():
+    y0 = torch.ones(1, 3, dtype=torch.float64, requires_grad=True)
+    sde = amil.SDE(lambda t, y: y.max().expand_as(y), lambda t, y: torch.zeros_like(y))
+    y = amil.solve(sde, y0, [0, 1], amil.FixedStep("euler", 1), engine="fused").ys[-1]
+    assert_close(torch.autograd.grad(y.sum(), y0)[0], 2)
+
+
+def test_the_first_nan_is_the_extreme():
+    x = torch.cartesian_prod(*[double([0, 1, math.nan])] * 3)
+    found = map_rows(lambda x: (x.argmax(1), x.argmin(1)), [x])
+    assert torch.equal(torch.stack(found), torch.stack([x.argmax(1), x.argmin(1)]))
+
+
+def test_transposed_products_inside_loops_and_branches():
+    def pulled(x):
+        return Traced(lambda z: (z @ MATRIX.T).sin()[:, 1:], x).vjp(x)
+
+    def by_hand(x):
+        return ((x @ MATRIX[1:].T).cos() * x) @ MATRIX[1:]
+
+    def repeated(product, x):
+        def body(k, x):
+            return k + 1, branch(x[:, :1] > 0, product, lambda x: x - product(2 * x), x)
+
+        return while_loop(lambda k, x: k < 3, body, (x[:, 1:2].floor(), x))[1]
+
+    x = torch.randn(30, 3, dtype=torch.float64)
+    assert_close(map_rows(functools.partial(repeated, pulled), [x])[0], repeated(by_hand, x))
+
+
+def test_two_linearisations_at_one_point_are_independent():
+    def product(x):
+        factor = Traced(torch.sin, x).value
+        return Traced(lambda z: factor * z, x).jvp(torch.ones_like(x))
+
+    x = double([[0.3], [2]])
+    assert_close(map_rows(product, [x])[0], x.sin())
+
+
+class Setting:
+    def __init__(self, value):
+        self.value = value
+
+    def apply(self, x):
+        return x * self.value
+
+
+# Each gives a function and its other arguments, which together multiply by c.
+BAKED = {
+    "argument": lambda c: (lambda x, c: x * c, c),
+    "NumPy number": lambda c: (lambda x, c: x * float(c), np.float32(c)),
+    "list": lambda c: (lambda x, cs: x * cs[0], [c]),
+    "closure": lambda c: (lambda x: x * c,),
+    "default": lambda c: (lambda x, c=c: x * c,),
+    "attribute": lambda c: (Setting(c).apply,),
+    "function": lambda c: (lambda x, f: f(x), functools.partial(torch.mul, other=c)),
+}
+
+
+@pytest.mark.parametrize("name", BAKED)
+def test_what_a_subroutine_bakes_in_is_part_of_its_key(name):
+    x = double([[1], [2]])
+
+    def times(c):
+        function, *rest = BAKED[name](c)
+        return map_rows(lambda x: subroutine(function, None, x, x, *rest), [x])[0]
+
+    for c in (0.25, 0.75):
+        assert_close(times(c), c * x)
+
+
+def test_a_subroutine_does_not_bake_in_a_tensor():
+    with pytest.raises(Unsupported, match="not one of its arguments"):
+        map_rows(lambda x: subroutine(lambda x: x * MATRIX[0], None, x, x), [MATRIX])
+
+
+def test_a_float_that_a_scheme_hands_to_the_model_is_not_stale():
+    class Implicit(amil.Scheme):
+        def __init__(self, h):
+            super().__init__()
+            self.h = h
+
+        def forward(self, sde, t, y, inc):
+            return sde.solve_implicit(t, y, self.h)
+
+    sde = amil.SDE(lambda t, y: -y, lambda t, y: torch.zeros_like(y))
+    for h in (0.25, 0.125):
+        solver = amil.FixedStep(Implicit(h), h)
+        y = amil.solve(sde, double([[1], [1]]), [0, 1], solver, engine="fused").ys[-1]
+        assert_close(y, (1 + h) ** (-1 / h))
+
+
+def test_the_switch_prints_the_graph_and_the_code(monkeypatch, capsys):
+    map_rows(lambda x: x.tanh() - 41, [MATRIX[:, :1]])
+    assert not capsys.readouterr().err
+    monkeypatch.setenv("AMIL_TORCH_PRINT_KERNELS", "1")
+    map_rows(lambda x: x.tanh() - 42, [MATRIX[:, :1]])
+    graph, code = capsys.readouterr().err.split("; LLVM")
+    assert "float64 = tanh(n" in graph and "const[42.0]" in graph and "out0[" in graph
+    assert "define void @kernel" in code

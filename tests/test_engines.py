@@ -28,6 +28,7 @@ from torch import nn
 
 import amil_torch as amil
 from amil_torch.compiler.cpu import cache
+from amil_torch.compiler.cpu.kernel import Kernel
 from amil_torch.model.analysis.python_state import Snapshot
 
 TS = [0, 0.1, 0.37, 1]
@@ -222,12 +223,20 @@ def test_narrower_targets(cpu, monkeypatch):
     agree(with_drift(lambda t, y: y.sin() - y.exp() + (1 + y * y) ** 0.3), states(21, 2))
 
 
-def test_ctrl_c_stops_a_solve_that_would_take_hours():
-    arguments = gbm(0, 0.1), states(64, 1), [0, 1]
+def test_ctrl_c_stops_a_kernel_that_has_work_left(monkeypatch):
+    arguments = gbm(0, 0.1), states(2**15, 1), [0, 1]
     amil.solve(*arguments, default(1e-2), engine="fused")
-    threading.Timer(0.5, _thread.interrupt_main).start()
-    with pytest.raises(KeyboardInterrupt):
-        amil.solve(*arguments, default(1e-11), engine="fused")
+    call, shares_begun = Kernel._call, []
+
+    def interrupted_call(kernel, frame):
+        _thread.interrupt_main()
+        call(kernel, frame)
+        shares_begun.append(int(frame["next_task"][0]) / frame["tasks"])
+
+    with monkeypatch.context() as patch, threads(1), pytest.raises(KeyboardInterrupt):
+        patch.setattr(Kernel, "_call", interrupted_call)
+        amil.solve(*arguments, default(1e-5), engine="fused")
+    assert len(shares_begun) == 1 and shares_begun[0] < 1
     assert amil.solve(*arguments, default(1e-2), engine="fused").ys.isfinite().all()
 
 

@@ -219,5 +219,6 @@ def test_normals_drawn_ahead_are_those_that_torch_gives_on_other_devices(batch, 
     noise = FreshSource(round_keys(5, "cpu"), torch.float64, 0, width, None, 0, 1)
     path = torch.arange(batch)[:, None] + 2**35
     assert_close(
-        normals._by_kernel(noise, path, 7, 3), normals._by_torch(noise, path, 7, 3).flatten()
+        normals._by_kernel(normals._kernel(noise), noise, path, 7, 3),
+        normals._by_torch(noise, path, 7, 3).flatten(),
     )

@@ -35,19 +35,21 @@ def call_program(program: Program, *args: Tensor) -> Tensor:
 
     (output,) = program.tape.outputs
     like: Spec = ((len(args[-1]), *output.shape[1:]), output.dtype)
-    return primitive((program.prefix, program.key), lowering, args, [like])[0]
+    return primitive(program.prefix, lowering, args, [like])[0]
 
 
 def subroutine(function: Callable[..., Any], key: Hashable, like: Tree, *args: Any) -> Tree:
     """Calls `function`, which is traced only when a kernel is built, and not on every solve.
 
-    Only the tensors in `args` may vary for one `key`. The result has the shapes of `like`.
+    The tensors in `args` are its operands, and it may read no others. All else in `args` and in
+    its closure is compiled in, so other values make another kernel, as another `key` does. The
+    result has the shapes of `like`.
     """
     if not tracing():
         return function(*args)  # type: ignore[no-any-return]
 
     def lowering(*arrays: Nodes) -> list[Nodes]:
-        traced = trace(_on_leaves(function, args), specs(args), "")
+        traced = trace(_on_leaves(function, args), specs(args), "", closed=True)
         return lower(traced.program, arrays, bake=True)
 
     name = (function.__qualname__, key)

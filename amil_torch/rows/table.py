@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
+
 from torch import Tensor
 
 from ..compiler.frontend.arrays import Nodes, array, each
@@ -16,6 +18,11 @@ class Table:
 
     def __init__(self, name: str, values: Tensor) -> None:
         self.name, self.values = name, values.contiguous().view(-1)
+
+    @property
+    def key(self) -> Hashable:
+        """All that a kernel knows of it."""
+        return self.name, self.values.dtype
 
     def __getitem__(self, index: Tensor | int) -> Tensor:
         if not tracing():

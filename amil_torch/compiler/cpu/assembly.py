@@ -28,6 +28,11 @@ class Assembly:
         self._entry: list[str] = []
         self._body: list[str] = []
         self._numbers = itertools.count()
+        self._slots = 0
+
+    def stack_bytes(self) -> int:
+        """A bound on the function's stack: its slots, and two spills of every value it computes."""
+        return (self._slots + 2 * len(self._body)) * max(8 * self.lanes, 64)
 
     def text(self) -> str:
         header = "define void @kernel(ptr %frame) #0 {"
@@ -73,6 +78,8 @@ class Assembly:
         return self.frame[name]
 
     def slot(self, kind: str, count: int = 1) -> str:
+        """Room on the stack for `count` scalars or vectors."""
+        self._slots += count
         return self.value(f"alloca {kind}, i64 {count}, align 64", True)
 
     def address(self, kind: str, base: str, index: str | int) -> str:

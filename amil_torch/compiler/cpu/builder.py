@@ -4,15 +4,19 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import os
+import sys
 from collections.abc import Iterator, Mapping, Sequence
 
 import torch
 
 from ..ir import graph
 from ..ir.graph import BOOL, I64, Node
+from ..ir.listing import Listing
 from .assembly import Assembly
 from .codegen import Scope
-from .kernel import Kernel, Target
+from .kernel import Kernel
+from .target import Target
 
 
 class KernelBuilder:
@@ -21,13 +25,22 @@ class KernelBuilder:
     def __init__(self, lanes: int) -> None:
         self.lanes = lanes
         self._asm = Assembly(lanes)
+        printing = os.environ.get("AMIL_TORCH_PRINT_KERNELS", "") not in ("", "0")
+        self._listing = Listing() if printing else None
         self._slots: dict[Node, str] = {}
         self._fixed: dict[Node, str] = {}
         self._mask = self._asm.constant(True, BOOL)
         self.lane = self._bind(I64, f"<{', '.join(f'i64 {i}' for i in range(lanes))}>")
+        self._note(f"{{}} := the lane's number, of {lanes}", [self.lane])
 
     def compile(self, target: Target) -> Kernel:
-        return Kernel(self._asm.text(), list(self._asm.frame), self.lanes, target)
+        if self._listing:
+            print(f"; graph\n{self._listing}\n; LLVM\n{self._asm.text()}", file=sys.stderr)
+        return Kernel(self._asm, target)
+
+    def _note(self, statement: str, *groups: Sequence[Node]) -> None:
+        if self._listing:
+            self._listing.add(statement, *groups)
 
     def _scope(self) -> Scope:
         return Scope(self._asm, self._mask, self._fixed, self._slots)
@@ -37,8 +50,10 @@ class KernelBuilder:
         self._fixed[node] = value
         return node
 
-    def _uniform(self, scalar: str) -> Node:
-        return self._bind(I64, self._asm.splat(scalar, I64))
+    def _uniform(self, scalar: str, meaning: str, *groups: Sequence[Node]) -> Node:
+        node = self._bind(I64, self._asm.splat(scalar, I64))
+        self._note(f"{{}} := {meaning}", [node], *groups)
+        return node
 
     def _scalar(self, uniform: Node | int) -> str:
         if isinstance(uniform, int):
@@ -46,12 +61,14 @@ class KernelBuilder:
         return self._asm.lane(self._scope().values([uniform])[0], I64)
 
     def integer(self, name: str) -> Node:
-        return self._uniform(self._asm.argument(name, "i64"))
+        return self._uniform(self._asm.argument(name, "i64"), f"the argument {name}")
 
     def compute(self, nodes: Sequence[Node]) -> list[Node]:
         """The present values of `nodes`, which later assignments leave alone."""
         values = self._scope().values(nodes)
-        return [self._bind(node.dtype, value) for node, value in zip(nodes, values, strict=True)]
+        fixed = [self._bind(node.dtype, value) for node, value in zip(nodes, values, strict=True)]
+        self._note("{} := {}", fixed, nodes)
+        return fixed
 
     def hoist(self, nodes: Sequence[Node]) -> None:
         """Computes `nodes` once for the rest of this block."""
@@ -59,6 +76,7 @@ class KernelBuilder:
 
     def declare(self, initial: Mapping[Node, Node]) -> None:
         """Gives each variable its first value, in all lanes."""
+        self._note("declare {} := {}", list(initial), list(initial.values()))
         values = self._scope().values(list(initial.values()))
         for node, value in zip(initial, values, strict=True):
             if node not in self._slots:
@@ -72,10 +90,12 @@ class KernelBuilder:
 
     def assign(self, variables: Sequence[Node], values: Sequence[Node]) -> None:
         changed = {old: new for old, new in zip(variables, values, strict=True) if old is not new}
+        self._note("{} := {}", list(changed), list(changed.values()))
         self._scope().update([self._slots[old] for old in changed], list(changed.values()))
 
     def store(self, buffer: str, start: Node, values: Sequence[Node]) -> None:
         """Each lane writes `values` to consecutive elements from its own `start`."""
+        self._note(f"{buffer}[{{}}:] := {{}}", [start], values)
         scope, base = self._scope(), self._asm.argument(buffer)
         for offset, node in enumerate(values):
             index, value = scope.values([start + offset, node])
@@ -89,6 +109,7 @@ class KernelBuilder:
 
     def stash(self, buffer: str, start: Node, values: Sequence[Node]) -> None:
         """Writes whole vectors, idle lanes included. `start` must be the same in all lanes."""
+        self._note(f"vectors of {buffer}[{{}}:] := {{}}", [start], values)
         addresses = self._vectors(buffer, start, [node.dtype for node in values])
         for node, address, value in zip(
             values, addresses, self._scope().values(values), strict=True
@@ -97,13 +118,16 @@ class KernelBuilder:
 
     def unstash(self, buffer: str, start: Node, dtypes: Sequence[torch.dtype]) -> list[Node]:
         places = zip(dtypes, self._vectors(buffer, start, dtypes), strict=True)
-        return [self._bind(dtype, self._asm.read(dtype, address)) for dtype, address in places]
+        nodes = [self._bind(dtype, self._asm.read(dtype, address)) for dtype, address in places]
+        self._note(f"{{}} := vectors of {buffer}[{{}}:]", nodes, [start])
+        return nodes
 
     def _reduce(self, operation: str, node: Node) -> Node:
         asm = self._asm
         value = asm.select(self._mask, I64, self._scope().values([node])[0], "zeroinitializer")
         name = f"llvm.vector.reduce.{operation}.{asm.mangled(I64)}"
-        return self._uniform(asm.call("i64", name, (asm.vector(I64), value)))
+        result = asm.call("i64", name, (asm.vector(I64), value))
+        return self._uniform(result, f"{operation} over the lanes of {{}}", [node])
 
     def largest(self, count: Node) -> Node:
         return self._reduce("smax", count)
@@ -116,8 +140,10 @@ class KernelBuilder:
         mask, fixed = self._mask, dict(self._fixed)
         yield
         self._mask, self._fixed = mask, fixed
+        self._note("end")
 
     def _narrow(self, condition: Node) -> None:
+        self._note("where {}:", [condition])
         self._mask = self._asm.both(self._scope().values([condition])[0], self._mask)
 
     @contextlib.contextmanager
@@ -127,6 +153,7 @@ class KernelBuilder:
         self._narrow(condition)
         yield
         self._mask = outer
+        self._note("end")
 
     @contextlib.contextmanager
     def when(self, condition: Node, seldom: bool = True) -> Iterator[None]:
@@ -141,6 +168,7 @@ class KernelBuilder:
 
     @contextlib.contextmanager
     def while_any(self, condition: Node) -> Iterator[None]:
+        self._note("while any {}:", [condition])
         with self._block(), self._asm.loop() as go_on_if:
             go_on_if(self._any(condition))
             go_on_if(self._asm.not_interrupted())
@@ -153,7 +181,8 @@ class KernelBuilder:
         if while_any is not None:
             also = functools.partial(self._any, while_any)
         with self._block(), self._asm.range(0, self._scalar(count), also) as index:
-            yield self._uniform(index)
+            limits = [self.lane.like(count)] if self._listing else []
+            yield self._uniform(index, "each number below {}:", limits)
 
     @contextlib.contextmanager
     def tasks(self) -> Iterator[Node]:
@@ -163,7 +192,7 @@ class KernelBuilder:
             task = asm.value(f"atomicrmw add ptr {asm.argument('next_task')}, i64 1 monotonic")
             go_on_if(asm.value(f"icmp slt i64 {task}, {asm.argument('tasks', 'i64')}"))
             go_on_if(asm.not_interrupted())
-            yield self._uniform(task)
+            yield self._uniform(task, "each task:")
 
 
 def row_builder(target: Target) -> KernelBuilder:

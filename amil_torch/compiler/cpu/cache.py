@@ -7,7 +7,8 @@ from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 from ..ir import graph
-from .kernel import COMPILER_LOCK, Target, host_target
+from .jit import COMPILER_LOCK
+from .target import Target, host_target
 
 Built = TypeVar("Built")
 

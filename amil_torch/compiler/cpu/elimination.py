@@ -14,7 +14,7 @@ class AugmentedMatrix:
         self.asm, self.size, self.dtype = asm, size, dtype
         self._kind = asm.vector(dtype)
         self._row_kind = f"[{size + 1} x {self._kind}]"
-        self._memory = asm.slot(self._row_kind, size)
+        self._memory = asm.slot(self._kind, size * (size + 1))
 
     def _address(self, row: str | int, column: str | int) -> str:
         start = self.asm.address(self._row_kind, self._memory, row)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -10,9 +11,12 @@ from torch import Tensor
 
 from ..ir import autodiff, graph
 from ..ir.opcodes import Opcode
-from .arrays import Nodes, array, flat, shaped
+from .arrays import Nodes, each, flat, shaped
+from .fingerprint import fingerprint
 from .recorder import Primitive, current_recorder
 from .tracing import Spec
+
+_labels = itertools.count()
 
 
 def primitive(
@@ -21,8 +25,8 @@ def primitive(
     args: Sequence[Tensor],
     like: list[Spec],
 ) -> list[Tensor]:
-    """Puts an operation on the tape. Its `key` must determine what `lowering` builds."""
-    recorder, operation = current_recorder(), Primitive(key, lowering)
+    """Puts an operation on the tape. Whatever `lowering` closes over becomes part of its key."""
+    recorder, operation = current_recorder(), Primitive((key, fingerprint(lowering)), lowering)
     assert recorder is not None
     forward_mode = torch.autograd.forward_ad._current_level >= 0
     if forward_mode or any(arg.requires_grad for arg in args):
@@ -30,10 +34,9 @@ def primitive(
     return recorder.primitive(operation, args, like)
 
 
-def mark(nodes: Nodes, label: Hashable = None) -> Nodes:
-    """The same values as distinct nodes, so that derivatives can be taken with respect to them."""
-    marked = [graph.make(Opcode.MARK, [x], x.dtype, (label, i)) for i, x in enumerate(nodes.flat)]
-    return array(marked, nodes.shape)
+def mark(nodes: Nodes) -> Nodes:
+    """The same values as new nodes, so that derivatives can be taken with respect to them alone."""
+    return each(lambda x: graph.make(Opcode.MARK, [x], x.dtype, next(_labels)), nodes)
 
 
 def push_forward(
@@ -67,7 +70,7 @@ class _Differentiable(torch.autograd.Function):
         count, operation = len(ctx.args), ctx.operation
 
         def lowering(*arrays: Nodes) -> list[Nodes]:
-            inputs = [mark(nodes, object()) for nodes in arrays[:count]]
+            inputs = [mark(nodes) for nodes in arrays[:count]]
             return pull_back(operation.lower(*inputs), inputs, arrays[count:])
 
         operands = [*ctx.args, *cotangents]
@@ -81,7 +84,7 @@ class _Differentiable(torch.autograd.Function):
         count, operation = len(ctx.args), ctx.operation
 
         def lowering(*arrays: Nodes) -> list[Nodes]:
-            inputs = [mark(nodes, object()) for nodes in arrays[:count]]
+            inputs = [mark(nodes) for nodes in arrays[:count]]
             return push_forward(operation.lower(*inputs), inputs, arrays[count:])
 
         given = zip(tangents[2:], ctx.args, strict=True)

@@ -19,7 +19,7 @@ from ...compiler.ir import graph
 from ...compiler.ir.graph import F64, I64
 from ...noise.philox import BLOCK
 from ...noise.source import Source
-from ...rows import trace_call
+from ...rows import Unsupported, trace_call
 
 _NUMBERS_AHEAD = 2**17
 _GROUPS_AHEAD = 64
@@ -29,7 +29,8 @@ def normals_from(step: int, noise: Source, path: Tensor) -> dict[int, Tensor]:
     """By step number, of shape (batch, width): for this step's group, and some later ones."""
     first, fitting = step // BLOCK, _NUMBERS_AHEAD // (BLOCK * len(path) * max(noise.width, 1))
     groups = max(1, min(fitting, _GROUPS_AHEAD, first + 1))
-    draw = _by_kernel if path.is_cpu and noise.width else _by_torch
+    kernel = _kernel(noise) if path.is_cpu and noise.width else None
+    draw = functools.partial(_by_kernel, kernel) if kernel else _by_torch
     numbers = draw(noise, path, first, groups).view(groups, len(path), BLOCK, noise.width)
     return dict(enumerate((x for group in numbers for x in group.unbind(1)), first * BLOCK))
 
@@ -39,8 +40,11 @@ def _by_torch(noise: Source, path: Tensor, first: int, groups: int) -> Tensor:
     return noise.draw_ahead(path, group, torch.arange(noise.width, device=path.device))
 
 
-def _by_kernel(noise: Source, path: Tensor, first: int, groups: int) -> Tensor:
-    kernel = cached(("normals", noise.dtype), functools.partial(_compile, noise))
+def _kernel(noise: Source) -> Kernel | None:
+    return cached(("normals", noise.dtype), functools.partial(_compile, noise))
+
+
+def _by_kernel(kernel: Kernel, noise: Source, path: Tensor, first: int, groups: int) -> Tensor:
     count = len(path) * noise.width
     numbers = path.new_empty(groups * count * BLOCK, dtype=noise.dtype)
     sizes = {"first": first, "groups": groups, "width": noise.width, "count": count}
@@ -49,7 +53,7 @@ def _by_kernel(noise: Source, path: Tensor, first: int, groups: int) -> Tensor:
     return numbers
 
 
-def _compile(noise: Source, target: Target) -> Kernel:
+def _compile(noise: Source, target: Target) -> Kernel | None:
     """A lane takes one block of one path through all the groups."""
     counter = torch.empty((0, 1), dtype=I64, device="cpu")
     program = trace_call(noise.draw_ahead, counter, counter, counter).program
@@ -64,4 +68,7 @@ def _compile(noise: Source, target: Target) -> Kernel:
                 counters = [array(x) for x in (path, first + group, block)]
                 numbers = builder.compute(flat(lower(program, counters, bake=True)))
                 builder.store("numbers", (group * count + at) * BLOCK, numbers)
-    return builder.compile(target)
+    try:
+        return builder.compile(target)
+    except Unsupported:  # This process cannot load machine code.
+        return None
