@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import itertools
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 
@@ -29,6 +29,7 @@ class Assembly:
         self._body: list[str] = []
         self._numbers = itertools.count()
         self._slots = 0
+        self._staged: dict[tuple[str, int], str] = {}
 
     def stack_bytes(self) -> int:
         """A bound on the function's stack: its slots, and two spills of every value it computes."""
@@ -160,21 +161,34 @@ class Assembly:
         return self.value(f"icmp eq i64 {flag}, 0")
 
     def gather(self, dtype: torch.dtype, base: str, index: str, mask: str) -> str:
-        return self._indirect(dtype, base, index, mask, None)
+        near = self._staging(str(dtype), dtype, 1)
+        self.write(dtype, near, "zeroinitializer")
+        self._move("gather", dtype, base, index, mask, near, 1)
+        return self.read(dtype, near)
 
-    def scatter(self, dtype: torch.dtype, base: str, index: str, mask: str, value: str) -> None:
-        self._indirect(dtype, base, index, mask, value)
+    def scatter(
+        self, dtype: torch.dtype, base: str, index: str, mask: str, values: Sequence[str]
+    ) -> None:
+        """Each lane writes `values` to consecutive elements from its own `index`."""
+        near = self._staging(str(dtype), dtype, len(values))
+        for i, value in enumerate(values):
+            self.write(dtype, self.address(SCALAR_TYPES[dtype], near, i * self.lanes), value)
+        self._move("scatter", dtype, base, index, mask, near, len(values))
 
-    def _indirect(
-        self, dtype: torch.dtype, base: str, index: str, mask: str, value: str | None
-    ) -> str:
+    def _staging(self, purpose: str, dtype: torch.dtype, count: int) -> str:
+        """A slot that all moves of one size share, since LLVM's time grows with the slots."""
+        if (purpose, count) not in self._staged:
+            self._staged[purpose, count] = self.slot(self.vector(dtype), count)
+        return self._staged[purpose, count]
+
+    def _move(
+        self, way: str, dtype: torch.dtype, base: str, index: str, mask: str, near: str, count: int
+    ) -> None:
         """A loop over the lanes: as fast as the instructions, and short on targets without them."""
-        element = SCALAR_TYPES[dtype]
-        indices, values = self.slot(self.vector(I64)), self.slot(self.vector(dtype))
+        element, indices = SCALAR_TYPES[dtype], self._staging("indices", I64, 1)
         self.write(I64, indices, self.select(mask, I64, index, self.constant(-1, I64)))
-        self.write(dtype, values, value or "zeroinitializer")
-        name = f"{'gather' if value is None else 'scatter'}.{element}"
-        source, target = ("%far", "%near") if value is None else ("%near", "%far")
+        name = f"{way}.{element}.{count}"
+        source, target = ("%far", "%near") if way == "gather" else ("%near", "%far")
         self.globals[name] = f"""
             define internal void @{name}(ptr %base, ptr %indices, ptr %values) noinline nounwind {{
             entry: br label %top
@@ -183,14 +197,16 @@ class Assembly:
               %index = load i64, ptr %at
               %wanted = icmp sge i64 %index, 0
               br i1 %wanted, label %move, label %rest
-            move: %far = getelementptr {element}, ptr %base, i64 %index
-              %near = getelementptr {element}, ptr %values, i64 %lane
+            move: %i = phi i64 [0, %top], [%following, %move]
+              %far = getelementptr [1 x {element}], ptr %base, i64 %index, i64 %i
+              %near = getelementptr [{self.lanes} x {element}], ptr %values, i64 %i, i64 %lane
               %value = load {element}, ptr {source}
               store {element} %value, ptr {target}
-              br label %rest
+              %following = add i64 %i, 1
+              %unfinished = icmp slt i64 %following, {count}
+              br i1 %unfinished, label %move, label %rest
             rest: %next = add i64 %lane, 1
               %more = icmp slt i64 %next, {self.lanes}
               br i1 %more, label %top, label %done
             done: ret void }}"""
-        self.call("void", name, ("ptr", base), ("ptr", indices), ("ptr", values))
-        return self.read(dtype, values)
+        self.call("void", name, ("ptr", base), ("ptr", indices), ("ptr", near))

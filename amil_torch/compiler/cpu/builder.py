@@ -94,12 +94,12 @@ class KernelBuilder:
         self._scope().update([self._slots[old] for old in changed], list(changed.values()))
 
     def store(self, buffer: str, start: Node, values: Sequence[Node]) -> None:
-        """Each lane writes `values` to consecutive elements from its own `start`."""
+        """Each lane writes `values`, of one type, to consecutive elements from its own `start`."""
         self._note(f"{buffer}[{{}}:] := {{}}", [start], values)
-        scope, base = self._scope(), self._asm.argument(buffer)
-        for offset, node in enumerate(values):
-            index, value = scope.values([start + offset, node])
-            self._asm.scatter(node.dtype, base, index, self._mask, value)
+        if values:
+            index, *computed = self._scope().values([start, *values])
+            base = self._asm.argument(buffer)
+            self._asm.scatter(values[0].dtype, base, index, self._mask, computed)
 
     def _vectors(self, buffer: str, start: Node, dtypes: Sequence[torch.dtype]) -> list[str]:
         # Every entry is as wide as the widest type, so one buffer can hold a record of mixed types.
