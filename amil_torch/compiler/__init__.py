@@ -1,5 +1,5 @@
 """Compiles batched torch code to SIMD machine code, a row in each lane. It knows nothing of SDEs.
 
-torch code --tape--> ATen operations --axes, program--> the same for one row
-           --lowering--> a scalar graph --autodiff--> --codegen, kernel--> LLVM IR --machine-->
+frontend/ turns torch code into a scalar graph, ir/ differentiates that, and cpu/ runs it.
+docs/compiler.md has the stages.
 """

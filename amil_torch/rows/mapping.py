@@ -11,7 +11,8 @@ from torch import Tensor
 
 from ..compiler.cpu.builder import row_builder
 from ..compiler.cpu.cache import cached
-from ..compiler.cpu.kernel import Kernel, Target
+from ..compiler.cpu.kernel import Kernel
+from ..compiler.cpu.target import Target
 from ..compiler.frontend.arrays import array, flat
 from ..compiler.frontend.lowering import lower
 from ..compiler.frontend.program import Program

@@ -29,6 +29,7 @@ class KernelBuilder:
         self._listing = Listing() if printing else None
         self._slots: dict[Node, str] = {}
         self._fixed: dict[Node, str] = {}
+        self._merged: dict[Node, Node] = {}
         self._mask = self._asm.constant(True, BOOL)
         self.lane = self._bind(I64, f"<{', '.join(f'i64 {i}' for i in range(lanes))}>")
         self._note(f"{{}} := the lane's number, of {lanes}", [self.lane])
@@ -45,6 +46,9 @@ class KernelBuilder:
     def _scope(self) -> Scope:
         return Scope(self._asm, self._mask, self._fixed, self._slots)
 
+    def _values(self, nodes: Sequence[Node]) -> list[str]:
+        return self._scope().values(graph.merge_marks(nodes, self._merged))
+
     def _bind(self, dtype: torch.dtype, value: str) -> Node:
         node = graph.variable(dtype)
         self._fixed[node] = value
@@ -58,26 +62,27 @@ class KernelBuilder:
     def _scalar(self, uniform: Node | int) -> str:
         if isinstance(uniform, int):
             return str(uniform)
-        return self._asm.lane(self._scope().values([uniform])[0], I64)
+        return self._asm.lane(self._values([uniform])[0], I64)
 
     def integer(self, name: str) -> Node:
         return self._uniform(self._asm.argument(name, "i64"), f"the argument {name}")
 
     def compute(self, nodes: Sequence[Node]) -> list[Node]:
         """The present values of `nodes`, which later assignments leave alone."""
-        values = self._scope().values(nodes)
+        values = self._values(nodes)
         fixed = [self._bind(node.dtype, value) for node, value in zip(nodes, values, strict=True)]
         self._note("{} := {}", fixed, nodes)
         return fixed
 
     def hoist(self, nodes: Sequence[Node]) -> None:
         """Computes `nodes` once for the rest of this block."""
-        self._fixed.update(zip(nodes, self._scope().values(nodes), strict=True))
+        merged = graph.merge_marks(nodes, self._merged)
+        self._fixed.update(zip(merged, self._values(nodes), strict=True))
 
     def declare(self, initial: Mapping[Node, Node]) -> None:
         """Gives each variable its first value, in all lanes."""
         self._note("declare {} := {}", list(initial), list(initial.values()))
-        values = self._scope().values(list(initial.values()))
+        values = self._values(list(initial.values()))
         for node, value in zip(initial, values, strict=True):
             if node not in self._slots:
                 self._slots[node] = self._asm.slot(self._asm.vector(node.dtype))
@@ -91,13 +96,14 @@ class KernelBuilder:
     def assign(self, variables: Sequence[Node], values: Sequence[Node]) -> None:
         changed = {old: new for old, new in zip(variables, values, strict=True) if old is not new}
         self._note("{} := {}", list(changed), list(changed.values()))
-        self._scope().update([self._slots[old] for old in changed], list(changed.values()))
+        merged = graph.merge_marks(list(changed.values()), self._merged)
+        self._scope().update([self._slots[old] for old in changed], merged)
 
     def store(self, buffer: str, start: Node, values: Sequence[Node]) -> None:
         """Each lane writes `values`, of one type, to consecutive elements from its own `start`."""
         self._note(f"{buffer}[{{}}:] := {{}}", [start], values)
         if values:
-            index, *computed = self._scope().values([start, *values])
+            index, *computed = self._values([start, *values])
             base = self._asm.argument(buffer)
             self._asm.scatter(values[0].dtype, base, index, self._mask, computed)
 
@@ -111,9 +117,7 @@ class KernelBuilder:
         """Writes whole vectors, idle lanes included. `start` must be the same in all lanes."""
         self._note(f"vectors of {buffer}[{{}}:] := {{}}", [start], values)
         addresses = self._vectors(buffer, start, [node.dtype for node in values])
-        for node, address, value in zip(
-            values, addresses, self._scope().values(values), strict=True
-        ):
+        for node, address, value in zip(values, addresses, self._values(values), strict=True):
             self._asm.write(node.dtype, address, value)
 
     def unstash(self, buffer: str, start: Node, dtypes: Sequence[torch.dtype]) -> list[Node]:
@@ -124,7 +128,7 @@ class KernelBuilder:
 
     def _reduce(self, operation: str, node: Node) -> Node:
         asm = self._asm
-        value = asm.select(self._mask, I64, self._scope().values([node])[0], "zeroinitializer")
+        value = asm.select(self._mask, I64, self._values([node])[0], "zeroinitializer")
         name = f"llvm.vector.reduce.{operation}.{asm.mangled(I64)}"
         result = asm.call("i64", name, (asm.vector(I64), value))
         return self._uniform(result, f"{operation} over the lanes of {{}}", [node])
@@ -144,7 +148,7 @@ class KernelBuilder:
 
     def _narrow(self, condition: Node) -> None:
         self._note("where {}:", [condition])
-        self._mask = self._asm.both(self._scope().values([condition])[0], self._mask)
+        self._mask = self._asm.both(self._values([condition])[0], self._mask)
 
     @contextlib.contextmanager
     def only(self, condition: Node) -> Iterator[None]:
@@ -164,7 +168,7 @@ class KernelBuilder:
                 yield
 
     def _any(self, condition: Node) -> str:
-        return self._asm.any(self._asm.both(self._scope().values([condition])[0], self._mask))
+        return self._asm.any(self._asm.both(self._values([condition])[0], self._mask))
 
     @contextlib.contextmanager
     def while_any(self, condition: Node) -> Iterator[None]:

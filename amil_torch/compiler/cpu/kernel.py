@@ -15,8 +15,6 @@ from .assembly import Assembly
 from .jit import MachineCode
 from .target import Target
 
-__all__ = ["Kernel", "Target"]
-
 _POLL_SECONDS = 0.1
 
 

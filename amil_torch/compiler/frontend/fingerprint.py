@@ -6,7 +6,7 @@ import functools
 import numbers
 import types
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -34,7 +34,7 @@ def fingerprint(value: Any, inside: tuple[int, ...] = ()) -> Hashable:
     if id(value) in inside:
         return inside.index(id(value))
     if (key := getattr(value, "key", None)) is not None:
-        return type(value), key
+        return cast(Hashable, (type(value), key))
     inside = (*inside, id(value))
     return type(value), *[fingerprint(part, inside) for part in _parts(value)]
 

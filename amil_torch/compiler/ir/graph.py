@@ -249,8 +249,24 @@ def walk(
 def substitute(roots: Sequence[Node], replacements: Mapping[Node, Node]) -> list[Node]:
     new = dict(replacements)
     for node in walk(roots, new):
-        args = [new[arg] for arg in node.args]
-        if node.op == Opcode.MUL:
-            args.sort(key=_serial)
-        new[node] = make(node.op, args, node.dtype, node.attr) if args else node
+        new[node] = _remake(node, [new[arg] for arg in node.args]) if node.args else node
     return [new[root] for root in roots]
+
+
+def merge_marks(roots: Sequence[Node], merged: dict[Node, Node]) -> list[Node]:
+    """Drops the labels of marks, so that what was computed from equal ones is shared again.
+
+    It is for graphs whose derivatives have all been taken. `merged` keeps the work between calls.
+    """
+    for node in walk(roots, merged):
+        args = tuple([merged[arg] for arg in node.args])
+        if node.op == Opcode.MARK:
+            merged[node] = make(node.op, args, node.dtype)
+        else:
+            merged[node] = node if args == node.args else _remake(node, args)
+    return [merged[root] for root in roots]
+
+
+def _remake(node: Node, args: Sequence[Node]) -> Node:
+    ordered = sorted(args, key=_serial) if node.op == Opcode.MUL else args
+    return make(node.op, ordered, node.dtype, node.attr)

@@ -12,7 +12,8 @@ from torch import Tensor
 
 from ...compiler.cpu.builder import row_builder
 from ...compiler.cpu.cache import cached
-from ...compiler.cpu.kernel import Kernel, Target
+from ...compiler.cpu.kernel import Kernel
+from ...compiler.cpu.target import Target
 from ...compiler.frontend.arrays import array, flat
 from ...compiler.frontend.lowering import lower
 from ...compiler.ir import graph
