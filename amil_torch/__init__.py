@@ -17,7 +17,7 @@ from torchsde import (
 from . import moved, problems
 from .api.sdeint import sdeint, sdeint_adjoint
 from .api.solve import solve
-from .controllers import GrowthBounded, PathBounded
+from .controllers import GrowthBounded, PathBounded, RateBounded
 from .errors import AmilWarning, SolveError
 from .interfaces import Controller, Increment, LevyArea, Scheme, chen, wedge
 from .lattice import BrownianLattice
@@ -54,6 +54,7 @@ __all__ = [
     "LevyArea",
     "Normals",
     "PathBounded",
+    "RateBounded",
     "ReverseBrownian",
     "SDEIto",
     "SDEStratonovich",

@@ -5,7 +5,7 @@ Each is a small module on batched tensors, written once. Both engines run the sa
 
 from __future__ import annotations
 
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from torch import Tensor, nn
 
@@ -13,12 +13,26 @@ from .arguments import real_number
 from .model.ito import ItoSDE
 from .noise.areas import LevyArea
 from .noise.increment import Increment, chen, wedge
+from .rows import largest
 
 __all__ = ["Controller", "Increment", "LevyArea", "Scheme", "chen", "wedge"]
 
 
+LENIENT = 0.5
+"""Who chooses the steps without regard to the model's rates expects some error from them."""
+
 Memory: TypeAlias = Any
 """Nested tuples of float or int64 tensors (batch, k). No gradient flows through them."""
+
+
+class Attempt(NamedTuple):
+    """An explicit step from `y` that ends at `predicted + error`. It carries no gradients."""
+
+    t: Tensor
+    y: Tensor
+    h: Tensor
+    predicted: Tensor
+    error: Tensor
 
 
 class Scheme(nn.Module):
@@ -27,9 +41,16 @@ class Scheme(nn.Module):
     uses_area = True
     """Set this to False if `forward` never reads the Lévy area, and none is drawn."""
 
+    estimates_error = False
+    """Set this to True if the scheme defines `attempt`."""
+
     def forward(self, sde: ItoSDE, t: Tensor, y: Tensor, inc: Increment) -> Tensor:
         """The state after the step, from `y` (batch, d) at the float64 times `t` (batch, 1)."""
         raise NotImplementedError(f"{type(self).__name__} must define forward(sde, t, y, inc).")
+
+    def attempt(self, sde: ItoSDE, t: Tensor, y: Tensor, inc: Increment) -> tuple[Tensor, Tensor]:
+        """A cruder step and an estimate of its error, which add up to `forward`."""
+        raise NotImplementedError(f"{type(self).__name__} must define attempt(sde, t, y, inc).")
 
     def check(self, sde: ItoSDE, t: Tensor, y: Tensor, h: float) -> str | None:
         """Sees a solve's first and last states. Raise to refuse it, or return a warning's text."""
@@ -38,6 +59,13 @@ class Scheme(nn.Module):
 
 class Controller(nn.Module):
     """Proposes each path's next step. The solver keeps it between h_max / rho and h_max."""
+
+    remote_floor = False
+    """Whether h_min lies far below the usual steps. Then no cost may grow as 1/h_min, a step that
+    an output time cuts short stays explicit, and a step may stretch a little to land on one."""
+
+    tolerated_error = LENIENT
+    """The relative error of a variance or an energy above which a solve warns."""
 
     def __init__(self, h_max: float, rho: float = 4) -> None:
         super().__init__()
@@ -51,6 +79,34 @@ class Controller(nn.Module):
     def forward(self, sde: ItoSDE, t: Tensor, y: Tensor) -> Tensor:
         """The steps, of shape (batch, 1). They may depend on the present, but not on the noise."""
         raise NotImplementedError(f"{type(self).__name__} must define forward(sde, t, y).")
+
+    def first_memory(self, y: Tensor) -> Memory:
+        """What each path carries into its first step."""
+        return ()
+
+    def plan(self, sde: ItoSDE, t: Tensor, y: Tensor, memory: Memory) -> tuple[Tensor, Memory]:
+        """`forward`, for a controller with a memory."""
+        return self(sde, t, y), memory
+
+    def review(self, sde: ItoSDE, step: Attempt, memory: Memory) -> tuple[Tensor, Memory]:
+        """Sees each step of a scheme that estimates its error. Returns the rows in which the
+        backstop is to take the step again, with the same increment. They must be rare."""
+        return ~(largest(step.error) <= largest(step.predicted - step.y)), memory
+
+    def outdated(self, memory: Memory, rows: Tensor) -> Memory:
+        """The memory after the state or the model has jumped in these rows."""
+        return memory
+
+    def last_measure(self, memory: Memory) -> tuple[Tensor, Tensor] | None:
+        """If the controller measures the model's rate: its last step, and the rate."""
+        return None
+
+    def doubt(self, memory: Memory) -> str | None:
+        """A warning's text, from the memory that the paths ended with."""
+        return None
+
+    def set_step(self, h_max: float) -> None:
+        self.h_max = h_max
 
     def advice(self, size: float) -> str:
         """Which setting would keep states of this norm off the backstop."""

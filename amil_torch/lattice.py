@@ -12,9 +12,8 @@ from .arguments import real_number, whole_number
 from .noise.areas import LevyArea
 from .noise.cells import Cells, DrawnCells, StoredCells
 from .noise.grid import Grid, Lattice
-from .noise.increment import Increment
+from .noise.increment import Increment, without_area
 from .noise.philox import MOST_STEPS, choose_seed, round_keys
-from .noise.source import without_area
 from .rows import Table, Unsupported, map_rows
 from .schedule import Schedule
 

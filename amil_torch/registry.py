@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import pluggy
 
-from .controllers import GrowthBounded, PathBounded
+from .controllers import GrowthBounded, PathBounded, RateBounded
 from .errors import warn
 from .interfaces import Controller, LevyArea, Scheme
 
@@ -52,7 +52,11 @@ class _Hooks:
 class _Controllers:
     @hookimpl
     def amil_controllers(self) -> Factories:
-        return {"path-bounded": PathBounded, "growth-bounded": GrowthBounded}
+        return {
+            "path-bounded": PathBounded,
+            "growth-bounded": GrowthBounded,
+            "rate-bounded": RateBounded,
+        }
 
 
 class Entry(NamedTuple):

@@ -3,21 +3,28 @@
 from __future__ import annotations
 
 import copy
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from . import registry
 from .arguments import real_number
-from .interfaces import Controller, Increment, LevyArea, Memory, Scheme
+from .interfaces import LENIENT, Attempt, Controller, Increment, LevyArea, Memory, Scheme
 from .model.ito import ItoSDE
 from .rows import branch
 
 DEFAULT_STEP = 1e-3
+STRETCH = 0.02
+"""By how much a step may grow to land on an output time, in the solvers that allow it."""
 
 
 class Solver(nn.Module):
     """What the engines ask of a solver. `levy_area` is None where it was left at "auto"."""
+
+    stretch = 0.0
+    remote_floor = False  # These two are a Controller's.
+    tolerated_error = LENIENT
 
     def __init__(self, levy_area: str | LevyArea) -> None:
         super().__init__()
@@ -38,6 +45,11 @@ class Solver(nn.Module):
     @property
     def uses_area(self) -> bool:
         return True
+
+    @property
+    def h_usual(self) -> float:
+        """The shortest step that costs, such as the areas' terms, are planned for."""
+        return self.h_max if self.remote_floor else self.h_min
 
     def propose(self, sde: ItoSDE, t: Tensor, y: Tensor) -> Tensor:
         """The float64 steps (batch, 1), before they are cut to land on an output time."""
@@ -63,16 +75,26 @@ class Solver(nn.Module):
         """`forward`, for a solver with a memory. It also says where the backstop took the step."""
         return self(sde, t, y, inc, smallest), smallest, memory
 
+    def outdated(self, memory: Memory, rows: Tensor) -> Memory:
+        return memory
+
+    def last_measure(self, memory: Memory) -> tuple[Tensor, Tensor] | None:
+        return None
+
+    def doubt(self, memory: Memory) -> str | None:
+        return None
+
     def with_step(self, h: float) -> Solver:
         """A copy whose largest step is `h`."""
         raise NotImplementedError
 
 
 class AdaptiveMilstein(Solver):
-    """The method of Kelly, Lord and Sun: Milstein steps above h_min, and a backstop at it.
+    """Explicit steps of `scheme` above h_min, and steps of the backstop at it.
 
-    Its strong order is 1 for monotone coefficients of polynomial growth, with a path-bounded
-    controller. `h_max` is the step of a controller that is given by name.
+    With Milstein's scheme and a path-bounded controller it is the method of Kelly, Lord and Sun,
+    of strong order 1 for monotone coefficients of polynomial growth. `h_max` is the step of a
+    controller that is given by name.
     """
 
     def __init__(
@@ -82,12 +104,31 @@ class AdaptiveMilstein(Solver):
         levy_area: LevyArea | str = "auto",
         *,
         h_max: float | None = None,
+        scheme: Scheme | str = "milstein",
     ) -> None:
         super().__init__(levy_area)
         if h_max is not None and not isinstance(controller, str):
             raise ValueError("h_max goes with a controller's name. An instance has its own h_max.")
         self.controller = registry.controller(controller, DEFAULT_STEP if h_max is None else h_max)
         self.backstop = registry.make(Scheme, ["backstop"], backstop)
+        self.scheme = registry.scheme(scheme)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "scheme"):  # Pickles from before it was an argument.
+            self.scheme = registry.scheme("milstein")
+
+    @property
+    def stretch(self) -> float:  # type: ignore[override]
+        return STRETCH if self.remote_floor else 0.0
+
+    @property
+    def remote_floor(self) -> bool:  # type: ignore[override]
+        return self.controller.remote_floor
+
+    @property
+    def tolerated_error(self) -> float:  # type: ignore[override]
+        return self.controller.tolerated_error
 
     @property
     def h_max(self) -> float:
@@ -98,21 +139,57 @@ class AdaptiveMilstein(Solver):
         return self.controller.h_min
 
     def propose(self, sde: ItoSDE, t: Tensor, y: Tensor) -> Tensor:
-        controller = self.controller
-        h, h_min = controller(sde, t, y).detach(), controller.h_min
+        return self._clamped(self.controller(sde, t, y), t)
+
+    def _clamped(self, h: Tensor, t: Tensor) -> Tensor:
+        h, h_min = h.detach(), self.h_min
         if h.shape != t.shape or h.dtype != t.dtype:
             h = h.double().reshape(-1, 1).expand_as(t)
         # Written this way round, NaN becomes h_min.
-        return torch.where(h > h_min, h, h_min).clamp(max=controller.h_max)
+        return torch.where(h > h_min, h, h_min).clamp(max=self.h_max)
 
     def forward(
         self, sde: ItoSDE, t: Tensor, y: Tensor, inc: Increment, smallest: Tensor
     ) -> Tensor:
-        return branch(smallest, self.backstop, ItoSDE.milstein_step, sde, t, y, inc)
+        return branch(smallest, self.backstop, self.scheme, sde, t, y, inc)
+
+    def first_memory(self, y: Tensor) -> Memory:
+        return self.controller.first_memory(y)
+
+    def plan(self, sde: ItoSDE, t: Tensor, y: Tensor, memory: Memory) -> tuple[Tensor, Memory]:
+        if not memory:
+            return super().plan(sde, t, y, memory)
+        h, memory = self.controller.plan(sde, t, y, memory)
+        return self._clamped(h, t), memory
+
+    def take(
+        self, sde: ItoSDE, t: Tensor, y: Tensor, inc: Increment, smallest: Tensor, memory: Memory
+    ) -> tuple[Tensor, Tensor, Memory]:
+        if not self.scheme.estimates_error:
+            return super().take(sde, t, y, inc, smallest, memory)
+        predicted, error = self.scheme.attempt(sde, t, y, inc)
+        step = Attempt(t, y.detach(), inc.h, predicted.detach(), error.detach())
+        wild, memory = self.controller.review(sde, step, memory)
+
+        def explicit(sde: ItoSDE, t: Tensor, start: Tensor, inc: Increment) -> Tensor:
+            # `branch` asks again with tamer inputs, if an overflow would spoil the gradient.
+            return predicted + error if start is y else self.scheme(sde, t, start, inc)
+
+        backstop = smallest | wild
+        return branch(backstop, self.backstop, explicit, sde, t, y, inc), backstop, memory
+
+    def outdated(self, memory: Memory, rows: Tensor) -> Memory:
+        return self.controller.outdated(memory, rows)
+
+    def last_measure(self, memory: Memory) -> tuple[Tensor, Tensor] | None:
+        return self.controller.last_measure(memory)
+
+    def doubt(self, memory: Memory) -> str | None:
+        return self.controller.doubt(memory)
 
     def with_step(self, h: float) -> AdaptiveMilstein:
         solver = copy.deepcopy(self)
-        solver.controller.h_max = real_number("h_max", h, above=0)
+        solver.controller.set_step(real_number("h_max", h, above=0))
         return solver
 
 

@@ -12,7 +12,7 @@ from ..schedule import Place
 from ..solution import Status
 from ..solvers import AdaptiveMilstein
 from ..stepping.dynamics import Dynamics
-from ..stepping.probe import PROBE_FIRST, PROBE_PERIOD, STIFF
+from ..stepping.probe import PROBE_FIRST
 from ..stepping.state import State
 
 _CAUSES = {
@@ -86,8 +86,10 @@ def failure(dynamics: Dynamics, state: State, status: Tensor, first_path: int) -
     )
 
 
-def warn_of_backstop(dynamics: Dynamics, state: State) -> None:
+def warn_of_steps(dynamics: Dynamics, state: State) -> None:
     solver = dynamics.solver
+    if doubt := solver.doubt(state.point.memory[0]):
+        return warn(doubt)
     if not isinstance(solver, AdaptiveMilstein) or not state.n_forced.any():
         return
     forced, steps = int(state.n_forced.sum()), int(state.place.step.sum())
@@ -95,27 +97,3 @@ def warn_of_backstop(dynamics: Dynamics, state: State) -> None:
         sizes = dynamics.coordinates(state.y).detach().norm(dim=1)
         advice = solver.controller.advice(float(sizes.max()))
         warn(f"The backstop took {forced / steps:.0%} of the steps, which is slow. {advice}")
-
-
-@torch.no_grad()
-def warn_of_stiffness(dynamics: Dynamics, start: State, state: State) -> None:
-    steps, n_stiff, rate = state.place.step, state.witness.n_stiff, state.witness.rate
-    probes = (steps + PROBE_PERIOD - PROBE_FIRST - 1) // PROBE_PERIOD
-    if dynamics.solver.adaptive and 0 < int(steps.max()) <= PROBE_FIRST:
-        # Too short for a probe on the way, so the end stands in.
-        ended, y = state.status == 0, last_states(start, state)
-        y = dynamics.coordinates(y)
-        rate = dynamics.sde(start.place, y).drift_rate(start.place.t, y)
-        stiff = rate * (state.place.t - start.place.t) / steps > STIFF
-        probes, n_stiff = ended.long(), (stiff & ended).long()
-    # Any path may meet a steep spot now and then. Stiffness is common, or lasts on one path.
-    if not n_stiff.any():
-        return
-    common = int(n_stiff.sum()) > 0.05 * int(probes.sum())
-    if common or ((n_stiff >= 4) & (4 * n_stiff >= probes)).any():
-        typical = float(rate[n_stiff > 0].median())
-        warn(
-            f"The step is too large for this stiff problem, so the result may be far off though it "
-            f"looks plausible. The drift changes at a rate of about {typical:.3g}, and the step "
-            f"times that rate should be well below {STIFF}. Use dt (h_max) <= {0.1 / typical:.1g}."
-        )

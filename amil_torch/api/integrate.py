@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import time
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..engines.choice import Choice, choose_engine
+from ..engines.choice import Choice, WorthCompiling, choose_engine
 from ..engines.eager import adjoint, loop
 from ..errors import ReplayFailed
 from ..model.analysis.python_state import Snapshot
@@ -23,6 +24,7 @@ from ..stepping.state import Outcome, State
 from . import diagnosis, packing, validation
 from .preparation import prepare
 from .request import Request
+from .stiffness import warn_of_stiffness
 
 
 def integrate(request: Request) -> Solution:
@@ -33,7 +35,7 @@ def integrate(request: Request) -> Solution:
 
     # Milstein needs autograd, which inference mode forbids.
     with torch.inference_mode(False):
-        schedule = validation.schedule_of(request.ts, y0)
+        schedule = validation.schedule_of(request.ts, y0, request.breakpoints)
         validation.check_solver(request.solver, schedule)
         validation.check_finite(y0)
         size = validation.noise_size(noise)
@@ -70,17 +72,15 @@ def _solve(
     trainable = _set_up_gradients(request, dynamics)
     start = dynamics.start(request.y0.flatten(1).clone(), first_path)
     distorted = diagnosis.check_schemes(dynamics, start.place, start.y)
-    choice = choose_engine(
-        request.engine,
-        dynamics,
-        start,
-        request.record_steps,
-        dynamics.model.differentiable,
-        request.gradient,
+    choose = functools.partial(
+        choose_engine, request.engine, dynamics, start, request.record_steps, request.gradient
     )
-
-    began = time.perf_counter()
-    outcome = _run(request, dynamics, choice, start, trainable)
+    choice, began = choose(), time.perf_counter()
+    try:
+        outcome = _run(request, dynamics, choice, start, trainable)
+    except WorthCompiling:
+        choice, began = choose(many_steps=True), time.perf_counter()
+        outcome = _run(request, dynamics, choice, start, trainable)
     state, seconds = outcome.state, time.perf_counter() - began
 
     diagnosis.check_tapes(dynamics, start, state)
@@ -88,9 +88,9 @@ def _solve(
     if request.stop_at_failure and status.any():
         raise diagnosis.failure(dynamics, state, status, int(request.first_path or 0))
     if not distorted:
-        diagnosis.warn_of_stiffness(dynamics, start, state)
         diagnosis.check_schemes(dynamics, start.place, diagnosis.last_states(start, state))
-    diagnosis.warn_of_backstop(dynamics, state)
+    if distorted or not warn_of_stiffness(dynamics, start, state):
+        diagnosis.warn_of_steps(dynamics, state)
 
     notes = {"not the path clock": why_shared, "not fused": choice.why_eager}
     return Solution(
@@ -122,6 +122,7 @@ def _run(
     with share_bar(request.progress) as report:
         if choice.fused:
             return choice.fused.run(start, stop, report)
+        report = choice.watching(report)
         if request.gradient == "adjoint" and dynamics.model.differentiable:
             return adjoint.run(dynamics, start, trainable, stop, record, report)
         return loop.run(dynamics, start, stop, record, report)

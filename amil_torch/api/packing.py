@@ -16,7 +16,7 @@ from .request import Request
 
 
 def fields(request: Request, dynamics: Dynamics, outcome: Outcome) -> dict[str, Any]:
-    state, ys = outcome.state, _completed(outcome)
+    state, ys = outcome.state, dynamics.schedule.returned(_completed(outcome))
     n_steps = state.place.step[:, 0]
     found = {
         "ys": ys if request.logqp else dynamics.coordinates(ys).contiguous(),
@@ -33,7 +33,8 @@ def fields(request: Request, dynamics: Dynamics, outcome: Outcome) -> dict[str, 
 
 def empty(request: Request, schedule: Schedule, seed: int) -> Solution:
     counts = request.y0.new_zeros(0, dtype=torch.int64)
-    ys, steps = request.y0.reshape(len(schedule.times), *_shape(request)), _steps(request, None, 0)
+    count = len(schedule.times if schedule.outputs is None else schedule.outputs)
+    ys, steps = request.y0.reshape(count, *_shape(request)), _steps(request, None, 0)
     return Solution(ys, counts, counts, counts, counts.double(), "eager", "path", seed, 0.0, steps)
 
 

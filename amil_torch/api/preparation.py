@@ -13,6 +13,7 @@ from ..noise.external import ExternalSource
 from ..noise.grid import Lattice, LatticeSource
 from ..noise.philox import round_keys
 from ..noise.source import FreshSource, Source
+from ..noise.tree import TreeSource
 from ..schedule import Schedule
 from ..solvers import Solver
 from ..stepping.dynamics import Dynamics
@@ -75,7 +76,7 @@ def _source(
     noise: Any, model: Coefficients, solver: Solver, schedule: Schedule, seed: int, area: bool
 ) -> Source:
     if isinstance(noise, Lattice):
-        source = LatticeSource(noise, schedule, model.dtype, area)
+        source = (TreeSource if noise.depth else LatticeSource)(noise, schedule, model.dtype, area)
         if source.shortest_step > solver.h_max * (1 + 1e-9):
             warn(
                 f"The lattice's cells of {source.shortest_step:g} are longer than the step of "
@@ -87,5 +88,5 @@ def _source(
         fixed_step = None if solver.adaptive else solver.h_max
         return ExternalSource(*common, noise, model.m, area, schedule, fixed_step)
     generator = registry.levy_area(solver.levy_area or "auto") if area else None
-    terms = generator.terms_for(solver.h_min, model.m) if generator else 0
+    terms = generator.terms_for(solver.h_usual, model.m) if generator else 0
     return FreshSource(*common, model.m, generator, terms, solver.h_max)

@@ -32,6 +32,7 @@ class Request:
     on_failure: str = "raise"
     record_steps: bool = False
     progress: bool = False
+    breakpoints: Any = None
     names: Mapping[str, str] | None = None
     logqp: bool = False
     adjoint_params: tuple[Tensor, ...] = ()

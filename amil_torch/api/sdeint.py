@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import torchsde
 from torch import Tensor
@@ -11,11 +11,13 @@ from torchsde.settings import METHODS
 
 from .. import registry
 from ..arguments import real_number
+from ..controllers import GrowthBounded, PathBounded, RateBounded
 from ..errors import warn
 from ..model.user import METHOD_NAMES
 from ..noise.grid import Lattice
-from ..solvers import AdaptiveMilstein, FixedStep, Solver
+from ..solvers import STRETCH, AdaptiveMilstein, FixedStep, Solver
 from ..transforms import graph_break, refuse_transforms
+from .defaults import default_solver, tolerances
 from .integrate import integrate
 from .request import Request
 
@@ -25,9 +27,34 @@ class _Default(float):
 
 
 _RTOL, _ATOL, _DT_MIN = _Default(1e-5), _Default(1e-4), _Default(1e-5)
-_CONTROLLERS = {None: "growth-bounded", "amil": "path-bounded"}
-_OWN_OPTIONS = ("rho", "kappa", "scale", "backstop", "levy_area", "seed", "engine", "clock")
-_SAYS_NOTHING = {"sde", "y0", "ts", "bm", "method", "dt", "options", "names", "logqp", "extra"}
+_SHAPE_OPTIONS = {None: ("rho", "theta"), "amil": ("rho", "kappa", "scale")}
+_REQUEST_OPTIONS = ("engine", "clock", "breakpoints")
+_OWN_OPTIONS = (
+    "rho",
+    "theta",
+    "kappa",
+    "scale",
+    "backstop",
+    "levy_area",
+    "seed",
+    *_REQUEST_OPTIONS,
+)
+
+
+class _Call(NamedTuple):
+    """The arguments that both functions have, and then the `others`, which ours may not need."""
+
+    sde: Any
+    y0: Tensor
+    ts: Any
+    bm: Any
+    method: str | None
+    dt: float | Tensor
+    options: Mapping[str, Any] | None
+    names: Mapping[str, str] | None
+    logqp: bool
+    extra: bool
+    others: dict[str, Any]
 
 
 @graph_break
@@ -51,12 +78,16 @@ def sdeint(
 ) -> Any:
     """Solves an SDE as `torchsde.sdeint` does, and returns the states, of shape (T, batch, d).
 
-    `method` is None for adaptive Milstein with the GrowthBounded controller and h_max = `dt`,
-    "amil" for the PathBounded controller, or a registered scheme at the fixed step `dt`. `options`
-    takes rho, kappa, scale, backstop, levy_area, seed, engine and clock, and `dt_min` sets h_min.
-    torchsde's other methods, and its error control (`adaptive=True`), go to torchsde.
+    `method` is None for the default solver with h_max = `dt`, "amil" for the paper's method, or a
+    registered scheme at the fixed step `dt`. With `adaptive=True` and no method, each path's steps
+    follow `rtol` and `atol`. `options` takes rho, theta, kappa, scale, backstop, levy_area, seed,
+    engine, clock and breakpoints, and `dt_min` sets h_min. torchsde's other methods go to torchsde,
+    and so does `adaptive=True` with one of its methods or Brownian objects.
     """
-    return _dispatch(torchsde.sdeint, "auto", dict(locals()))
+    others = {"adaptive": adaptive, "rtol": rtol, "atol": atol, "dt_min": dt_min}
+    others |= {"extra_solver_state": extra_solver_state, **unused_kwargs}
+    call = _Call(sde, y0, ts, bm, method, dt, options, names, logqp, extra, others)
+    return _dispatch(torchsde.sdeint, "auto", call)
 
 
 @graph_break
@@ -88,54 +119,59 @@ def sdeint_adjoint(
 
     Every tensor that the model uses gets its gradient, whether or not `adjoint_params` lists it.
     """
-    return _dispatch(torchsde.sdeint_adjoint, "adjoint", dict(locals()))
+    others = {"adaptive": adaptive, "rtol": rtol, "atol": atol, "dt_min": dt_min}
+    others |= {"adjoint_method": adjoint_method, "adjoint_adaptive": adjoint_adaptive}
+    others |= {"adjoint_rtol": adjoint_rtol, "adjoint_atol": adjoint_atol}
+    others |= {"adjoint_options": adjoint_options, "adjoint_params": adjoint_params}
+    others |= {"extra_solver_state": extra_solver_state, **unused_kwargs}
+    call = _Call(sde, y0, ts, bm, method, dt, options, names, logqp, extra, others)
+    return _dispatch(torchsde.sdeint_adjoint, "adjoint", call)
 
 
-def _dispatch(original: Any, gradient: str, arguments: dict[str, Any]) -> Any:
-    arguments |= arguments.pop("unused_kwargs")
-    method, options = arguments["method"], dict(arguments["options"] or {})
-    ours = method in _CONTROLLERS or method in registry.names("scheme", "backstop")
+def _dispatch(original: Any, gradient: str, call: _Call) -> Any:
+    method, others, options = call.method, dict(call.others), dict(call.options or {})
+    ours = method in _SHAPE_OPTIONS or method in registry.names("scheme", "backstop")
     if not ours and method not in METHODS:
         known = dict.fromkeys(["amil", *registry.names("scheme", "backstop"), *METHODS.all()])
         raise ValueError(f"Unknown method {method!r}. The known ones are: {', '.join(known)}.")
-    if not ours or (arguments["adaptive"] and method != "amil"):
-        return _hand_over(original, arguments, options)
+    if not ours or (others["adaptive"] and not _adapts_here(call)):
+        return _hand_over(original, call, options)
 
     refuse_transforms(original.__name__)
-    y0 = arguments["y0"]
+    y0 = call.y0
     if isinstance(y0, Tensor) and y0.dim() > 2:
         raise ValueError(
             f"y0 must have shape (batch, d), not {tuple(y0.shape)}. Flatten it, or use solve."
         )
-    adjoint_params = tuple(_tensors(arguments.pop("adjoint_params", None)))
-    solver = _solver(arguments, options)
-    settings = {name: options.pop(name) for name in ("engine", "clock") if name in options}
-    if arguments["bm"] is None:
+    adjoint_params = tuple(_tensors(others.pop("adjoint_params", None)))
+    solver = _solver(call, others, options)
+    settings = {name: options.pop(name) for name in _REQUEST_OPTIONS if name in options}
+    if call.bm is None:
         settings["seed"] = options.pop("seed", None)
-    ignored = [
-        name for name, value in arguments.items() if name not in _SAYS_NOTHING and _given(value)
-    ]
+    if method is None and (idle := [x for x in ("rtol", "atol") if _given(others.pop(x, None))]):
+        warn(f"{', '.join(idle)}: no effect by default. To turn tolerances on, pass adaptive=True.")
+    ignored = [name for name, value in others.items() if _given(value)]
     ignored += [f"options[{name!r}]" for name in options]
-    ignored += [f"names[{name!r}]" for name in arguments["names"] or () if name not in METHOD_NAMES]
+    ignored += [f"names[{name!r}]" for name in call.names or () if name not in METHOD_NAMES]
     _warn_of(ignored, f"with method={method!r}" + (" and a bm" if "seed" in options else ""))
 
     request = Request(
-        arguments["sde"],
+        call.sde,
         y0,
-        arguments["ts"],
+        call.ts,
         solver=solver,
-        noise=arguments["bm"],
+        noise=call.bm,
         gradient=gradient,
-        names=arguments["names"],
-        logqp=arguments["logqp"],
+        names=call.names,
+        logqp=call.logqp,
         adjoint_params=adjoint_params,
         **settings,
     )
     ys = integrate(request).ys
     results: list[Any] = [ys]
-    if arguments["logqp"]:
+    if call.logqp:
         results = [ys[:, :, :-1].contiguous(), ys[:, :, -1].diff(dim=0)]
-    results += [()] if arguments["extra"] else []
+    results += [()] if call.extra else []
     return results[0] if len(results) == 1 else tuple(results)
 
 
@@ -154,32 +190,53 @@ def _warn_of(ignored: list[str], where: str) -> None:
         warn(f"{', '.join(ignored)} {verb} no effect {where}, and can be left out.")
 
 
-def _solver(arguments: dict[str, Any], options: dict[str, Any]) -> Solver:
-    """Takes what it uses out of `arguments` and `options`."""
-    method, dt = arguments["method"], real_number("dt", arguments["dt"], above=0)
+def _adapts_here(call: _Call) -> bool:
+    """Our tolerances give each path its own mesh, which a torchsde Brownian object cannot serve."""
+    if call.method is not None:
+        return call.method == "amil"
+    try:
+        refuse_transforms("sdeint")
+    except ValueError:  # torchsde can run under them.
+        return False
+    return call.bm is None or isinstance(call.bm, Lattice)
+
+
+def _solver(call: _Call, others: dict[str, Any], options: dict[str, Any]) -> Solver:
+    """Takes what it uses out of `others` and `options`."""
+    method, dt = call.method, real_number("dt", call.dt, above=0)
     levy_area = options.pop("levy_area", "auto")
-    if method not in _CONTROLLERS:
-        return FixedStep(method, dt, levy_area)
-    arguments.pop("adaptive")
-    keys = ("rho", "kappa", "scale") if method == "amil" else ("rho", "kappa")
+    if method not in _SHAPE_OPTIONS:
+        solver = FixedStep(method, dt, levy_area)
+        solver.stretch = STRETCH
+        return solver
+    parts = {"backstop": options.pop("backstop", "ssbm"), "levy_area": levy_area}
+    dt_min = None
+    if _given(others["dt_min"]) and "rho" not in options:
+        dt_min = real_number("dt_min", others.pop("dt_min"), above=0)
+    if others.pop("adaptive") and method is None:  # torchsde's dt is then only its first step.
+        rtol, atol = others.pop("rtol"), others.pop("atol")
+        return default_solver(tolerances(call.ts, call.y0, rtol, atol, h_min=dt_min), **parts)
+
+    by_growth = method is None and "kappa" in options
+    keys = ("rho", "kappa") if by_growth else _SHAPE_OPTIONS[method]
     shape = {name: options.pop(name) for name in keys if name in options}
-    if _given(arguments["dt_min"]) and "rho" not in shape:
-        dt_min = real_number("dt_min", arguments.pop("dt_min"), above=0)
-        if dt_min >= dt:
-            raise ValueError(f"dt_min must be below dt = {dt:g}, but it is {dt_min:g}. Lower it.")
-        shape["rho"] = dt / dt_min
-    controller = registry.controller(_CONTROLLERS[method], dt, **shape)
-    return AdaptiveMilstein(controller, options.pop("backstop", "ssbm"), levy_area)
+    if dt_min and dt_min >= dt:
+        raise ValueError(f"dt_min must be below dt = {dt:g}, but it is {dt_min:g}. Lower it.")
+    shape |= {"rho": dt / dt_min} if dt_min else {}
+    if method is None and not by_growth:
+        return default_solver(RateBounded(dt, **shape), **parts)
+    return AdaptiveMilstein((GrowthBounded if by_growth else PathBounded)(dt, **shape), **parts)
 
 
-def _hand_over(original: Any, arguments: dict[str, Any], options: dict[str, Any]) -> Any:
-    method = arguments["method"]
+def _hand_over(original: Any, call: _Call, options: dict[str, Any]) -> Any:
+    method, arguments = call.method, call._asdict()
+    arguments |= arguments.pop("others")
     if method is not None and method not in METHODS:
         raise ValueError(
             f"adaptive=True is torchsde's error control, and it has no method {method!r}. "
             'Leave adaptive out, or use method="amil".'
         )
-    if isinstance(arguments["bm"], Lattice):
+    if isinstance(call.bm, Lattice):
         raise TypeError(
             f"torchsde runs method={method!r}, so bm must be a torchsde Brownian object."
         )

@@ -10,8 +10,9 @@ from torch import Tensor
 from ..errors import NotFusable
 from ..model.user import Function
 from ..solution import Solution
-from ..solvers import AdaptiveMilstein, Solver
+from ..solvers import Solver
 from ..transforms import untransformed
+from .defaults import chosen_solver
 from .integrate import integrate
 from .request import Request
 
@@ -32,6 +33,11 @@ def solve(
     on_failure: str = "raise",
     record_steps: bool = False,
     progress: bool = False,
+    *,
+    dt: float | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    breakpoints: Any = None,
 ) -> Solution:
     """Solves an SDE from the states `y0` at `ts[0]`, and returns the states at all of `ts`.
 
@@ -39,7 +45,7 @@ def solve(
         sde: A model by torchsde's conventions: f, g, noise_type and sde_type.
         y0: Of shape (batch, d), or (batch, ...) with diagonal noise. float32 or float64.
         ts: Increasing times, of shape (T,), or (T, batch) for each path's own.
-        solver: By default `AdaptiveMilstein(GrowthBounded(1e-3))`.
+        solver: By default `AdaptiveMilstein(RateBounded(1e-3), scheme="corrected")`.
         noise: A BrownianLattice or a torchsde Brownian object. By default, fresh increments.
         seed: Of fresh increments. None draws one from torch's generator.
         first_path: The path number of row 0, by default 0. A batch that is solved in parts with
@@ -51,12 +57,17 @@ def solve(
         on_failure: "raise" a SolveError, or "mask" the path with NaN and set its `status`.
         record_steps: Whether to keep every step in `Solution.steps`.
         progress: Whether to show a progress bar.
+        dt: In place of `solver`, the default solver's longest step.
+        rtol: With this or `atol`, each path's steps keep their error near atol + rtol·|y|. The one
+            that is left out is 1e-3 (rtol) or 1e-6 (atol).
+        atol: See `rtol`.
+        breakpoints: Times at which f or g jumps. They are stepped to, and not returned.
     """
     request = Request(
         sde,
         y0,
         ts,
-        AdaptiveMilstein() if solver is None else solver,
+        chosen_solver(solver, ts, y0, dt, rtol, atol),
         noise=noise,
         seed=seed,
         first_path=first_path,
@@ -67,6 +78,7 @@ def solve(
         on_failure=on_failure,
         record_steps=record_steps,
         progress=progress,
+        breakpoints=breakpoints,
     )
     return integrate(request)
 

@@ -66,7 +66,7 @@ def check_finite(y0: Tensor) -> None:
         raise ValueError(f"y0 must be finite, but row {row} has NaN or inf. Fix or drop that row.")
 
 
-def schedule_of(ts: Any, y0: Tensor) -> Schedule:
+def schedule_of(ts: Any, y0: Tensor, breakpoints: Any = None) -> Schedule:
     if isinstance(ts, Tensor) and ts.requires_grad:
         raise ValueError("No gradient flows to ts, since the mesh is constant. Pass ts.detach().")
     try:
@@ -99,7 +99,21 @@ def schedule_of(ts: Any, y0: Tensor) -> Schedule:
         )
     if not len(y0):
         times = torch.arange(len(times), device=y0.device).double()[:, None]
-    return Schedule(times, given.dtype if given.dtype == torch.float32 else torch.float64)
+    schedule = Schedule(times, given.dtype if given.dtype == torch.float32 else torch.float64)
+    points = _breakpoints(breakpoints).to(y0.device)
+    return schedule.with_breakpoints(points) if len(points) and len(times) > 1 else schedule
+
+
+def _breakpoints(given: Any) -> Tensor:
+    if isinstance(given, Tensor) and given.requires_grad:
+        raise ValueError("No gradient flows to breakpoints. Pass breakpoints.detach().")
+    try:
+        points = torch.as_tensor([] if given is None else given, dtype=torch.float64, device="cpu")
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(f"breakpoints must be a list of times, such as [0.5]: {error}") from None
+    if points.dim() > 1 or not points.isfinite().all():
+        raise ValueError(f"breakpoints must be a flat list of finite times, not {given!r}.")
+    return points.unique()  # type: ignore[no-any-return]
 
 
 def check_memory(count: int, y0: Tensor) -> None:
@@ -132,15 +146,15 @@ def check_solver(solver: Any, schedule: Schedule) -> None:
         )
     if not 0 < solver.h_min <= solver.h_max < math.inf:
         raise ValueError(f"The solver needs h_max (or dt) > 0 and rho > 1, but it is {solver}.")
-    if schedule.span / solver.h_min > MOST_STEPS:
+    if schedule.span / solver.h_usual > MOST_STEPS:
         raise ValueError(
-            f"A span of {schedule.span:g} at steps down to {solver.h_min:g} can take "
-            f"{schedule.span / solver.h_min:.2g} steps, and the limit is 2^40 a path. "
+            f"A span of {schedule.span:g} at steps down to {solver.h_usual:g} can take "
+            f"{schedule.span / solver.h_usual:.2g} steps, and the limit is 2^40 a path. "
             "Raise dt (h_max), lower rho, or shorten ts."
         )
-    if solver.h_min < 16 * math.ulp(schedule.largest):
+    if solver.h_usual < schedule.resolution:
         raise ValueError(
-            f"Steps of {solver.h_min:g} are lost in rounding at times near {schedule.largest:g}. "
+            f"Steps of {solver.h_usual:g} are lost in rounding at times near {schedule.largest:g}. "
             "Shift ts to start near 0, or raise dt (h_max)."
         )
 

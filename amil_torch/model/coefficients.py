@@ -46,6 +46,10 @@ class Coefficients:
         misdeclared = user.noise_type == "additive" and self.structure.varies
         self.noise_type = "general" if self.as_matrix or misdeclared else user.noise_type
 
+        timed = "g" in self.inspection.timed or not self.inspection.traceable
+        self.g_depends_on = frozenset("t" * timed + "y" * self.structure.varies)
+        self.has_breakpoints = schedule.has_breakpoints
+
         self.in_lockstep, self.differentiable = False, False
         self._t0, self._y0, self._schedule = t0, y0.detach(), schedule
         self._replacements: Mapping[str, Tensor] | None = None

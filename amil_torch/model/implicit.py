@@ -53,7 +53,7 @@ class ImplicitStep:
 
     def _excess(self, z: Tensor, r: Tensor) -> Tensor:
         """The size of the residual, where it is more than each component's own rounding error."""
-        rounding = 4 * self.eps * (self.y.abs() + z.abs())
+        rounding = 4 * self.eps * (self.y.abs() + z.abs()) + torch.finfo(z.dtype).tiny
         return self._size(torch.where(r.abs() <= rounding, 0, r))
 
     def _iterate(self, z: Tensor) -> tuple[Tensor, Tensor]:

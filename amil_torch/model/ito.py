@@ -11,12 +11,13 @@ import torch
 from torch import Tensor
 
 from ..noise.increment import Increment
-from ..noise.philox import MOST_DRAWS, Normals
-from ..rows import Table, subroutine, tracing
+from ..noise.philox import MOST_DRAWS, Normals, random_signs
+from ..rows import Table, largest, subroutine, tracing
 from ..schedule import Place
 from .coefficients import Coefficients
 from .derivatives import Linearisation, StateFunction
 from .implicit import ImplicitStep
+from .spectrum import finite_product, spectral_radius
 
 Fence = Callable[[Tensor, Tensor, Tensor], Tensor]
 """From (t, y, row) to the mask of the states that the model must not see."""
@@ -28,6 +29,7 @@ class ItoSDE:
     States have shape (batch, d) and times (batch, 1). `noise_type` is the one in effect: noise
     that was declared diagonal counts as "general" if g_i depends on other coordinates.
     `commutative` is True or False where that is established, and otherwise None.
+    `g_depends_on` holds "t" and "y", unless g is known to be free of them.
     """
 
     def __init__(
@@ -43,6 +45,7 @@ class ItoSDE:
         self._at_start: dict[tuple[str, bool, int], Any] = {}
         self.noise_type, self.d, self.m = model.noise_type, model.d, model.m
         self.commutative = False if model.half_order else model.structure.commutative or None
+        self.g_depends_on = model.g_depends_on
 
     def drift(self, t: Tensor, y: Tensor) -> Tensor:
         """f(t, y), with the Itô correction if the model is a Stratonovich one."""
@@ -74,7 +77,48 @@ class ItoSDE:
         """The z with z = y + h f(t, z), or NaN if the iteration fails. It is differentiable."""
         return self._call(ItoSDE._solve_implicit, t, y, h)
 
-    def _call(self, method: Callable[..., Tensor], t: Tensor, y: Tensor, *rest: Any) -> Tensor:
+    def end_of_step(self, t: Tensor, h: Tensor) -> Tensor:
+        """t + h, or a rounding error before it if that is an output time or a breakpoint.
+
+        The model may be singular there, or belong to the next interval.
+        """
+        target = self._place.target
+        return torch.minimum(t + h, target - self._rounding(target))
+
+    def random_signs(self) -> Tensor:
+        """ξ = ±1 (batch, m), independent of ΔW. All are 1 where no two channels meet in g."""
+        like = self._start.new_ones((len(self._start), self.m))
+        if self.m == 1 or self._model.structure.elementwise:
+            return like
+        return torch.where(
+            random_signs(self._keys, self._place.path, self._place.step, self.m), like, -like
+        )
+
+    def drift_rate(self, t: Tensor, y: Tensor) -> Tensor:
+        """An estimate of the spectral radius of Df, of shape (batch, 1), without a gradient."""
+        with torch.set_grad_enabled(tracing()):
+            return self._call(ItoSDE._drift_rate, t, y.detach(), like=y[:, :1]).detach()
+
+    def noise_rate(self, t: Tensor, y: Tensor) -> Tensor:
+        """Likewise of Σ_i ρ(Dg_i)². For noise in separate coordinates it is the largest term."""
+        if not self._model.structure.varies or self._model.half_order:
+            return torch.zeros_like(y[:, :1])
+        with torch.set_grad_enabled(tracing()):
+            return self._call(ItoSDE._noise_rate, t, y.detach(), like=y[:, :1]).detach()
+
+    def _rounding(self, t: Tensor) -> Tensor:
+        """Enough to change a time in the model's precision."""
+        limits = torch.finfo(self._model.dtype)
+        return limits.eps * t.abs() + limits.tiny
+
+    def _call(
+        self,
+        method: Callable[..., Tensor],
+        t: Tensor,
+        y: Tensor,
+        *rest: Any,
+        like: Tensor | None = None,
+    ) -> Tensor:
         """In a trace, the method is one operation. That keeps the trace of every solve short."""
         if not tracing():
             return method(self, t, y, *rest)
@@ -83,7 +127,14 @@ class ItoSDE:
             return method(ItoSDE(self._model, self._keys, place, start, self._beyond), *args)
 
         return subroutine(
-            run, method.__name__, y, self._place, self._start, self._time(t), y, *rest
+            run,
+            method.__name__,
+            y if like is None else like,
+            self._place,
+            self._start,
+            self._time(t),
+            y,
+            *rest,
         )
 
     def _once(self, name: str, t: Tensor, y: Tensor, compute: Callable[[], Any]) -> Any:
@@ -97,6 +148,8 @@ class ItoSDE:
 
     def _time(self, t: Tensor | float) -> Tensor:
         like = self._place.t
+        if t is like and self._model.has_breakpoints:  # Whichever side the model gives them to.
+            return like + self._rounding(like)
         return like if t is like else torch.zeros_like(like) + t
 
     def _beyond_event(self, t: Tensor, y: Tensor) -> Tensor:
@@ -174,16 +227,29 @@ class ItoSDE:
             failed if erratic else failed & self._beyond_event(t, explicit), explicit, z
         )
 
-    def drift_rate(self, t: Tensor, y: Tensor) -> Tensor:
-        """An estimate of the spectral radius of Df, of shape (batch, 1), by power iteration."""
-        slope = self._slope_of_drift(functools.partial(self.drift, t), y, joint=False)
-        v, lengths = slope.value, []
-        for _ in range(3):
-            size = v.abs().amax(1, keepdim=True)
-            v = slope.jvp_or_vjp(v / torch.where(size > 0, size, 1))
-            lengths.append(v.abs().amax(1, keepdim=True))
-        # Two steps together also measure an oscillation, whose single steps alternate.
-        return (lengths[1] * lengths[2]).sqrt()
+    def _slope_of_f(self, t: Tensor, y: Tensor) -> Linearisation:
+        return self._slope_of_drift(functools.partial(self.drift, t), y, joint=False)
+
+    def _drift_rate(self, t: Tensor, y: Tensor) -> Tensor:
+        # The transpose has the same spectrum, and costs autograd half as much.
+        slope = self._slope_of_f(t, y)
+        return spectral_radius(getattr(slope, "vjp", slope.jvp), y)
+
+    def _noise_rate(self, t: Tensor, y: Tensor) -> Tensor:
+        slope = self._slope_of_g(t, y)
+        if self.noise_type == "diagonal":
+            return (
+                largest(finite_product(getattr(slope, "vjp", slope.jvp), torch.ones_like(y))) ** 2
+            )
+
+        def product(unit: Tensor, v: Tensor) -> Tensor:
+            if hasattr(slope, "vjp"):
+                return slope.vjp(v[:, :, None] * unit[:, None])  # type: ignore[no-any-return]
+            return _times(slope.jvp(v), unit)
+
+        units = torch.eye(self.m, dtype=y.dtype, device=y.device)
+        products = (functools.partial(product, unit[None]) for unit in units)
+        return functools.reduce(torch.add, (spectral_radius(x, y) ** 2 for x in products))
 
 
 def _times(g: Tensor, dW: Tensor) -> Tensor:

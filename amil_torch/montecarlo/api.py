@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 
 from ..api import validation
+from ..api.defaults import chosen_solver
 from ..arguments import one_of, real_number, whole_number
 from ..errors import warn
 from ..model.user import Function
 from ..noise.philox import MOST_PATHS, choose_seed
 from ..progress import counting_bar
-from ..solvers import AdaptiveMilstein, Solver
+from ..solvers import Solver
 from ..transforms import untransformed
 from . import multilevel
 from .executors import Sampler
@@ -44,6 +45,8 @@ def estimate(
     budget: float = 1e11,
     chunk_size: int | None = None,
     progress: bool | None = None,
+    dt: float | None = None,
+    breakpoints: Any = None,
 ) -> Estimate:
     """The mean of `statistic(ys)` over paths from the one state `y0`, in constant memory.
 
@@ -58,6 +61,8 @@ def estimate(
         budget: With `rmse`, the most steps to spend. If that is too few, there is a warning.
         chunk_size: The paths that are solved at once.
         progress: Whether to show a progress bar. By default one appears after two seconds.
+        dt: In place of `solver`, the default solver's longest step.
+        breakpoints: Times at which f or g jumps, as in `solve`.
     """
     if (paths is None) == (rmse is None):
         raise ValueError("Give either paths, for a number of paths, or rmse, for an accuracy.")
@@ -66,9 +71,9 @@ def estimate(
     y0 = validation.one_state(y0, sde)
     schedule = validation.schedule_of(ts, y0[None])
     times = schedule.times[:, 0].to(schedule.given_as)
-    if solver is None:
-        coarse = rmse is not None and schedule.span > 0
-        solver = AdaptiveMilstein(h_max=schedule.span / _STEPS_ON_LEVEL_ZERO if coarse else None)
+    if solver is None and dt is None and rmse is not None and schedule.span > 0:
+        dt = schedule.span / _STEPS_ON_LEVEL_ZERO
+    solver = chosen_solver(solver, ts, y0[None], dt)
     validation.check_solver(solver, schedule)
     if rmse is not None:
         rmse, budget = real_number("rmse", rmse, above=0), real_number("budget", budget, above=0)
@@ -81,7 +86,9 @@ def estimate(
 
     seed = choose_seed(seed)
     one_of("on_failure", on_failure, "raise", "mask")
-    experiment = Experiment(sde, y0, times, statistic, solver, seed, engine, event, on_failure)
+    experiment = Experiment(
+        sde, y0, times, statistic, solver, seed, engine, event, on_failure, breakpoints
+    )
     with counting_bar(progress, 0, " paths") as bar:
         sampler = Sampler(experiment, executor, whole_number("chunk_size", chunk_size, 1), bar)
         if rmse is not None:

@@ -25,6 +25,7 @@ from ..solvers import Solver
 from .results import Array, Tally
 
 _SEED_STRIDE = 0x9E3779B97F4A7C15
+_DEEPEST = 14  # The number of a cell's node must fit the generator's counter of steps.
 
 
 class Chunk(NamedTuple):
@@ -55,10 +56,12 @@ class _LevelLattice(Lattice):
     ) -> None:
         self.solver, self.level, self.size, self.coarser = experiment.solver, level, size, coarser
         self.seed = (experiment.seed + level * _SEED_STRIDE) % 2**64
+        if self.solver.remote_floor:  # Cells of h_max, which split where a path needs it.
+            self.depth = min(math.ceil(math.log2(self.solver.h_max / self.solver.h_min)), _DEEPEST)
 
     def grid(self, schedule: Schedule) -> Grid:
         gaps = schedule.times.diff(dim=0)
-        width = self.solver.h_max / math.ceil(self.solver.h_max / self.solver.h_min - 1e-9)
+        width = self.solver.h_max / math.ceil(self.solver.h_max / self.solver.h_usual - 1e-9)
         counts = ((gaps - schedule.rounding) / width).ceil().clamp(min=1) * 2**self.level
         marks = torch.cat([torch.zeros_like(counts[:1]), counts.cumsum(0)]).long()
         widths = gaps / counts
@@ -66,7 +69,7 @@ class _LevelLattice(Lattice):
 
     def cells_on(self, device: torch.device) -> Cells:
         area, m = registry.levy_area(self.solver.levy_area or "auto"), self.size[1]
-        terms = area.terms_for(self.solver.h_min / 2**self.level, m)
+        terms = area.terms_for(self.solver.h_usual / 2**self.level, m)
         return DrawnCells(m, round_keys(self.seed, device), area, terms)
 
 
@@ -83,6 +86,7 @@ class Experiment:
     engine: str
     event: Function | None
     on_failure: str
+    breakpoints: Any
 
     @torch.no_grad()
     def sample(self, chunk: Chunk) -> Tally:
@@ -115,6 +119,7 @@ class Experiment:
             *(self.sde, y0, self.ts, solver, noise, None if noise else self.seed, chunk.first_path),
             engine=self.engine,
             event=self.event,
+            breakpoints=self.breakpoints,
             on_failure=self.on_failure,
         )
 

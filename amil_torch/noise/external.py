@@ -11,8 +11,8 @@ from torch import Tensor
 
 from ..rows import Table
 from ..schedule import Place, Schedule
-from .increment import Increment
-from .source import Source, without_area
+from .increment import Increment, without_area
+from .source import Source
 
 
 def span_of(bm: Any) -> tuple[float, float]:

@@ -11,9 +11,9 @@ from torch import Tensor
 from ..rows import Table
 from ..schedule import Place, Schedule
 from .cells import Cells
-from .increment import Increment
+from .increment import Increment, without_area
 from .philox import round_keys
-from .source import Source, without_area
+from .source import Source
 
 
 class Grid(NamedTuple):
@@ -29,6 +29,7 @@ class Lattice:
 
     size: tuple[int, int]
     seed: int
+    depth = 0  # How often a cell can be halved.
 
     def grid(self, schedule: Schedule) -> Grid:
         raise NotImplementedError
@@ -62,7 +63,7 @@ class LatticeSource(Source):
             return self.widths[0].expand_as(place.t)
         return self.schedule.look_up(self.widths, place.slot, place.row)
 
-    def reach(self, place: Place, h: Tensor) -> Tensor:
+    def reach(self, place: Place, h: Tensor, stretch: float = 0) -> Tensor:
         unit = self._width(place) * float(self.quantum)
         # The factor keeps a step of exactly n cells from being rounded down to n - 1.
         taken = (h / unit * (1 + 1e-12)).floor().clamp(min=1)

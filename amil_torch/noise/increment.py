@@ -25,6 +25,11 @@ class Increment(NamedTuple):
         return 0.5 * (dW[:, :, None] * dW[:, None, :] - h[:, :, None] * identity) + area
 
 
+def without_area(h: Tensor, dW: Tensor) -> Increment:
+    batch, m = dW.shape
+    return Increment(h, dW, dW.new_zeros(()).expand(batch, m, m))
+
+
 def wedge(a: Tensor, b: Tensor) -> Tensor:
     """The matrices a_i b_j - a_j b_i, for batches of vectors."""
     outer = a[:, :, None] * b[:, None, :]

@@ -25,6 +25,7 @@ _WORD = 0xFFFFFFFF
 _MULTIPLIERS = (0xD2511F53, 0xCD9E8D57)
 _KEY_INCREMENTS = (0x9E3779B9, 0xBB67AE85)
 _ROUNDS = 10
+_MIXERS = (0xBF58476D1CE4E5B9 - 2**64, 0x94D049BB133111EB - 2**64)
 
 
 def choose_seed(seed: int | None) -> int:
@@ -47,6 +48,18 @@ def philox(counter: Sequence[Tensor], keys: Table) -> list[Tensor]:
         a, c = (second >> 32) ^ b ^ keys[2 * i], (first >> 32) ^ d ^ keys[2 * i + 1]
         b, d = second, first
     return [word & _WORD for word in (a, b, c, d)]
+
+
+def random_signs(keys: Table, path: Tensor, step: Tensor, count: int) -> Tensor:
+    """Truth values (batch, count), by the mixer of SplitMix64 (Steele, Lea and Flood, 2014).
+
+    They only point a difference quotient somewhere, and Philox would cost ten times as much.
+    """
+    x = (path << 40 ^ step) + (keys[0] << 32 | keys[1]) * _MIXERS[0]
+    x = x + torch.arange(1, count + 1, device=path.device) * _MIXERS[1]
+    for multiplier in _MIXERS:
+        x = (x ^ (x >> 32 & _WORD)) * multiplier
+    return x < 0
 
 
 def _box_muller(first: Tensor, second: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:

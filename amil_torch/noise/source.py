@@ -11,13 +11,8 @@ from torch import Tensor
 from ..rows import Table, shortcut
 from ..schedule import Place
 from .areas import LevyArea
-from .increment import Increment
+from .increment import Increment, without_area
 from .philox import Normals, normal_blocks
-
-
-def without_area(h: Tensor, dW: Tensor) -> Increment:
-    batch, m = dW.shape
-    return Increment(h, dW, dW.new_zeros(()).expand(batch, m, m))
 
 
 class Source:
@@ -35,10 +30,11 @@ class Source:
     def key(self) -> Hashable:
         return self.width
 
-    def reach(self, place: Place, h: Tensor) -> Tensor:
-        """When a step of about `h` ends: exactly at the target, if it gets there."""
+    def reach(self, place: Place, h: Tensor, stretch: float = 0) -> Tensor:
+        """When a step of about `h` ends: exactly at the target, if (1 + stretch) h gets there."""
         end = place.t + h
-        return torch.where(end < place.target - self.slack, end, place.target)
+        furthest = end + stretch * h if stretch else end
+        return torch.where(furthest < place.target - self.slack, end, place.target)
 
     def increment(self, place: Place, end: Tensor, normals: Tensor) -> Increment:
         raise NotImplementedError

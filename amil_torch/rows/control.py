@@ -51,6 +51,11 @@ def copy_of_one_row(mask: Tensor, tree: Tree) -> Tree:
     return map_tensors(lambda x: x.detach()[donor].expand_as(x), tree)
 
 
+def largest(x: Tensor) -> Tensor:
+    """The largest size of an entry in each row, of shape (batch, 1)."""
+    return x.abs() if x.shape[1] == 1 else x.abs().amax(1, keepdim=True)
+
+
 def all_finite(x: Tensor) -> bool:
     return math.isfinite(x.detach().sum()) or bool(x.isfinite().all())
 

@@ -79,8 +79,9 @@ class Dynamics:
         sde, carried = self.sde(place, y), self.carried(point)
 
         h, memory = solver.plan(sde, place.t, y, point.memory[0])
+        h = h.clamp(min=self._h_min) if self._h_min > solver.h_min else h
         h = _smallest(h, live) if self.shared_clock else h
-        t = self.noise.reach(place, h)
+        t = self.noise.reach(place, h, solver.stretch)
         for rule, own in zip(self.rules, carried, strict=True):
             if (longest := rule.longest_step(sde, place, y, own)) is not None:
                 t = torch.minimum(t, self.noise.reach(place, longest))
@@ -97,7 +98,9 @@ class Dynamics:
         for i, rule in enumerate(self.rules):
             end, carried[i] = rule.finish(step, end, carried[i])
         if end.jumped is not None:
-            memory = where_rows(end.jumped, solver.first_memory(y), memory)
+            memory = solver.outdated(memory, end.jumped)
+        if self.schedule.has_breakpoints:
+            memory = solver.outdated(memory, end.t >= place.target)
 
         after, memories = _joined(end.y, memory, carried)
         failed = ~(after.detach().abs().sum(1, keepdim=True) < math.inf)
@@ -107,12 +110,19 @@ class Dynamics:
         return Move(end.t, after, memories, backstop, end.verdict, failed, notable)
 
     @functools.cached_property
+    def _h_min(self) -> float:
+        """A remote floor may lie below what the times can resolve."""
+        return max(self.solver.h_min, self.schedule.resolution)
+
+    @functools.cached_property
     def _backstop_limit(self) -> float:
         """h_min, with room for rounding. A fixed step has no backstop."""
         h_min, h_max = self.solver.h_min, self.solver.h_max
         return h_min + min(self.noise.slack, (h_max - h_min) / 2) if h_min < h_max else -1.0
 
     def _is_smallest(self, taken: Tensor, proposed: Tensor) -> Tensor:
+        if self.solver.remote_floor:  # Only the controller's wish counts, if cells can follow it.
+            return proposed <= max(self._h_min, self.noise.shortest_step / 4)
         if self.noise.shortest_step > self._backstop_limit > 0:  # No step can be h_min.
             taken = torch.minimum(taken, proposed)
         return taken <= self._backstop_limit
@@ -142,9 +152,11 @@ class Dynamics:
         """`earlier` is the time PROBE_FIRST steps ago."""
         t, y = state.place.t, self.coordinates(state.y).detach()
         h = (t - earlier) / probe.PROBE_FIRST
-        return state._replace(
-            witness=probe.probed(state.witness, self.sde(state.place, y), t, y, h)
-        )
+        if measured := self.solver.last_measure(state.point.memory[0]):
+            h, rate = torch.minimum(h, measured[0]), measured[1].to(y.dtype)
+        else:
+            rate = self.sde(state.place, y).drift_rate(t, y)
+        return state._replace(witness=probe.probed(state.witness, t, y, h, rate))
 
     def share_done(self, state: State) -> float:
         times = self.schedule.times

@@ -7,15 +7,14 @@ import math
 import torch
 from torch import Tensor
 
-from ..model.ito import ItoSDE
 from ..rows import where_rows
 from ..schedule import Place, Schedule
 from .state import Witness
 
 # The first probe comes when a large start has died down.
 PROBE_FIRST, PROBE_PERIOD = 8, 32
-# At this product of step and rate, an explicit step's stationary variance is 60% too large.
-STIFF = 0.75
+# Below this product of step and rate, no scheme's step does much harm by itself.
+STIFF = 0.3
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -27,9 +26,8 @@ def first_witness(schedule: Schedule, place: Place, y: Tensor) -> Witness:
     return Witness(place.t, y.detach(), zero.double(), zero.to(y.dtype), zero, due)
 
 
-def probed(witness: Witness, sde: ItoSDE, t: Tensor, y: Tensor, h: Tensor) -> Witness:
+def probed(witness: Witness, t: Tensor, y: Tensor, h: Tensor, rate: Tensor) -> Witness:
     """The witness is the last stiff state if there is one, and else the first that is due."""
-    rate = sde.drift_rate(t, y)
     stiff = h * rate > STIFF
     wanted = stiff | ((witness.n_stiff == 0) & (witness.t < witness.due))
     return where_rows(wanted, Witness(t, y, h, rate, witness.n_stiff + stiff, witness.due), witness)

@@ -12,9 +12,10 @@ import torch
 from torch import Tensor
 
 from ..api import validation
+from ..api.defaults import default_solver
 from ..api.solve import solve_repeatedly
 from ..arguments import real_number, whole_number
-from ..controllers import PathBounded
+from ..controllers import PathBounded, RateBounded
 from ..errors import collecting_warnings, warn
 from ..interfaces import Increment, Scheme, chen
 from ..lattice import BrownianLattice
@@ -55,7 +56,7 @@ def study(
     Args:
         y0: One state, of shape (d,).
         solvers: Solvers, schemes or names, in a list or under labels. The study sets their steps.
-            "amil" is adaptive Milstein with PathBounded, and "amil+pmil" names its backstop.
+            "default" is the default solver, "amil" the paper's, and "amil+pmil" names its backstop.
         steps: The values of h_max.
         reference: The solver that stands in for the true solution, at the step `h_ref`.
         exact: In its place, `exact(t, w)`: the solution at t, given the Increment w over [0, t].
@@ -66,7 +67,7 @@ def study(
     """
     y0, t_end = validation.one_state(y0, sde), real_number("t_end", t_end, above=0)
     steps = sorted({real_number("each of steps", h, above=0) for h in steps}, reverse=True)
-    contenders = _labelled(solvers)
+    contenders = _labelled(solvers, max(steps, default=1))
     if not steps or not contenders or steps[0] > t_end:
         raise ValueError("A study needs solvers, and steps that are at most t_end.")
     h_ref = steps[-1] / _REFINEMENT if h_ref is None else real_number("h_ref", h_ref, above=0)
@@ -80,7 +81,7 @@ def study(
     order = sorted(contenders, key=lambda label: not contenders[label].adaptive)
     rows, mean_steps = {}, dict[float, float]()
     with torch.no_grad(), counting_bar(progress, 1 + len(order) * len(steps), " runs") as bar:
-        described = bench.find_truth(steps, exact or _solver(reference))
+        described = bench.find_truth(steps, exact or _solver(reference, steps[0]))
         bar.update()
         for label, h in itertools.product(order, steps):
             solver = contenders[label]
@@ -94,23 +95,28 @@ def study(
     )
 
 
-def _solver(contender: Contender) -> Solver:
+def _solver(contender: Contender, h_max: float) -> Solver:
+    """At the study's longest step, from which a controller's θ shrinks with the step."""
     if isinstance(contender, Solver):
-        return contender
+        return contender.with_step(h_max)
+    if contender == "default":
+        return default_solver(RateBounded(h_max))
     if isinstance(contender, str) and contender.partition("+")[0] == "amil":
         return AdaptiveMilstein(PathBounded(1), contender.partition("+")[2] or "ssbm")
     return FixedStep(contender, 1)
 
 
-def _labelled(solvers: Sequence[Contender] | Mapping[str, Contender]) -> dict[str, Solver]:
+def _labelled(
+    solvers: Sequence[Contender] | Mapping[str, Contender], h_max: float
+) -> dict[str, Solver]:
     if isinstance(solvers, Mapping):
-        return {label: _solver(contender) for label, contender in solvers.items()}
+        return {label: _solver(contender, h_max) for label, contender in solvers.items()}
     labelled: dict[str, Solver] = {}
     for contender in [solvers] if isinstance(solvers, str) else solvers:
         part = contender.scheme if isinstance(contender, FixedStep) else contender
         label = part if isinstance(part, str) else type(part).__name__
         labelled[f"{label} {len(labelled) + 1}" if label in labelled else label] = _solver(
-            contender
+            contender, h_max
         )
     return labelled
 

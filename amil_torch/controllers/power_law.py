@@ -1,4 +1,4 @@
-"""The step-size controllers."""
+"""The controllers that go by the size of the state: the paper's, and a milder form of it."""
 
 from __future__ import annotations
 
@@ -7,10 +7,10 @@ import math
 import torch
 from torch import Tensor
 
-from .arguments import real_number
-from .interfaces import Controller
-from .model.ito import ItoSDE
-from .rows import shortcut
+from ..arguments import real_number
+from ..interfaces import Controller
+from ..model.ito import ItoSDE
+from ..rows import shortcut
 
 
 def _squared_norm(x: Tensor) -> Tensor:
@@ -69,7 +69,7 @@ class PathBounded(_PowerLaw):
         kappa = math.ceil(math.log(max(2 * size / self.scale, self.rho), self.rho))
         return (
             f"PathBounded takes it wherever ‖y‖ ≥ scale·rho^kappa, and ‖y‖ reaches {size:.3g}. "
-            f"Set scale={size:.2g} or kappa={kappa}, or use GrowthBounded, the default."
+            f"Set scale={size:.2g} or kappa={kappa}, or use the default solver."
         )
 
     def extra_repr(self) -> str:

@@ -1,0 +1,53 @@
+"""The solver that a call gets if it names none."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from torch import Tensor
+
+from ..arguments import real_number
+from ..controllers import ErrorBounded, RateBounded
+from ..interfaces import Controller
+from ..solvers import DEFAULT_STEP, AdaptiveMilstein, Solver
+from . import validation
+
+_RTOL, _ATOL = 1e-3, 1e-6
+_FEWEST_STEPS, _MOST_STEPS = 2**4, 2**20  # Over the span, with tolerances.
+
+
+def default_solver(controller: Controller, **parts: Any) -> Solver:
+    return AdaptiveMilstein(controller, **parts, scheme="corrected")
+
+
+def tolerances(
+    ts: Any,
+    y0: Tensor,
+    rtol: Any,
+    atol: Any,
+    h_max: float | None = None,
+    h_min: float | None = None,
+) -> Controller:
+    validation.check_state(y0)
+    span = validation.schedule_of(ts, y0).span or 1.0  # With one output time there is no step.
+    h_max = h_max or max(span / _FEWEST_STEPS, 2 * (h_min or 0))
+    h_lasting = h_min or min(span / _MOST_STEPS, h_max / 1024)
+    rtol, atol = _RTOL if rtol is None else rtol, _ATOL if atol is None else atol
+    return ErrorBounded(h_max, h_lasting, h_min or h_lasting / 1024, rtol, atol)
+
+
+def chosen_solver(
+    solver: Solver | None, ts: Any, y0: Tensor, dt: Any = None, rtol: Any = None, atol: Any = None
+) -> Solver:
+    given = [name for name, x in {"dt": dt, "rtol": rtol, "atol": atol}.items() if x is not None]
+    if solver is not None and given:
+        raise ValueError(
+            f"{given[0]} sets up the default solver, and a solver has its own steps. "
+            f"Give either solver or {given[0]}."
+        )
+    if solver is not None:
+        return solver
+    h_max = None if dt is None else real_number("dt", dt, above=0)
+    if rtol is None and atol is None:
+        return default_solver(RateBounded(h_max or DEFAULT_STEP))
+    return default_solver(tolerances(ts, y0, rtol, atol, h_max))

@@ -1,0 +1,120 @@
+"""The default controller, which goes by how fast the model changes with the state."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..arguments import real_number
+from ..interfaces import Attempt, Controller
+from ..model.ito import ItoSDE
+from ..rows import branch, largest, while_loop
+
+_LONGEST_WAIT = 32  # Steps between two measurements of a rate that seems steady.
+_FADING = 0.8  # Of what is remembered, in each step.
+
+
+class RateMemory(NamedTuple):
+    """Measuring the rate costs several steps' worth, so it is done only when it may have moved."""
+
+    h: Tensor
+    rate: Tensor
+    noise_rate: Tensor
+    stale: Tensor  # 1 if the rate must be measured before the next step.
+    wait: Tensor  # It is measured anyway at the multiples of this power of two.
+    count: Tensor
+    stride: Tensor  # How far each coordinate has lately moved in a step: its own unit.
+    bend: Tensor  # The largest recent correction, in those units.
+
+
+class RateBounded(Controller):
+    """h = θ/λ, between h_max/ρ and h_max, where λ is the faster of two rates.
+
+    One is the drift's, the spectral radius of Df. The other is the noise's, Σ_i ρ(Dg_i)². No change
+    of origin, units or axes alters them. The paper's theorem does not cover this rule.
+    """
+
+    remote_floor = True
+    tolerated_error = 0.08
+
+    def __init__(self, h_max: float, rho: float = 1024, theta: float = 0.25) -> None:
+        super().__init__(h_max, rho)
+        self.theta = real_number("theta", theta, above=0)
+
+    def forward(self, sde: ItoSDE, t: Tensor, y: Tensor) -> Tensor:
+        return self._measured(sde, t, y, self.first_memory(y)).h
+
+    def first_memory(self, y: Tensor) -> RateMemory:
+        one = torch.ones_like(y[:, :1], dtype=torch.int64)
+        zero = torch.zeros_like(one, dtype=torch.float64)
+        return RateMemory(
+            zero, zero, zero, one, one, 0 * one, torch.zeros_like(y), zero.to(y.dtype)
+        )
+
+    def plan(
+        self, sde: ItoSDE, t: Tensor, y: Tensor, memory: RateMemory
+    ) -> tuple[Tensor, RateMemory]:
+        (memory,) = while_loop(
+            lambda memory: memory.stale > 0,
+            lambda memory: (self._measured(sde, t, y, memory),),
+            (memory,),
+        )
+        # Only a review can vouch for the rate, and a scheme without an error estimate gets none.
+        return memory.h, memory._replace(stale=torch.ones_like(memory.stale))
+
+    def _measured(self, sde: ItoSDE, t: Tensor, y: Tensor, memory: RateMemory) -> RateMemory:
+        noise_rate = sde.noise_rate(t, y).double()
+        rate = torch.maximum(sde.drift_rate(t, y).double(), noise_rate)
+        h = (self.theta / rate).clamp(self.h_min, self.h_max)
+        steady = (rate - memory.rate).abs() * h < 0.1 * self.theta
+        wait = torch.where(steady, (2 * memory.wait).clamp(max=_LONGEST_WAIT), 1)
+        stale = torch.zeros_like(memory.stale)
+        return memory._replace(h=h, rate=rate, noise_rate=noise_rate, stale=stale, wait=wait)
+
+    def review(self, sde: ItoSDE, step: Attempt, memory: RateMemory) -> tuple[Tensor, RateMemory]:
+        """The correction is about hλ/2 times the step, so it shows when λ has grown."""
+        tiny = torch.finfo(step.y.dtype).tiny
+        stride = torch.maximum((step.predicted - step.y).abs(), _FADING * memory.stride + tiny)
+        bend = largest(step.error / stride)
+
+        def is_wild() -> Tensor:
+            # A coordinate that starts from rest bends sharply too, and that does no harm.
+            steep = step.h * sde.drift_rate(sde.end_of_step(step.t, step.h), step.predicted) > 1
+            moving = largest(stride) > 8 * tiny
+            error = largest(step.error)
+            return steep | (moving & (error > 8 * largest(stride))) | ~(error < torch.inf)
+
+        suspect = ~(bend <= 1)
+        wild = branch(suspect, is_wild, lambda: suspect)
+        count = memory.count + 1
+        stale = suspect | (bend > (2 * memory.bend).clamp(min=self.theta / 8))
+        stale = stale | ((count & (memory.wait - 1)) == 0)
+        return wild, memory._replace(
+            stale=stale.long(),
+            count=count,
+            # A step that went wild says nothing of the usual ones.
+            stride=torch.where(wild, memory.stride, stride),
+            bend=torch.where(suspect, 0, torch.maximum(bend, _FADING * memory.bend + tiny)),
+        )
+
+    def outdated(self, memory: RateMemory, rows: Tensor) -> RateMemory:
+        return memory._replace(stale=memory.stale | rows.long())
+
+    def last_measure(self, memory: RateMemory) -> tuple[Tensor, Tensor]:
+        return memory.h, memory.rate
+
+    def set_step(self, h_max: float) -> None:
+        """θ shrinks with h_max, or the steps that the rate sets would never get shorter."""
+        self.theta *= min(1, h_max / self.h_max)
+        super().set_step(h_max)
+
+    def advice(self, size: float) -> str:
+        return (
+            f"It takes over where the model's rate exceeds theta·rho/h_max = "
+            f"{self.theta / self.h_min:.3g}, and is only of first order. Lower dt (h_max)."
+        )
+
+    def extra_repr(self) -> str:
+        return f"{super().extra_repr()}, theta={self.theta:g}"

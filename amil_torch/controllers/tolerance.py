@@ -1,0 +1,132 @@
+"""The controller behind `rtol` and `atol`."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..arguments import real_number
+from ..interfaces import Attempt, Controller
+from ..model.ito import ItoSDE
+from ..noise.increment import without_area
+from ..rows import largest, while_loop
+from .rate import RateBounded, RateMemory
+
+_AIM = 0.6  # Of the tolerance. The error of a noisy step scatters around this.
+_BRIEFLY = 2048  # Steps.
+
+
+class _Memory(NamedTuple):
+    rates: RateMemory
+    h: Tensor  # What the last step's error suggests, or what was planned for the step under way.
+    short: Tensor  # Steps below h_lasting.
+    missed: Tensor  # Steps whose error was too large though they could be no shorter.
+
+
+class ErrorBounded(Controller):
+    """Keeps each step's estimated error near atol + rtol·|y|, within the limit of stability.
+
+    No step is rejected, since that would bias the noise. The last step's error sets the next step,
+    and a trial with stand-in noise shortens it where the model is about to change. Steps may go
+    down to `h_min` briefly, as in a fast start, and after that to `h_lasting`, so a solve ends.
+    """
+
+    remote_floor = True
+    tolerated_error = math.inf  # The tolerances say what is tolerated.
+
+    def __init__(
+        self, h_max: float, h_lasting: float, h_min: float, rtol: float, atol: float
+    ) -> None:
+        super().__init__(h_max, h_max / h_min)
+        self.h_lasting = max(h_lasting, self.h_min)
+        self.rtol, self.atol = real_number("rtol", rtol), real_number("atol", atol)
+        if min(self.rtol, self.atol) < 0 or self.rtol == self.atol == 0:
+            raise ValueError(
+                f"rtol and atol must not be negative or both 0, but they are {rtol} and {atol}."
+            )
+        self.stability = RateBounded(h_max, self.rho, theta=0.5)
+
+    def first_memory(self, y: Tensor) -> _Memory:
+        rates = self.stability.first_memory(y)
+        return _Memory(rates, rates.h + self.h_max, rates.count, rates.count)
+
+    def _floor(self, memory: _Memory) -> Tensor:
+        floor = torch.full_like(memory.h, self.h_min)
+        return floor.masked_fill(memory.short >= _BRIEFLY, self.h_lasting)
+
+    def plan(self, sde: ItoSDE, t: Tensor, y: Tensor, memory: _Memory) -> tuple[Tensor, _Memory]:
+        stable, rates = self.stability.plan(sde, t, y, memory.rates)
+        f, floor = sde.drift(t, y).detach(), self._floor(memory)
+
+        def trial(h: Tensor) -> tuple[Tensor, Tensor]:
+            end = sde.end_of_step(t, h)
+            length = (end - t).clamp(min=0).to(y.dtype)
+            stand_in = without_area(length, length.sqrt().expand(len(y), sde.m))
+            noise, drifted = sde.euler_noise_term(t, y, stand_in), y + length * f
+            error = length * (sde.drift(end, drifted + noise) - f).abs()
+            if sde.g_depends_on:
+                error = error + (sde.euler_noise_term(end, drifted, stand_in) - noise).abs()
+            return h, self._excess(0.5 * error, y, drifted + noise, length, rates).detach()
+
+        h, _ = while_loop(
+            lambda h, excess: ~(excess <= 2) & (h > floor),
+            lambda h, excess: trial(h * _factor(excess).clamp(min=0.2)),
+            trial(torch.maximum(torch.minimum(stable, memory.h), floor)),
+        )
+        h = torch.maximum(h, floor)
+        return h, memory._replace(rates=rates, h=h)
+
+    def _tolerance(self, y: Tensor, after: Tensor) -> Tensor:
+        size = torch.maximum(y.abs(), after.abs())
+        return self.rtol * size + max(self.atol, torch.finfo(y.dtype).tiny)
+
+    def _excess(
+        self, error: Tensor, y: Tensor, after: Tensor, h: Tensor, rates: RateMemory
+    ) -> Tensor:
+        """The error over the tolerance. The corrections miss Milstein's next term in the noise,
+        which is all the error that dX = X dW has, so its size is added."""
+        triple_integral = 0.25 * h * rates.noise_rate.to(y.dtype) * (after - y).abs()
+        return largest((error.abs() + triple_integral) / self._tolerance(y, after)).double()
+
+    def review(self, sde: ItoSDE, step: Attempt, memory: _Memory) -> tuple[Tensor, _Memory]:
+        wild, rates = self.stability.review(sde, step, memory.rates)
+        y, after = step.y, step.predicted
+        excess = self._excess(step.error, y, after, step.h, rates)
+        # A step that an output time cut short may be followed by a much longer one.
+        h = torch.minimum(step.h.double() * _factor(excess), 2 * memory.h)
+        lost_in_rounding = largest(torch.finfo(y.dtype).eps * y / self._tolerance(y, after)) > 1
+        unstable = step.h > 2 * rates.h
+        at_floor = memory.h <= self._floor(memory)
+        missed = (at_floor & (unstable | ~(excess <= 2))) | lost_in_rounding
+        h, short = torch.maximum(h, 0.2 * memory.h), memory.short + (memory.h < self.h_lasting)
+        return wild | unstable, _Memory(rates, h, short, memory.missed + missed)
+
+    def outdated(self, memory: _Memory, rows: Tensor) -> _Memory:
+        return memory._replace(rates=self.stability.outdated(memory.rates, rows))
+
+    def last_measure(self, memory: _Memory) -> tuple[Tensor, Tensor]:
+        return self.stability.last_measure(memory.rates)
+
+    def doubt(self, memory: _Memory) -> str | None:
+        if not (paths := int(memory.missed.count_nonzero())):
+            return None
+        return (
+            f"The tolerances (rtol={self.rtol:g}, atol={self.atol:g}) could not be met on {paths} "
+            f"of {len(memory.missed)} paths, at the smallest step of {self.h_lasting:.3g} or in "
+            "the precision of y0. Loosen them, or use float64. If f or g jumps at known times, "
+            "declare those as breakpoints."
+        )
+
+    def advice(self, size: float) -> str:
+        return "The tolerances are too tight for the smallest step, or the problem is very stiff."
+
+    def extra_repr(self) -> str:
+        return f"{super().extra_repr()}, rtol={self.rtol:g}, atol={self.atol:g}"
+
+
+def _factor(excess: Tensor) -> Tensor:
+    """By which to change a step, if its error grows as h². NaN gives 0."""
+    return torch.where(excess < math.inf, (_AIM / excess.clamp(min=1e-30)).sqrt(), 0)

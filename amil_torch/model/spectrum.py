@@ -1,0 +1,88 @@
+"""The spectral radius of a matrix in each row, given only the product with it."""
+
+from __future__ import annotations
+
+import functools
+import math
+import random
+
+import torch
+from torch import Tensor
+
+from ..rows import Operator, largest, while_loop
+
+_MOST_PRODUCTS = 8
+
+
+def spectral_radius(operator: Operator, like: Tensor) -> Tensor:
+    """Of shape (batch, 1), for vectors like `like`. Exact up to two dimensions, and else close."""
+    size = like.shape[1]
+    product = functools.partial(finite_product, operator)
+    if size == 1:
+        return product(torch.ones_like(like)).abs()
+    if size == 2:
+        (a, b), (c, d) = (
+            product(like.new_tensor(unit).expand_as(like)).double().split(1, 1)
+            for unit in ([1, 0], [0, 1])
+        )
+        return _larger_root(a + d, b * c - a * d).to(like.dtype)
+
+    def iterate(
+        k: Tensor, vectors: tuple[Tensor, ...], growths: tuple[Tensor, ...]
+    ) -> tuple[Tensor, tuple[Tensor, ...], tuple[Tensor, ...]]:
+        image = product(vectors[-1])
+        growth = largest(image)
+        return k + 1, (*vectors[1:], image * _inverse(growth)), (*growths[1:], growth)
+
+    start = torch.zeros_like(like) + like.new_tensor(_generic_vector(size))
+    zero, count = torch.zeros_like(like[:, :1]), min(size + 2, _MOST_PRODUCTS)
+    _, vectors, growths = while_loop(
+        lambda k, *_: k < count, iterate, (zero, (start,) * 4, (zero,) * 3)
+    )
+    return _from_iterates(vectors, growths).to(like.dtype)
+
+
+def finite_product(operator: Operator, v: Tensor) -> Tensor:
+    """Where there is no derivative, as for √y at 0, it counts as zero."""
+    image = operator(v)
+    return torch.where(image.abs() < math.inf, image, 0)
+
+
+@functools.cache
+def _generic_vector(size: int) -> list[float]:
+    generator = random.Random(size)
+    return [generator.choice((-1, 1)) * generator.uniform(0.5, 1) for _ in range(size)]
+
+
+def _inverse(x: Tensor) -> Tensor:
+    return torch.where(x > torch.finfo(x.dtype).tiny, x.reciprocal(), 0)
+
+
+def _larger_root(a: Tensor, b: Tensor) -> Tensor:
+    """The larger modulus of the roots of z² = a z + b."""
+    discriminant = 0.25 * a * a + b
+    return torch.where(discriminant < 0, b.abs().sqrt(), 0.5 * a.abs() + discriminant.abs().sqrt())
+
+
+def _from_iterates(vectors: tuple[Tensor, ...], growths: tuple[Tensor, ...]) -> Tensor:
+    """From the last four unit vectors of a power iteration, and their growth factors.
+
+    Under a complex pair of eigenvalues the growth never settles, and swings the more widely the
+    more the coordinates' units differ. But then w_(k+2) = a w_(k+1) + b w_k, whose roots they are.
+    """
+    first, second, third = (growth.double() for growth in growths)
+    mean_growth = (second * third).sqrt()
+    unit = _inverse(mean_growth)
+    sizes = 1.0, first * unit, first * second * unit * unit, first * unit
+
+    def dot(i: int, j: int) -> Tensor:
+        return (vectors[i] * vectors[j]).sum(1, keepdim=True).double() * sizes[i] * sizes[j]
+
+    older, newer, mixed = dot(0, 0) + dot(1, 1), dot(1, 1) + dot(2, 2), dot(0, 1) + dot(1, 2)
+    by_older, by_newer = dot(0, 2) + dot(1, 3), dot(1, 2) + dot(2, 3)
+    determinant = older * newer - mixed * mixed
+    a = (by_newer * older - by_older * mixed) / determinant
+    b = (by_older * newer - by_newer * mixed) / determinant
+    two_modes = determinant > 0.05 * older * newer
+    fits = a * by_newer + b * by_older > 0.98 * (dot(2, 2) + dot(3, 3))
+    return torch.where(two_modes & fits, _larger_root(a, b), 1) * mean_growth
