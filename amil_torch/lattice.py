@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from . import registry
+from .advice import advise
 from .arguments import real_number, whole_number
 from .noise.areas import LevyArea
 from .noise.cells import Cells, DrawnCells, StoredCells
@@ -146,7 +147,8 @@ class BrownianLattice(Lattice):
         if first_path is None or first_path + batch > self.size[0]:
             raise ValueError(
                 f"The noise has {self.size[0]} paths, but y0 has {batch} rows. Make the lattice "
-                f"with size=({batch}, {self.size[1]}), or choose some of its paths with first_path."
+                f"with size=({batch}, {self.size[1]})."
+                + advise("Or choose some of its paths with {}.", "first_path")
             )
         return first_path
 

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch.autograd import forward_ad
@@ -37,6 +38,13 @@ def untransformed(function: Callable[_Arguments, _Result]) -> Callable[_Argument
         return function(*args, **kwargs)
 
     return wrapper
+
+
+def without_autocast(device_type: str) -> contextlib.AbstractContextManager[Any]:
+    """For the solver's own arithmetic. A backward pass has its own caller's autocast."""
+    if torch.amp.is_autocast_available(device_type) and torch.is_autocast_enabled(device_type):
+        return torch.autocast(device_type, enabled=False)
+    return contextlib.nullcontext()
 
 
 def refuse_transforms(name: str) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ..advice import advise
 from ..errors import ReplayFailed, SolveError, warn
 from ..interfaces import Scheme
 from ..rows import copy_of_one_row, where_rows
@@ -21,7 +22,7 @@ _CAUSES = {
     Status.NOT_CONVERGED: "The backstop did not converge to a finite state. The solution may blow "
     "up here, or the step may have left the model's domain. If neither, use a smaller dt.",
     Status.LEFT_DOMAIN: "f or g is NaN there, so the path has probably left the model's domain, as "
-    "with the square root of a negative number. Clamp the argument, or stop the path with event=.",
+    "with the square root of a negative number. Clamp the argument.",
 }
 
 
@@ -76,10 +77,12 @@ def failure(dynamics: Dynamics, state: State, status: Tensor, first_path: int) -
     row = int(torch.where(status > 0, state.place.t[:, 0], torch.inf).argmin())
     time, y = float(state.place.t[row]), dynamics.coordinates(state.y)[row].detach().clone()
     shown = ", ".join(f"{x:.6g}" for x in y[:8].tolist()) + (", ..." if len(y) > 8 else "")
+    cause = Status(int(status[row]))
+    remedy = advise("Or stop the path with {}.", "event") if cause == Status.LEFT_DOMAIN else ""
+    remedy += advise("To keep the other paths, pass {}.", "on_failure", "mask")
     return SolveError(
         f"Path {first_path + row} became non-finite in the step from t = {time:.6g}. Its last "
-        f"finite state was [{shown}]. {_CAUSES[Status(int(status[row]))]} "
-        'To keep the other paths, call solve with on_failure="mask".',
+        f"finite state was [{shown}]. {_CAUSES[cause]}{remedy}",
         first_path + row,
         time,
         y,

@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import time
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..engines.choice import Choice, WorthCompiling, choose_engine
 from ..engines.eager import adjoint, loop
-from ..errors import ReplayFailed
+from ..errors import ReplayFailed, warn
 from ..model.analysis.python_state import Snapshot
 from ..model.user import UserModel
 from ..noise.philox import choose_seed
@@ -21,6 +19,7 @@ from ..schedule import Schedule
 from ..solution import Solution
 from ..stepping.dynamics import Dynamics
 from ..stepping.state import Outcome, State
+from ..transforms import without_autocast
 from . import diagnosis, packing, validation
 from .preparation import prepare
 from .request import Request
@@ -46,7 +45,7 @@ def integrate(request: Request) -> Solution:
 
         def attempt(distrust: str | None) -> Solution:
             # The user's functions restore the caller's autocast. The solver's sums are never cast.
-            with torch.set_grad_enabled(wants_gradient), _without_autocast(y0.device.type):
+            with torch.set_grad_enabled(wants_gradient), without_autocast(y0.device.type):
                 if not len(y0):
                     return packing.empty(request, schedule, seed)
                 return _solve(request, user, schedule, seed, distrust)
@@ -56,13 +55,6 @@ def integrate(request: Request) -> Solution:
         except ReplayFailed as failure:
             distrust = failure.reason
         return attempt(distrust)
-
-
-def _without_autocast(device_type: str) -> contextlib.AbstractContextManager[Any]:
-    casting = torch.amp.is_autocast_available(device_type) and torch.is_autocast_enabled(
-        device_type
-    )
-    return torch.autocast(device_type, enabled=False) if casting else contextlib.nullcontext()
 
 
 def _solve(
@@ -84,6 +76,12 @@ def _solve(
     state, seconds = outcome.state, time.perf_counter() - began
 
     diagnosis.check_tapes(dynamics, start, state)
+    if request.as_torchsde and dynamics.model.inspection.writes_state:
+        warn(
+            "The model writes to y in place. In torchsde that changes the path, but here the "
+            "model gets a copy, so the results differ. Compute a new tensor instead, as in "
+            "y = y.clamp(min=0)."
+        )
     status = diagnosis.final_status(dynamics, start, state)
     if request.stop_at_failure and status.any():
         raise diagnosis.failure(dynamics, state, status, int(request.first_path or 0))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 from .. import registry
+from ..advice import advise
 from ..engines import choice
 from ..errors import warn
 from ..model.coefficients import MOST_CHANNELS_AS_GENERAL, Coefficients
@@ -59,9 +60,11 @@ def prepare(
     if wants_area and model.half_order:
         warn(
             "The noise is declared diagonal, but g_i depends on other coordinates than y_i. Above "
-            f"{MOST_CHANNELS_AS_GENERAL} channels such noise is solved at strong order 1/2. For "
-            'order 1, at m times the cost, set levy_area="mrongowius-roessler". To accept order '
-            '1/2 and silence this, set levy_area="zero".'
+            f"{MOST_CHANNELS_AS_GENERAL} channels such noise is solved at strong order 1/2."
+            + advise(
+                "For order 1, at m times the cost, pass {}.", "levy_area", "mrongowius-roessler"
+            )
+            + advise("To accept order 1/2 and silence this, pass {}.", "levy_area", "zero")
         )
     source = _source(noise, model, solver, schedule, seed, wants_area and not model.half_order)
     first_path = None if request.first_path is None else int(request.first_path)

@@ -36,6 +36,7 @@ class Request:
     names: Mapping[str, str] | None = None
     logqp: bool = False
     adjoint_params: tuple[Tensor, ...] = ()
+    as_torchsde: bool = False
 
     def __post_init__(self) -> None:
         one_of("engine", self.engine, "auto", "eager", "fused")

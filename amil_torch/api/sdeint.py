@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
+import torch
 import torchsde
-from torch import Tensor
+from torch import Tensor, nn
 from torchsde.settings import METHODS
 
 from .. import registry
+from ..advice import front_end
 from ..arguments import real_number
 from ..controllers import GrowthBounded, PathBounded, RateBounded
 from ..errors import warn
@@ -58,6 +60,7 @@ class _Call(NamedTuple):
 
 
 @graph_break
+@front_end(_OWN_OPTIONS)
 def sdeint(
     sde: Any,
     y0: Tensor,
@@ -91,6 +94,7 @@ def sdeint(
 
 
 @graph_break
+@front_end(_OWN_OPTIONS)
 def sdeint_adjoint(
     sde: Any,
     y0: Tensor,
@@ -118,6 +122,7 @@ def sdeint_adjoint(
     """`sdeint`, with the gradient of backpropagation in memory that grows as √steps.
 
     Every tensor that the model uses gets its gradient, whether or not `adjoint_params` lists it.
+    Second derivatives, and a model that remembers its calls, take the memory of backpropagation.
     """
     others = {"adaptive": adaptive, "rtol": rtol, "atol": atol, "dt_min": dt_min}
     others |= {"adjoint_method": adjoint_method, "adjoint_adaptive": adjoint_adaptive}
@@ -143,7 +148,8 @@ def _dispatch(original: Any, gradient: str, call: _Call) -> Any:
         raise ValueError(
             f"y0 must have shape (batch, d), not {tuple(y0.shape)}. Flatten it, or use solve."
         )
-    adjoint_params = tuple(_tensors(others.pop("adjoint_params", None)))
+    listed = others.pop("adjoint_params", None)
+    adjoint_params = tuple(_tensors(listed))
     solver = _solver(call, others, options)
     settings = {name: options.pop(name) for name in _REQUEST_OPTIONS if name in options}
     if call.bm is None:
@@ -165,14 +171,32 @@ def _dispatch(original: Any, gradient: str, call: _Call) -> Any:
         names=call.names,
         logqp=call.logqp,
         adjoint_params=adjoint_params,
+        as_torchsde=True,
         **settings,
     )
     ys = integrate(request).ys
+    if gradient == "adjoint":
+        by_default = listed is None and isinstance(call.sde, nn.Module)
+        params = call.sde.parameters() if by_default else adjoint_params
+        ys = _ZeroGradients.apply(ys, *(x for x in params if not nn.parameter.is_lazy(x)))  # type: ignore[no-untyped-call]
     results: list[Any] = [ys]
     if call.logqp:
         results = [ys[:, :, :-1].contiguous(), ys[:, :, -1].diff(dim=0)]
     results += [()] if call.extra else []
     return results[0] if len(results) == 1 else tuple(results)
+
+
+class _ZeroGradients(torch.autograd.Function):
+    """As in torchsde, the result depends on every parameter, even one that the model never uses."""
+
+    @staticmethod
+    def forward(ctx: Any, ys: Tensor, *params: Tensor) -> Tensor:
+        ctx.params = params
+        return ys.detach()
+
+    @staticmethod
+    def backward(ctx: Any, by_ys: Tensor) -> tuple[Tensor | None, ...]:
+        return by_ys, *(torch.zeros_like(x) if x.requires_grad else None for x in ctx.params)
 
 
 def _tensors(params: Any) -> Iterable[Tensor]:

@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
+from ..advice import front_end
 from ..errors import NotFusable
 from ..model.user import Function
 from ..solution import Solution
@@ -18,6 +19,7 @@ from .request import Request
 
 
 @untransformed
+@front_end()
 def solve(
     sde: Any,
     y0: Tensor,

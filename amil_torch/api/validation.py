@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..advice import advise
 from ..arguments import whole_number
 from ..noise.external import span_of
 from ..noise.grid import Lattice
@@ -41,6 +42,13 @@ def check_state(y0: Any) -> None:
         )
     if y0.is_meta:
         raise ValueError("y0 is a meta tensor, but step sizes depend on values. Use a real device.")
+    try:
+        y0.new_empty(0, dtype=torch.float64)
+    except (TypeError, RuntimeError) as error:
+        raise ValueError(
+            f"y0 is on {y0.device}, which has no float64, and the solver keeps its times in "
+            "float64. Move y0 and the model to the CPU with .cpu()."
+        ) from error
 
 
 def check_first_path(first_path: Any, batch: int) -> None:
@@ -121,8 +129,9 @@ def check_memory(count: int, y0: Tensor) -> None:
     if needed > _memory(y0.device):
         raise ValueError(
             f"The output of shape {(count, *y0.shape)} needs {needed / 2**30:,.1f} GiB, but there "
-            f"are {_memory(y0.device) / 2**30:,.1f} GiB of memory. Ask for fewer times in ts, "
-            "split y0 and use first_path, or use amil_torch.estimate."
+            f"are {_memory(y0.device) / 2**30:,.1f} GiB of memory. Ask for fewer times or "
+            "paths at once, as amil_torch.estimate does."
+            + advise("The parts of a batch keep their paths if you pass {}.", "first_path")
         )
 
 

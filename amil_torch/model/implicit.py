@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..rows import Operator, branch, graft, solve_linear, tracing, where_rows, while_loop
-from ..transforms import graph_break
+from ..transforms import graph_break, without_autocast
 from .analysis.structure import depends_across
 from .derivatives import Autograd, Linearisation, StateFunction
 
@@ -138,7 +138,8 @@ class _Inverse:
 
     def __call__(self, right: Tensor, transposed: bool) -> Tensor:
         product = self.slope.vjp if transposed else self.slope.jvp
-        solution = solve_linear(lambda v: v - self.h * product(v), right, self.joint)
+        with without_autocast(right.device.type):
+            solution = solve_linear(lambda v: v - self.h * product(v), right, self.joint)
         # A row that is not part of the loss stays out of it, even if its matrix is singular.
         return solution if self.joint else torch.where(right.any(1, keepdim=True), solution, 0)
 

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..advice import advise
 from ..arguments import one_of
 
 Function = Callable[[Tensor, Tensor], Tensor]
@@ -121,7 +122,9 @@ class UserModel:
         if m is None:
             raise ValueError(
                 "The number of noise channels cannot be told from a product with g. "
-                "Give the sde a method g, or pass the noise (bm) explicitly."
+                "Give the sde a method g."
+                + advise("Or pass {}.", "noise")
+                + advise("Or pass {}.", "bm")
             )
         units = torch.eye(m, dtype=state.dtype, device=state.device)
         return [unit.expand(len(state), m) for unit in units]

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..advice import front_end
 from ..api import validation
 from ..api.defaults import chosen_solver
 from ..arguments import one_of, real_number, whole_number
@@ -28,6 +29,7 @@ _STEPS_ON_LEVEL_ZERO = 16
 
 
 @untransformed
+@front_end()
 def estimate(
     sde: Any,
     y0: Tensor,

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..advice import front_end
 from ..api import validation
 from ..api.defaults import default_solver
 from ..api.solve import solve_repeatedly
@@ -35,6 +36,7 @@ _NORMAL_QUANTILE = 1.96
 _DIVERGED = 1e3  # An error this many times the solution's size, though still finite.
 
 
+@front_end()
 def study(
     sde: Any,
     y0: Tensor,

@@ -14,20 +14,22 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ...errors import SolveError
+from ...errors import SolveError, warn
 from ...model.analysis.python_state import RandomState
 from ...progress import Progress
 from ...stepping.dynamics import Dynamics
 from ...stepping.state import Outcome, State
-from ...transforms import graph_break
+from ...transforms import graph_break, without_autocast
 from . import loop
 from .loop import Cursor, Stepper
+from .recall import Recall, agree
 
 # A step's graph is far larger than a state, so many checkpoints balance a short segment.
 _CHECKPOINTS_PER_STRIDE = 8
 _CANNOT_REPLAY = (
     "The adjoint cannot replay the solve, because the model has changed since then, or it keeps "
-    'state. Call backward() before changing it, or use gradient="backprop".'
+    "state in a way that did not show. Call backward() before changing it, or use sdeint or solve "
+    "with their defaults, which need no replay."
 )
 
 
@@ -62,12 +64,23 @@ def run(
     record: bool,
     progress: Progress | None,
 ) -> Outcome:
+    """Backpropagation stands in for a model that remembers its calls."""
+    recall = Recall(dynamics, start)
+    if not recall.answers_alike():
+        return loop.run(dynamics, start, stop_at_failure, record, progress)
     history = _History(dynamics, trainable)
     with torch.no_grad():
         detached = start.with_y(start.y.detach())
         outcome = loop.run(
             dynamics, detached, stop_at_failure, record, progress, history.before_step
         )
+    if not recall.answers_alike():
+        warn(
+            "The model changed its own state during the solve, so the adjoint cannot replay it. "
+            "It is solved again, from that new state. To solve it once, use sdeint or solve with "
+            "their defaults."
+        )
+        return loop.run(dynamics, start, stop_at_failure, record, progress)
     results = outcome.ys, outcome.state.y
     ys, last = _Adjoint.apply(history, results, start.y, *trainable)  # type: ignore[no-untyped-call]
     return outcome._replace(ys=ys, state=outcome.state.with_y(last))
@@ -85,25 +98,45 @@ class _Adjoint(torch.autograd.Function):
     @staticmethod
     @graph_break
     def backward(ctx: Any, by_ys: Tensor, by_last: Tensor) -> tuple[Tensor | None, ...]:
-        if torch.is_grad_enabled():
-            raise SolveError('The adjoint gives first derivatives only. Use gradient="backprop".')
         history, (y0, *trainable) = ctx.history, ctx.saved_tensors
         if not history.dynamics.model.inspection.still_holds_its_parameters():
             raise SolveError(_CANNOT_REPLAY)
-        totals: list[Tensor | None] = [None] * len(trainable)
-        carried, end, expected = [by_last, torch.zeros_like(by_last)], history.steps, ctx.last
         draws = history.dynamics.model.inspection.random_state()
-        with _as_leaves(trainable), _without_hooks(history.trainable):
-            for checkpoint in reversed(history.checkpoints):
-                found = _through(
-                    history.dynamics, checkpoint, end, expected, by_ys, carried, trainable
-                )
-                carried = [torch.zeros_like(y0) if x is None else x for x in found[:2]]
-                totals = list(map(_add, totals, found[2:]))
-                end, expected = checkpoint.cursor.step, checkpoint.cursor.state.y
-        if draws:
-            draws.restore()
-        return None, None, by_ys[0] + carried[0], *totals
+        try:
+            with (
+                without_autocast(y0.device.type),
+                _as_leaves([y0, *trainable]),
+                _without_hooks(history.trainable),
+            ):
+                return None, None, *_gradients(history, y0, trainable, ctx.last, by_ys, by_last)
+        finally:
+            if draws:
+                draws.restore()
+
+
+def _gradients(
+    history: _History,
+    y0: Tensor,
+    trainable: Sequence[Tensor],
+    last: Tensor,
+    by_ys: Tensor,
+    by_last: Tensor,
+) -> list[Tensor | None]:
+    """With respect to y0 and to `trainable`."""
+    checkpoints = history.checkpoints
+    if torch.is_grad_enabled():  # The gradient needs a graph, so all steps are one segment from y0.
+        checkpoints = [
+            x._replace(cursor=x.cursor._replace(state=x.cursor.state.with_y(y0)))
+            for x in checkpoints[:1]
+        ]
+    totals: list[Tensor | None] = [None] * len(trainable)
+    carried, end, expected = [by_last, torch.zeros_like(by_last)], history.steps, last
+    for checkpoint in reversed(checkpoints):
+        found = _through(history.dynamics, checkpoint, end, expected, by_ys, carried, trainable)
+        carried = [torch.zeros_like(y0) if x is None else x for x in found[:2]]
+        totals = list(map(_add, totals, found[2:]))
+        end, expected = checkpoint.cursor.step, checkpoint.cursor.state.y
+    return [by_ys[0] + carried[0], *totals]
 
 
 def _add(a: Tensor | None, b: Tensor | None) -> Tensor | None:
@@ -142,7 +175,6 @@ def _without_hooks(tensors: Sequence[Tensor]) -> Iterator[None]:
             tensor.grad = gradient
 
 
-@torch.enable_grad()
 def _through(
     dynamics: Dynamics,
     checkpoint: _Checkpoint,
@@ -153,26 +185,33 @@ def _through(
     trainable: Sequence[Tensor],
 ) -> Sequence[Tensor | None]:
     """Backpropagates from step `end` to the checkpoint's two states and to `trainable`."""
-    cursor = checkpoint.cursor
-    y, shown = (x.detach().requires_grad_() for x in (cursor.state.y, cursor.shown.y))
+    cursor, keep_graph = checkpoint.cursor, torch.is_grad_enabled()
+    y, shown = (
+        x if x.requires_grad else x.detach().requires_grad_()
+        for x in (cursor.state.y, cursor.shown.y)
+    )
     cursor = cursor._replace(state=cursor.state.with_y(y), shown=cursor.shown._replace(y=shown))
-    pairs: list[tuple[Tensor, Tensor]] = []
-
-    def sink(rows: Tensor, values: Tensor) -> None:
-        pairs.append((values, by_ys[rows // len(y), rows % len(y)]))
-
+    reached: list[tuple[Tensor, Tensor]] = []
     if checkpoint.draws:
         checkpoint.draws.restore()
     # A probe would consume the random numbers of a model that draws them, as it did before.
-    stepper = Stepper(dynamics, sink, stop_at_failure=False, probing=checkpoint.draws is not None)
-    while cursor.step < end and not cursor.done:
-        cursor = stepper.step(cursor)
-    tolerance = torch.finfo(y.dtype).eps ** 0.5
-    if not torch.allclose(
-        cursor.state.y, expected, tolerance, tolerance * float(expected.abs().mean())
-    ):
+    probing = checkpoint.draws is not None
+    stepper = Stepper(dynamics, lambda *output: reached.append(output), False, probing)
+    with torch.enable_grad():
+        while cursor.step < end and not cursor.done:
+            cursor = stepper.step(cursor)
+        pairs = list(zip((cursor.state.y, cursor.shown.y), carried, strict=True))
+        if reached:
+            rows, values = map(torch.cat, zip(*reached, strict=True))
+            pairs.append((values, by_ys[rows // len(y), rows % len(y)]))
+    if not agree(cursor.state.y.detach(), expected):
         raise SolveError(_CANNOT_REPLAY)
-    pairs += zip((cursor.state.y, cursor.shown.y), carried, strict=True)
     outputs, cotangents = zip(*(pair for pair in pairs if pair[0].requires_grad), strict=True)
-    inputs = [y, shown, *trainable]
-    return torch.autograd.grad(outputs, inputs, cotangents, retain_graph=True, allow_unused=True)
+    return torch.autograd.grad(
+        outputs,
+        [y, shown, *trainable],
+        cotangents,
+        retain_graph=True,
+        create_graph=keep_graph,
+        allow_unused=True,
+    )

@@ -1,0 +1,48 @@
+"""Words a message's advice for the function that the user called, whose arguments differ."""
+
+from __future__ import annotations
+
+import contextvars
+import functools
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import ParamSpec, TypeVar
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+_SOLVER_SETTINGS = ("backstop", "levy_area")
+# For each setting on offer, how to write it, with a gap for its value.
+_spellings: contextvars.ContextVar[Mapping[str, str]] = contextvars.ContextVar("spellings")
+
+
+def front_end(
+    options: Sequence[str] = (),
+) -> Callable[[Callable[_Arguments, _Result]], Callable[_Arguments, _Result]]:
+    """Marks a public function. `options` are the keys that its argument of that name takes."""
+
+    def decorate(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+        spellings = {name: f"{name}=%s" for name in inspect.signature(function).parameters}
+        spellings |= {name: f'options={{"{name}": %s}}' for name in options}
+        if spellings.keys() & {"solver", "solvers"}:
+            spellings |= {name: f"a solver with {name}=%s" for name in _SOLVER_SETTINGS}
+
+        @functools.wraps(function)
+        def wrapper(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+            token = _spellings.set(_spellings.get(spellings))  # The user called the outermost.
+            try:
+                return function(*args, **kwargs)
+            finally:
+                _spellings.reset(token)
+
+        return wrapper
+
+    return decorate
+
+
+def advise(sentence: str, setting: str, value: str | None = None) -> str:
+    """A space and `sentence`, with the setting at its {}. Nothing if the user cannot pass it."""
+    spelling = _spellings.get({}).get(setting)
+    if spelling is None:
+        return ""
+    return " " + sentence.format(spelling % ("..." if value is None else f'"{value}"'))
