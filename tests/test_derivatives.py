@@ -7,6 +7,7 @@ from helpers import assert_close, double, states
 from torch.autograd.function import once_differentiable
 
 import amil_torch as amil
+from amil_torch.model import backward
 from amil_torch.model.derivatives import Autograd
 
 MIXING = double([[1, 2], [-3, 0.5]])
@@ -76,6 +77,42 @@ def test_a_product_by_differences_has_a_gradient(name):
     y.requires_grad_()
     products = (Autograd(f, y, differentiable=True).jvp(v) for f in AWKWARD[name])
     assert_close(*(torch.autograd.grad(x.sum(), y)[0] for x in products), 1e-5)
+
+
+def written_in_place(x):
+    result = 2 * x
+    column = result[:, 1]
+    result[:, 0] *= x[:, 1].exp()
+    return result * column[:, None]
+
+
+NETWORK = torch.nn.Sequential(
+    torch.nn.Linear(2, 5), torch.nn.LayerNorm(5), torch.nn.GELU()
+).double()
+ORDINARY = {
+    "identity": lambda x: x,
+    "constant": lambda x: NETWORK[0].bias[:2].expand_as(x),
+    "network": NETWORK,
+    "broadcast": lambda x: x[:, :1, None] * MIXING + x.mean(),
+    "unused outputs": lambda x: x.unbind(1)[1][:, None] * x.max(1, keepdim=True).values,
+    "other types": lambda x: x.float().sin() * x + torch.fft.fft(x).abs(),
+    "written in place": written_in_place,
+    "linear solve": lambda x: torch.linalg.solve(MIXING + x[:, :, None].square(), x),
+}
+
+
+@pytest.mark.parametrize("name", ORDINARY)
+def test_products_without_autograds_engine(name, monkeypatch):
+    y, v = torch.randn(2, 3, 2, dtype=torch.float64)
+    value, jvp = torch.autograd.functional.jvp(ORDINARY[name], y, v)
+    vjp = torch.autograd.functional.vjp(ORDINARY[name], y, value)[1]
+    monkeypatch.setattr(backward, "engine_starts_threads", lambda: True)
+    monkeypatch.delattr(backward, "by_engine")
+    monkeypatch.delattr(Autograd, "_differences")
+    slope = Autograd(ORDINARY[name], y, differentiable=False)
+    tolerance = 1e-6 if name == "other types" else 1e-12
+    assert_close(slope.jvp(v), jvp, tolerance)
+    assert_close(slope.vjp(value), vjp, tolerance)
 
 
 def nodes_searched(output, source):

@@ -5,14 +5,13 @@ from __future__ import annotations
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torch.autograd.function import BackwardCFunction
 
 from ..rows import all_finite, independent, jvp, vjp
+from . import backward
 
 StateFunction = Callable[[Tensor], Tensor]
 
@@ -90,10 +89,11 @@ class Autograd(Linearisation):
         self._singular = singular and self.keep_graph
         with torch.enable_grad():
             # Autograd searches no deeper than its source, so a leaf would cost the whole history.
-            self.input = y.view_as(y) if y.requires_grad else y.detach().requires_grad_()
-            first = _next_node_number()
+            self.input = (y if y.requires_grad else y.detach().requires_grad_()).view_as(y)
             self.output = function(self.input)
-            self._numbers = range(first, _next_node_number())
+        self._end = backward.next_node_number()
+        # A solve that needs gradients will start the engine's threads in any case.
+        self._spares_engine = not differentiable
         self.value = self.output if self.keep_graph else self.output.detach()
 
     def jvp(self, v: Tensor) -> Tensor:
@@ -123,17 +123,13 @@ class Autograd(Linearisation):
     def _gradient(self, output: Tensor, source: Tensor, u: Tensor, keep_graph: bool) -> Tensor:
         if not output.requires_grad:
             return torch.zeros_like(source)
-        first = _next_node_number()
-        # On this thread, no device threads start and the new nodes take this thread's numbers.
-        with torch.autograd.set_multithreading_enabled(False), _allowing_nan():
-            (found,) = torch.autograd.grad(
-                output, source, u, retain_graph=True, create_graph=keep_graph, allow_unused=True
-            )
+        by_hand = self._spares_engine and backward.engine_starts_threads()
+        first = backward.next_node_number()
+        found = (backward.by_hand if by_hand else backward.by_engine)(output, source, u, keep_graph)
         if found is None:
             return torch.zeros_like(source)
         if self._singular:
-            for node in _nodes(found, range(first, _next_node_number())):
-                node.register_hook(_zero_nan)
+            backward.zero_nan_gradients(found, range(first, backward.next_node_number()))
         return found
 
     @functools.cached_property
@@ -146,15 +142,9 @@ class Autograd(Linearisation):
     @functools.cached_property
     def _has_custom_backward(self) -> bool:
         """On the way from the state. Differentiating such a backward may give zero, silently."""
-        nodes = _nodes(self.output, self._numbers)
-        custom = [node for node in nodes if isinstance(node, BackwardCFunction)]
-        if not custom:
-            return False
-        reached = {torch.autograd.graph.get_gradient_edge(self.input).node}
-        for node in sorted(nodes, key=lambda node: node._sequence_nr()):
-            if any(parent in reached for parent, _ in node.next_functions):
-                reached.add(node)
-        return not reached.isdisjoint(custom)
+        return any(
+            map(backward.is_custom, backward.nodes_between(self.input, self.output, self._end))
+        )
 
     def _mend(self, product: Tensor, v: Tensor) -> Tensor:
         """Autograd gives 0/0 at points such as √0, even along a direction that is zero."""
@@ -163,39 +153,3 @@ class Autograd(Linearisation):
         with torch.no_grad():
             by_differences = Linearisation.jvp(self, v)
         return torch.where(product.abs() < math.inf, product, by_differences)
-
-
-def _next_node_number() -> int:
-    """Each thread numbers the autograd nodes that it makes."""
-    return torch._C._autograd._get_sequence_nr()
-
-
-def _nodes(result: Tensor, numbers: range) -> set[Any]:
-    """The part of the graph behind `result` that was made while these numbers were given out."""
-    found: set[Any] = set()
-    stack = [result.grad_fn]
-    while stack:
-        node = stack.pop()
-        if node and node not in found and node._sequence_nr() in numbers:
-            found.add(node)
-            stack += [parent for parent, _ in node.next_functions]
-    return found
-
-
-def _zero_nan(gradients: Any, _: Any) -> Any:
-    """Makes 0/0 count as 0 when a derivative is differentiated, as it does in a kernel."""
-    return tuple(x if x is None else torch.where(x.isnan(), 0, x) for x in gradients)
-
-
-@contextlib.contextmanager
-def _allowing_nan() -> Iterator[None]:
-    """Keeps detect_anomaly from raising on a product that is about to be mended."""
-    if not (torch.is_anomaly_enabled() and torch.is_anomaly_check_nan_enabled()):
-        yield
-        return
-    # The switch serves all threads, so what another one left there must not be put back.
-    torch.set_anomaly_enabled(True, False)
-    try:
-        yield
-    finally:
-        torch.set_anomaly_enabled(True, True)

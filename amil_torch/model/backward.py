@@ -1,0 +1,101 @@
+"""Reverse mode over one call's part of autograd's graph, without side effects on the process."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import BackwardCFunction
+
+
+def next_node_number() -> int:
+    """Each thread numbers the autograd nodes that it makes."""
+    return torch._C._autograd._get_sequence_nr()
+
+
+def nodes_between(source: Tensor, output: Tensor, end: int) -> list[Any]:
+    """The nodes that lead from `source`, which is no leaf, to `output`, with parents first.
+
+    One thread must have made them all, before it gave out the number `end`.
+    """
+    first: Any = source.grad_fn
+    numbers, on_the_way = range(first._sequence_nr(), end), {first: True}
+    stack: list[Any] = [output.grad_fn] if output.grad_fn else []
+    while stack:
+        parents = [x for x, _ in stack[-1].next_functions if x and x._sequence_nr() in numbers]
+        if unknown := [x for x in parents if x not in on_the_way]:
+            stack += unknown
+        else:
+            on_the_way.setdefault(stack.pop(), any(on_the_way[x] for x in parents))
+    return [node for node, leads in on_the_way.items() if leads][1:]
+
+
+def is_custom(node: Any) -> bool:
+    return isinstance(node, BackwardCFunction)
+
+
+def by_engine(output: Tensor, source: Tensor, u: Tensor, keep_graph: bool) -> Tensor | None:
+    # On this thread, so that the new nodes take this thread's numbers.
+    with torch.autograd.set_multithreading_enabled(False), _allowing_nan():
+        return torch.autograd.grad(
+            output, source, u, retain_graph=True, create_graph=keep_graph, allow_unused=True
+        )[0]
+
+
+def engine_starts_threads() -> bool:
+    """It starts one for each accelerator, even for CPU tensors, and then fails after any fork."""
+    outside_backward = torch._C._current_graph_task_id() < 0
+    return outside_backward and torch.accelerator.current_accelerator() is not None
+
+
+def by_hand(output: Tensor, source: Tensor, u: Tensor, keep_graph: bool) -> Tensor | None:
+    """Calls the nodes itself. Unlike the engine, they also differentiate by their weights."""
+    nodes = nodes_between(source, output, next_node_number())
+    if any(map(is_custom, nodes)):  # Only the engine can call these.
+        return by_engine(output, source, u, keep_graph)
+    wanted = {source.grad_fn, *nodes}
+    sums = {(output.grad_fn, output.output_nr): u}
+    with torch.set_grad_enabled(keep_graph):
+        for node in reversed(nodes):
+            found = node(*(sums.pop((node, i), None) for i in range(len(node._input_metadata))))
+            found = found if isinstance(found, tuple) else (found,)
+            for (parent, i), gradient in zip(node.next_functions, found, strict=True):
+                if gradient is not None and parent in wanted:
+                    like = parent._input_metadata[i]  # Broadcasts and promotions are undone here.
+                    gradient = gradient.sum_to_size(like.shape).to(like.dtype)
+                    sums[parent, i] = (
+                        sums[parent, i] + gradient if (parent, i) in sums else gradient
+                    )
+    return sums.get((source.grad_fn, source.output_nr))
+
+
+def zero_nan_gradients(derivative: Tensor, numbers: range) -> None:
+    """Makes 0/0 count as 0 when the nodes with these numbers run, as it does in a kernel."""
+
+    def hook(gradients: Any, _: Any) -> Any:
+        return tuple(x if x is None else torch.where(x.isnan(), 0, x) for x in gradients)
+
+    seen, stack = set(), [derivative.grad_fn]
+    while stack:
+        node = stack.pop()
+        if node and node not in seen and node._sequence_nr() in numbers:
+            seen.add(node)
+            node.register_hook(hook)
+            stack += [parent for parent, _ in node.next_functions]
+
+
+@contextlib.contextmanager
+def _allowing_nan() -> Iterator[None]:
+    """Keeps detect_anomaly from raising on a product that is about to be mended."""
+    if not (torch.is_anomaly_enabled() and torch.is_anomaly_check_nan_enabled()):
+        yield
+        return
+    # The switch serves all threads, so what another one left there must not be put back.
+    torch.set_anomaly_enabled(True, False)
+    try:
+        yield
+    finally:
+        torch.set_anomaly_enabled(True, True)
