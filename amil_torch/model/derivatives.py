@@ -39,12 +39,6 @@ class Linearisation:
         # At the edge of the domain there is no derivative, and the scheme does without it.
         return torch.where(slope.isnan(), 0, slope)
 
-    def vjp(self, u: Tensor) -> Tensor:
-        """Costs one `jvp` for each coordinate, and takes the rows to be independent."""
-        units = torch.eye(self.y.shape[1], dtype=self.y.dtype, device=self.y.device)
-        columns = (self.jvp(unit.expand_as(self.y)) for unit in units)
-        return torch.stack([(u * column).flatten(1).sum(1) for column in columns], 1)
-
     def jvp_or_vjp(self, v: Tensor) -> Tensor:
         """The cheaper one, for a diagonal Jacobian or where only the spectrum counts."""
         return self.jvp(v)
@@ -100,25 +94,27 @@ class Autograd(Linearisation):
         if not self._has_custom_backward:
             with contextlib.suppress(RuntimeError):
                 return self._mend(self._gradient(*self._transpose, v, self.keep_graph), v)
-        return self._differences(Linearisation.jvp, v)
+        return self._differences(v)
 
     def vjp(self, u: Tensor) -> Tensor:
         try:
             return self._gradient(self.output, self.input, u, self.keep_graph)
         except RuntimeError:
-            if self.joint:
+            if self.joint:  # One difference cannot serve all rows then.
                 raise
-            return self._differences(Linearisation.vjp, u)
+        units = torch.eye(self.y.shape[1], dtype=self.y.dtype, device=self.y.device)
+        columns = (self._differences(unit.expand_as(self.y)) for unit in units)
+        return torch.stack([(u * column).flatten(1).sum(1) for column in columns], 1)
 
     def jvp_or_vjp(self, v: Tensor) -> Tensor:
         if not (self.keep_graph and self._has_custom_backward):
             with contextlib.suppress(RuntimeError):
                 return self._mend(self._gradient(self.output, self.input, v, self.keep_graph), v)
-        return self._differences(Linearisation.jvp, v)
+        return self._differences(v)
 
-    def _differences(self, product: Callable[[Linearisation, Tensor], Tensor], v: Tensor) -> Tensor:
+    def _differences(self, v: Tensor) -> Tensor:
         with torch.set_grad_enabled(self.keep_graph):
-            return product(Linearisation(self.function, self.y, self.joint), v)
+            return super().jvp(v)
 
     def _gradient(self, output: Tensor, source: Tensor, u: Tensor, keep_graph: bool) -> Tensor:
         if not output.requires_grad:
