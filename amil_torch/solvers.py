@@ -114,7 +114,7 @@ class AdaptiveMilstein(Solver):
         self.scheme = registry.scheme(scheme)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
+        super().__setstate__(state)  # type: ignore[no-untyped-call]
         if not hasattr(self, "scheme"):  # Pickles from before it was an argument.
             self.scheme = registry.scheme("milstein")
 

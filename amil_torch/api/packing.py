@@ -18,14 +18,14 @@ from .request import Request
 def fields(request: Request, dynamics: Dynamics, outcome: Outcome) -> dict[str, Any]:
     state, ys = outcome.state, dynamics.schedule.returned(_completed(outcome))
     n_steps = state.place.step[:, 0]
-    found = {
-        "ys": ys if request.logqp else dynamics.coordinates(ys).contiguous(),
+    ys = ys if request.logqp else dynamics.coordinates(ys).contiguous()
+    found: dict[str, Any] = {
+        "ys": ys.view(-1, *_shape(request)),
         "n_steps": n_steps,
         "n_backstop": state.n_backstop[:, 0],
         "t_event": torch.full_like(state.place.t[:, 0], math.nan),
         "steps": _steps(request, outcome.steps, int(n_steps.max())),
     }
-    found["ys"] = found["ys"].view(-1, *_shape(request))
     for rule, own in zip(dynamics.rules, dynamics.carried(state.point), strict=True):
         found |= rule.report(own, state.place, state.status)
     return found

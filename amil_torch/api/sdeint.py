@@ -87,7 +87,7 @@ def sdeint(
     engine, clock and breakpoints, and `dt_min` sets h_min. torchsde's other methods go to torchsde,
     and so does `adaptive=True` with one of its methods or Brownian objects.
     """
-    others = {"adaptive": adaptive, "rtol": rtol, "atol": atol, "dt_min": dt_min}
+    others: dict[str, Any] = {"adaptive": adaptive, "rtol": rtol, "atol": atol, "dt_min": dt_min}
     others |= {"extra_solver_state": extra_solver_state, **unused_kwargs}
     call = _Call(sde, y0, ts, bm, method, dt, options, names, logqp, extra, others)
     return _dispatch(torchsde.sdeint, "auto", call)
@@ -124,7 +124,7 @@ def sdeint_adjoint(
     Every tensor that the model uses gets its gradient, whether or not `adjoint_params` lists it.
     Second derivatives, and a model that remembers its calls, take the memory of backpropagation.
     """
-    others = {"adaptive": adaptive, "rtol": rtol, "atol": atol, "dt_min": dt_min}
+    others: dict[str, Any] = {"adaptive": adaptive, "rtol": rtol, "atol": atol, "dt_min": dt_min}
     others |= {"adjoint_method": adjoint_method, "adjoint_adaptive": adjoint_adaptive}
     others |= {"adjoint_rtol": adjoint_rtol, "adjoint_atol": adjoint_atol}
     others |= {"adjoint_options": adjoint_options, "adjoint_params": adjoint_params}
@@ -229,7 +229,7 @@ def _solver(call: _Call, others: dict[str, Any], options: dict[str, Any]) -> Sol
     """Takes what it uses out of `others` and `options`."""
     method, dt = call.method, real_number("dt", call.dt, above=0)
     levy_area = options.pop("levy_area", "auto")
-    if method not in _SHAPE_OPTIONS:
+    if method is not None and method != "amil":
         solver = FixedStep(method, dt, levy_area)
         solver.stretch = STRETCH
         return solver

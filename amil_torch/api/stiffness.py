@@ -128,7 +128,7 @@ def _errors(
     solver: Solver, modes: _Modes, steps: list[float], span: float, backstop: bool
 ) -> Tensor:
     """For each step: the largest relative error of a mode's energy, or a coordinate's variance."""
-    rates = modes.rates.cdouble()
+    rates = modes.rates.to(torch.complex128)
     h = rates.real.new_tensor(steps)[:, None]
     decay, gain = _response(solver, rates, h, backstop)
     exponent = 2 * rates.real

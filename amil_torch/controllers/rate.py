@@ -24,7 +24,7 @@ class RateMemory(NamedTuple):
     noise_rate: Tensor
     stale: Tensor  # 1 if the rate must be measured before the next step.
     wait: Tensor  # It is measured anyway at the multiples of this power of two.
-    count: Tensor
+    steps: Tensor
     stride: Tensor  # How far each coordinate has lately moved in a step: its own unit.
     bend: Tensor  # The largest recent correction, in those units.
 
@@ -88,12 +88,12 @@ class RateBounded(Controller):
 
         suspect = ~(bend <= 1)
         wild = branch(suspect, is_wild, lambda: suspect)
-        count = memory.count + 1
+        steps = memory.steps + 1
         stale = suspect | (bend > (2 * memory.bend).clamp(min=self.theta / 8))
-        stale = stale | ((count & (memory.wait - 1)) == 0)
+        stale = stale | ((steps & (memory.wait - 1)) == 0)
         return wild, memory._replace(
             stale=stale.long(),
-            count=count,
+            steps=steps,
             # A step that went wild says nothing of the usual ones.
             stride=torch.where(wild, memory.stride, stride),
             bend=torch.where(suspect, 0, torch.maximum(bend, _FADING * memory.bend + tiny)),

@@ -51,7 +51,7 @@ class ErrorBounded(Controller):
 
     def first_memory(self, y: Tensor) -> _Memory:
         rates = self.stability.first_memory(y)
-        return _Memory(rates, rates.h + self.h_max, rates.count, rates.count)
+        return _Memory(rates, rates.h + self.h_max, rates.steps, rates.steps)
 
     def _floor(self, memory: _Memory) -> Tensor:
         floor = torch.full_like(memory.h, self.h_min)

@@ -244,7 +244,7 @@ class ItoSDE:
 
         def product(unit: Tensor, v: Tensor) -> Tensor:
             if hasattr(slope, "vjp"):
-                return slope.vjp(v[:, :, None] * unit[:, None])  # type: ignore[no-any-return]
+                return slope.vjp(v[:, :, None] * unit[:, None])
             return _times(slope.jvp(v), unit)
 
         units = torch.eye(self.m, dtype=y.dtype, device=y.device)

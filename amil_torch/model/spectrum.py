@@ -36,9 +36,8 @@ def spectral_radius(operator: Operator, like: Tensor) -> Tensor:
 
     start = torch.zeros_like(like) + like.new_tensor(_generic_vector(size))
     zero, count = torch.zeros_like(like[:, :1]), min(size + 2, _MOST_PRODUCTS)
-    _, vectors, growths = while_loop(
-        lambda k, *_: k < count, iterate, (zero, (start,) * 4, (zero,) * 3)
-    )
+    first: tuple[Tensor, tuple[Tensor, ...], tuple[Tensor, ...]] = zero, (start,) * 4, (zero,) * 3
+    _, vectors, growths = while_loop(lambda k, *_: k < count, iterate, first)
     return _from_iterates(vectors, growths).to(like.dtype)
 
 

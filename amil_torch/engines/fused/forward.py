@@ -48,7 +48,7 @@ def _write_period(builder: KernelBuilder, lanes: Lanes, record: bool) -> None:
 
 
 def _write_record(builder: KernelBuilder, lanes: Lanes, move: Any) -> None:
-    place, y = lanes.state.place, lanes.step.dynamics.coordinates(lanes.state.y)
+    place, y = lanes.state.place, lanes.state.y[:, : lanes.step.dynamics.model.d]
     with builder.only(~move.failed.item() & (place.step.item() < builder.integer("capacity"))):
         at = place.step.item() * builder.integer("batch") + LANE_ROW
         builder.store("steps.t", at, flat([place.t]))
