@@ -10,7 +10,7 @@ from typing import Any, ParamSpec, TypeVar
 import torch
 from torch.autograd import forward_ad
 
-from .compiler.frontend.recorder import compile_in_use
+from .compiler.frontend.dynamo import compile_in_use
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")

@@ -51,7 +51,7 @@ class Coefficients:
         self.has_breakpoints = schedule.has_breakpoints
 
         self.in_lockstep, self.differentiable = False, False
-        self._t0, self._y0, self._schedule = t0, y0.detach(), schedule
+        self._y0, self._schedule = y0.detach(), schedule
         self._replacements: Mapping[str, Tensor] | None = None
         # Rounding a left time to float32 must not carry it to the end, where f may be singular.
         ends = schedule.times[-1].to(y0.dtype)
@@ -78,17 +78,20 @@ class Coefficients:
         """The function `name` at the float64 times `t` (batch, 1)."""
         inspection = self.inspection
         timed = name in inspection.timed or not inspection.traceable
-        if timed and self.dtype != torch.float64:
-            t = t.to(self.dtype)
-            if name != "event":
-                t = t.clamp(max=self._latest[row if self._schedule.per_path else 0])
         if tracing():
-            value = call_program(inspection.programs[name], t.to(self.dtype), y)
+            t = self._as_given(name, t, row) if timed else t.to(self.dtype)
+            value = call_program(inspection.programs[name], t, y)
         elif self._replacements is not None or (timed and not self.in_lockstep and self._replays):
-            value = self._replay(name, t, y)
-        else:
-            value = self._call(name, t[0, 0].clone() if timed else self._t0, y)
+            value = self._replay(name, self._as_given(name, t, row), y)
+        else:  # Rows with times of their own come here only if the function is not seen to use t.
+            value = inspection.call(name, self._as_given(name, t, row)[0, 0].clone(), y)
         return torch.diag_embed(value) if name == "g" and self.as_matrix else value
+
+    def _as_given(self, name: str, t: Tensor, row: Tensor) -> Tensor:
+        """The times in the type of the state."""
+        if self.dtype == torch.float64 or name == "event":
+            return t.to(self.dtype)
+        return t.to(self.dtype).clamp(max=self._latest[row if self._schedule.per_path else 0])
 
     @property
     def _replays(self) -> bool:
@@ -106,31 +109,42 @@ class Coefficients:
         )
 
     def _replay(self, name: str, t: Tensor, y: Tensor) -> Tensor:
-        arguments = [t[:, 0].to(self.dtype), y[:, None]]
+        arguments = [t[:, 0], y[:, None]]
         try:
             return self.inspection.programs[name].replay(arguments, self._replacements or {})[:, 0]
         except Exception as error:
             raise ReplayFailed(f"the replay of {name} raised {error!r}") from error
-
-    def _call(self, name: str, t: Tensor, y: Tensor) -> Tensor:
-        function = self.inspection.functions[name]
-        if torch.is_grad_enabled() or (
-            self.inspection.traceable and self.inspection.autograd_sees_state[name]
-        ):
-            return function(t, y)
-        with torch.enable_grad():  # It may use autograd itself.
-            return function(t, y.detach()).detach()
 
     def linearise(
         self, sees_state: bool, function: StateFunction, y: Tensor, joint: bool
     ) -> Linearisation:
         if sees_state and tracing():
             return Traced(function, y)
+        by_differences = Linearisation(self.inspection.repeatable(function), y, joint)
         if sees_state:
             traceable, singular = self.inspection.traceable, self.inspection.g_is_singular
-            # A model that branches in Python may leave autograd only now, or refuse it.
-            with contextlib.suppress(*[] if traceable else [RuntimeError]):
+            with contextlib.suppress(RuntimeError):  # Autograd refuses out=, for example.
                 by_autograd = Autograd(function, y, self.differentiable, joint, singular)
+                # A model that branches in Python may leave autograd only now.
                 if traceable or by_autograd.output.requires_grad:
-                    return by_autograd
-        return Linearisation(self.inspection.repeatable(function), y, joint)
+                    return _WithFallback(by_autograd, by_differences)
+        return by_differences
+
+
+class _WithFallback(Linearisation):
+    """Autograd finds out only on the way back that a derivative is missing, or that a tensor which
+    it needs was overwritten. Nobody asked the model to be differentiable, so differences serve."""
+
+    def __init__(self, first: Linearisation, second: Linearisation) -> None:
+        super().__init__(first.function, first.y, first.joint)
+        self.value, self._first, self._second = first.value, first, second
+
+    def jvp(self, v: Tensor) -> Tensor:
+        with contextlib.suppress(RuntimeError):
+            return self._first.jvp(v)
+        return self._second.jvp(v)
+
+    def jvp_or_vjp(self, v: Tensor) -> Tensor:
+        with contextlib.suppress(RuntimeError):
+            return self._first.jvp_or_vjp(v)
+        return self._second.jvp(v)

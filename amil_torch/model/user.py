@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -23,6 +24,7 @@ METHOD_NAMES = {
 }
 _NOISE_TYPES = ("diagonal", "additive", "scalar", "general")
 _SDE_TYPES = ("ito", "stratonovich")
+_AUTOCAST_DEVICES = ("cpu", "cuda", "xpu", "mps")
 _SMALLEST_DIVISOR = 1e-7  # As in torchsde, so that logqp agrees with it.
 
 
@@ -38,6 +40,34 @@ class SDE(nn.Module):
         self.f, self.g = f, g
         self.noise_type = one_of("noise_type", noise_type, *_NOISE_TYPES)
         self.sde_type = one_of("sde_type", sde_type, *_SDE_TYPES)
+
+
+class _Autocast:
+    """The caller's autocast state, which holds for the user's functions and for nothing else."""
+
+    def __init__(self) -> None:
+        self._dtypes = _autocast_dtypes()
+
+    def around(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        def cast(*args: Tensor) -> Any:
+            now = _autocast_dtypes()
+            if not (now or self._dtypes):
+                return function(*args)
+            with contextlib.ExitStack() as stack:
+                for device in now | self._dtypes:
+                    dtype = self._dtypes.get(device)
+                    # A cached cast would hide its parameter from a recording, and from autograd.
+                    stack.enter_context(
+                        torch.autocast(device, dtype, dtype is not None, cache_enabled=False)
+                    )
+                return function(*args)
+
+        return cast
+
+
+def _autocast_dtypes() -> dict[str, torch.dtype]:
+    enabled = filter(torch.is_autocast_enabled, _AUTOCAST_DEVICES)
+    return {device: torch.get_autocast_dtype(device) for device in enabled}
 
 
 class UserModel:
@@ -60,7 +90,9 @@ class UserModel:
                 f"y0 has shape {self.shape}, which needs diagonal noise. For {self.noise_type} "
                 "noise, flatten it to (batch, d)."
             )
-        self.methods = _methods(sde, names or {})
+        self._autocast = _Autocast()
+        methods = _methods(sde, names or {})
+        self.methods = {name: self._autocast.around(method) for name, method in methods.items()}
         self.functions: dict[str, Function] = {"f": self.f, "g": self.g}
         if event is not None:
             if not callable(event):
@@ -131,7 +163,7 @@ class UserModel:
 
     def event(self, t: Tensor, y: Tensor) -> Tensor:
         assert self.user_event is not None
-        value = self.user_event(t, self._unflat(y))
+        value = self._autocast.around(self.user_event)(t, self._unflat(y))
         is_number = isinstance(value, Tensor) and value.dtype != torch.bool
         if not is_number or value.shape not in ((), (len(y),), (len(y), 1)):
             raise ValueError(

@@ -148,6 +148,9 @@ class Axes:
         tensors = self._all()
         if self._op.name == "index_select":
             self._mix(_axes(tensors.pop(1)))
+        if self._op.name == "gather":  # A shorter index cuts the source down, and never broadcasts.
+            pairs = zip(_axes(tensors[0]), _axes(tensors[1]), strict=False)
+            self._mix(a for a, b in pairs if self._size(a) != self._size(b))
         rank = max(len(operand.shape) for operand in tensors)
         listed = [dims] if isinstance(dims, int) else dims or range(rank)
         mixed = {dim % max(rank, 1) for dim in listed}

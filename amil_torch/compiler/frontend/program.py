@@ -16,6 +16,7 @@ from .tape import Bindings, Op, Operand, Tape, operands
 
 _LARGEST_SPARSITY_PATTERN = 4096
 _FEW_ROWS = 8
+_PRODUCTS = {"mul", "mm", "bmm", "mv", "dot", "addmm", "baddbmm", "addmv"}
 _identities = itertools.count()
 
 
@@ -23,6 +24,7 @@ class _Layout(NamedTuple):
     tape: Tape
     identity: int
     inputs: tuple[tuple[int, int | None], ...]  # Each one's slot, and its batch axis if any.
+    signed: frozenset[int]  # The inputs that are more than factors, so that -0.0 is not 0.0.
     work: int
 
 
@@ -51,15 +53,19 @@ def _layout(tape: Tape) -> _Layout | Obstacle:
     def one_row(arg: Any) -> Any:
         if not isinstance(arg, Operand):
             return tuple(map(one_row, arg)) if isinstance(arg, tuple) else arg
-        axis, source = positions.get(arg.number), arg.source
-        if arg.kind == "input":
+        axis, kind, source = positions.get(arg.number), arg.kind, arg.source
+        if kind == "index" and axis is not None:
+            kind, source = "input", arg.slot
+        if kind == "input":
             source = inputs.setdefault((source, axis), len(inputs))
         shape = tuple(size // batch if i == axis else size for i, size in enumerate(arg.shape))
-        return arg._replace(shape=shape, source=source)
+        return Operand(kind, arg.number, shape, arg.dtype, source)
 
     ops = tuple(Op(*one_row(op)) for op in tape.ops)
-    row_tape = Tape(one_row(tape.arguments), ops, one_row(tape.outputs))
-    return _Layout(row_tape, _identity(row_tape), tuple(inputs), sum(map(_work, ops)))
+    row_tape = Tape(one_row(tape.arguments), ops, one_row(tape.outputs), tape.literals)
+    others = [op.args for op in ops if op.name not in _PRODUCTS]
+    signed = frozenset(x.source for x in operands(others) if x.kind == "input")
+    return _Layout(row_tape, _identity(row_tape), tuple(inputs), signed, sum(map(_work, ops)))
 
 
 def _work(op: Op) -> int:
@@ -86,10 +92,13 @@ class Program:
         self._layout, self._recorded, self.prefix = layout, tape, prefix
         self.work, self.scalars = layout.work, list(bindings.scalars)
         batch = next(operand.shape[0] for operand in tape.arguments if operand.shape)
-        self.inputs = [
-            _bind(f"{prefix}.{slot}.{axis}", bindings.tensors[slot], axis, batch)
-            for slot, axis in layout.inputs
-        ]
+        self.inputs = []
+        for i, (slot, axis) in enumerate(layout.inputs):
+            tensor, per_row = bindings.tensors[slot], False
+            if axis is not None:
+                tensor, per_row = _rows(tensor, axis, batch, slot in bindings.expanded_by_user)
+            zeros = b"" if per_row else _zeros(tensor, i in layout.signed)
+            self.inputs.append(Input(f"{prefix}.{slot}.{axis}", tensor, per_row, zeros))
         kinds = tuple((x.name, x.per_row, x.zeros, x.tensor.requires_grad) for x in self.inputs)
         self.key: Hashable = (layout.identity, kinds)
 
@@ -116,9 +125,17 @@ class Program:
             found[self.scalar_buffer(dtype)] = scalars.to(dtype)
         return {name: x.resolve_neg().contiguous() for name, x in found.items()}
 
+    @functools.cached_property
+    def _accumulators(self) -> list[Tensor]:
+        """The inputs. Those in half precision are widened, to add up many steps' gradients."""
+        tensors = (x.tensor for x in self.inputs)
+        with torch.enable_grad():
+            return [x.float() if x.requires_grad and x.element_size() < 4 else x for x in tensors]
+
     def replay(self, arguments: Sequence[Tensor], tensors: Mapping[str, Tensor]) -> Tensor:
         """The only output, by torch, for arguments that all have one more axis in front."""
-        inputs = [tensors.get(x.name, x.tensor) for x in self.inputs]
+        pairs = zip(self.inputs, self._accumulators, strict=True)
+        inputs = [tensors.get(x.name, wide).to(x.tensor.dtype) for x, wide in pairs]
         in_dims = (0, [0 if x.per_row else None for x in self.inputs])
         one_row = functools.partial(run_tape, self._layout.tape, self.scalars)
         result: Tensor = torch.vmap(one_row, in_dims)(list(arguments), inputs)
@@ -178,17 +195,27 @@ def repeats(op: Op) -> list[int]:
     return [n // o for n, o in zip(new, (1,) * (len(new) - len(old)) + old, strict=True)]
 
 
-def _bind(name: str, tensor: Tensor, axis: int | None, batch: int) -> Input:
-    per_row = axis is not None
-    if axis is not None:
-        with torch.enable_grad():
-            rows = tensor.unflatten(axis, (batch, -1)).movedim(axis, 0)
-            if tensor.requires_grad:
-                per_row = rows.stride(0) != 0 or tensor.is_leaf
-            elif rows.stride(0) == 0 or (batch <= _FEW_ROWS and bool((rows == rows[0]).all())):
-                per_row = False
-            tensor = rows if per_row else rows[0]
-    zeros = b""
-    if not per_row and not tensor.requires_grad and 1 < tensor.numel() <= _LARGEST_SPARSITY_PATTERN:
-        zeros = (tensor.to_dense() == 0).cpu().numpy().tobytes()
-    return Input(name, tensor, per_row, zeros)
+@torch.enable_grad()
+def _rows(tensor: Tensor, axis: int, batch: int, expanded_by_user: bool) -> tuple[Tensor, bool]:
+    """All its rows and True, or one that stands for them all and False."""
+    rows = tensor.unflatten(axis, (batch, -1)).movedim(axis, 0)
+    if tensor.requires_grad:
+        alike = rows.stride(0) == 0 and not (tensor.is_leaf or expanded_by_user)
+    else:
+        alike = rows.stride(0) == 0 or (batch <= _FEW_ROWS and _all_alike(rows))
+    return (rows[0], False) if alike else (rows, True)
+
+
+def _all_alike(rows: Tensor) -> bool:
+    same = rows == rows[0]
+    if rows.is_floating_point():
+        same &= rows.signbit() == rows[0].signbit()
+    return bool(same.all())
+
+
+def _zeros(tensor: Tensor, signed: bool) -> bytes:
+    if tensor.requires_grad or not 1 < tensor.numel() <= _LARGEST_SPARSITY_PATTERN:
+        return b""
+    dense = tensor.to_dense()
+    zero = (dense == 0) & ~dense.signbit() if signed and dense.is_floating_point() else dense == 0
+    return zero.cpu().numpy().tobytes()

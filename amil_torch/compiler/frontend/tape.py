@@ -41,6 +41,7 @@ class Operand(NamedTuple):
     shape: tuple[int, ...]
     dtype: torch.dtype
     source: Any = None  # A slot in the bindings, a fill's value, or an index's entries.
+    slot: int | None = None  # Of an index, which becomes an input if each row has its own.
 
 
 class Op(NamedTuple):
@@ -77,6 +78,7 @@ class Tape(NamedTuple):
     arguments: tuple[Operand, ...]
     ops: tuple[Op, ...]
     outputs: tuple[Operand, ...]
+    literals: tuple[str, ...] = ()  # As written, since 1 == 1.0 == True and 0.0 == -0.0.
 
 
 class Bindings:
@@ -85,13 +87,15 @@ class Bindings:
     def __init__(self) -> None:
         self.tensors: list[Tensor] = []
         self.scalars: dict[float, int] = {}
+        self.expanded_by_user: set[int] = set()  # Slots whose repeats each need their own gradient.
         self._slots: dict[Hashable, int] = {}
 
     def tensor_slot(self, seen: Seen) -> int:
         tensor = seen.tensor
         key: Hashable = id(tensor)
         if not tensor.requires_grad and tensor.layout == torch.strided:
-            key = (seen.storage, tensor.storage_offset(), seen.shape, tensor.stride(), seen.dtype)
+            place = seen.storage, tensor.storage_offset(), seen.shape, tensor.stride()
+            key = place, seen.dtype, tensor.is_conj(), tensor.is_neg()
         if key not in self._slots:
             self._slots[key] = len(self.tensors)
             self.tensors.append(tensor)
@@ -123,6 +127,7 @@ class Analysis:
         literals = {call.reads[0] for call in calls if call.name == "lift_fresh"}
         self.outside = [seen for seen in recorder.outside if seen not in literals]
         self.writes_outside = any(map(self.writes_to, self.outside))
+        self._expanded = {seen.storage for seen in self.outside if _is_expanded(seen.tensor)}
         self.random = any(
             torch.Tag.nondeterministic_seeded in getattr(call.func, "tags", ()) for call in calls
         )
@@ -152,11 +157,15 @@ class Analysis:
         return found
 
     def leaks(self, span: slice = slice(None)) -> list[Leak]:
-        return [
-            Leak(self.sources(call.reads), any(seen.dtype.is_floating_point for seen in call.reads))
-            for call in self.recorder.calls[span]
-            if not call.results and any(map(self._varies, call.reads))
-        ]
+        # No operation made these aliases, so the tape would take them for constants.
+        aliases = {x for x in self.recorder.outside if self._varies(x) and not self.writes_to(x)}
+        found = []
+        for call in self.recorder.calls[span]:
+            lost = [seen for seen in call.reads if not call.results or seen in aliases]
+            if any(map(self._varies, (*lost, *call.deciding_shape))):
+                floating = any(seen.dtype.is_floating_point for seen in lost)
+                found.append(Leak(self.sources([*lost, *call.deciding_shape]), floating))
+        return found
 
     def live_calls(self, outputs: Sequence[Seen]) -> list[Call]:
         needed, storages, live = set(outputs), {seen.storage for seen in outputs}, []
@@ -175,9 +184,11 @@ class Analysis:
     def tape(self, outputs: Sequence[Seen]) -> Tape:
         self._numbers = itertools.count()
         self._values: dict[Seen, Operand] = {}
+        self._literals: list[str] = []
         arguments = self._define(self.recorder.arguments)
         ops = tuple([self._op(call) for call in self.live_calls(outputs)])
-        return Tape(arguments, ops, self._operand(tuple(outputs), ""))
+        results = self._operand(tuple(outputs), "")
+        return Tape(arguments, ops, results, tuple(self._literals))
 
     def _new(self, kind: str, seen: Seen, source: Any = None) -> Operand:
         return Operand(kind, next(self._numbers), seen.shape, seen.dtype, source)
@@ -217,17 +228,27 @@ class Analysis:
         if isinstance(arg, float) and op in _TAKE_ANY_FLOAT and arg not in _FOLDABLE:
             slot = self.bindings.scalars.setdefault(arg, len(self.bindings.scalars))
             return Operand("scalar", next(self._numbers), (), torch.float64, slot)
+        if isinstance(arg, int | float | complex):
+            self._literals.append(repr(arg))
         if not isinstance(arg, Seen):
             return arg
         if arg in self._values:
             return self._values[arg]
         maker = self._fills.get(arg)
-        if maker and maker.name not in _EMPTY and arg.storage not in self._written:
-            return self._fill(maker) if op not in _INDEXING else self._constant(arg, op)
+        filled = maker and maker.name not in _EMPTY and not self.writes_to(arg)
+        if maker and filled and op not in _INDEXING and not arg.tensor.requires_grad:
+            return self._fill(maker)
         return self._constant(arg, op)
 
     def _constant(self, seen: Seen, op: str) -> Operand:
-        small = seen.tensor.numel() <= _LARGEST_INDEX
+        slot, small = self.bindings.tensor_slot(seen), seen.tensor.numel() <= _LARGEST_INDEX
         if op in _INDEXING and small and not seen.dtype.is_floating_point:
-            return self._new("index", seen, tuple(seen.tensor.flatten().tolist()))
-        return self._new("input", seen, self.bindings.tensor_slot(seen))
+            entries = tuple(seen.tensor.flatten().tolist())
+            return self._new("index", seen, entries)._replace(slot=slot)
+        if seen.storage in self._expanded:
+            self.bindings.expanded_by_user.add(slot)
+        return self._new("input", seen, slot)
+
+
+def _is_expanded(tensor: Tensor) -> bool:
+    return tensor.layout == torch.strided and 0 in tensor.stride()

@@ -19,7 +19,7 @@ Result = TypeVar("Result")
 
 _LIBRARIES = {"torch", "numpy", "scipy", "builtins", "abc", "typing", "logging", "torchsde"}
 _LIBRARIES |= {"amil_torch", "amil_torch_plugins", "_pytest", "pytest", "pluggy", "threading"}
-_PLAIN = (bool, int, float, complex, str, bytes, type(None), np.generic, torch.dtype)
+_ATOMS = (bool, int, float, complex, str, bytes, type(None), np.generic, torch.dtype)
 _MODULE_INTERNALS = set(vars(nn.Module())) - {"_parameters", "_buffers", "_modules"}
 _MODULE_INTERNALS -= {"_forward_hooks", "_forward_pre_hooks"}
 _GENERATORS = (random.Random, np.random.Generator, np.random.RandomState, torch.Generator)
@@ -38,11 +38,13 @@ class Snapshot:
         self.values: list[Any] = []
         self._visited: dict[int, object] = {}
         queue = collections.deque(roots)
-        while queue and len(self._visited) < _MOST_OBJECTS:
+        while queue:
             item = queue.popleft()
-            if isinstance(item, _PLAIN):
+            if isinstance(item, _ATOMS):
                 self.values.append(item if item == item else "nan")
-            elif id(item) not in self._visited:
+            elif id(item) not in self._visited and (
+                len(self._visited) < _MOST_OBJECTS or isinstance(item, Tensor | nn.Module)
+            ):
                 self._visited[id(item)] = item
                 queue.extend(self._contents(item))
 
@@ -72,9 +74,9 @@ class Snapshot:
         if isinstance(item, np.ndarray):
             return [item.flat[:_MOST_ITEMS].tobytes()]
         if isinstance(item, dict):
-            return [len(item), *itertools.islice(item.values(), _MOST_ITEMS)]
+            return [len(item), *_items(item.values())]
         if isinstance(item, list | tuple | set | collections.deque):
-            return [len(item), *itertools.islice(item, _MOST_ITEMS)]
+            return [len(item), *_items(item)]
         if isinstance(item, types.MethodType):
             return [item.__self__, item.__func__]
         if isinstance(item, types.FunctionType):
@@ -87,7 +89,15 @@ class Snapshot:
             return [item.fget if isinstance(item, property) else item.__func__]
         if isinstance(item, types.ModuleType):
             return []
+        if isinstance(item, nn.Module):  # Directly, so that no limit keeps a parameter out.
+            return [*item._parameters.values(), *item._modules.values(), *_attributes(item)]
         return [*_hidden_state(item), *_attributes(item)]
+
+
+def _items(container: Iterable[Any]) -> list[Any]:
+    """Only the start of a long table of numbers, but all of what may hold parameters."""
+    first = list(itertools.islice(container, _MOST_ITEMS))
+    return first if all(isinstance(item, _ATOMS) for item in first) else list(container)
 
 
 def _global_draws() -> tuple[Any, bytes]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -40,16 +41,18 @@ def find_structure(
     if program is not None:
         sees_state = inspection.autograd_sees_state["g"]
         key = ("structure", program.key, diagonal, sees_state)
-        if proved := cached(key, lambda _: _prove(program, diagonal, sees_state)):
-            return proved
+        with contextlib.suppress(Exception):  # Without a proof there is only more work to do.
+            if proved := cached(key, lambda _: _prove(program, diagonal, sees_state)):
+                return proved
     if not diagonal:
         return Structure(noise_type != "additive", False, noise_type == "additive")
 
-    def mixes_coordinates(t: Tensor) -> bool:
-        g = inspection.repeatable(lambda y: inspection.functions["g"](t, y))
-        return depends_across(g, jitter(y0), dim=1)
+    def mixes_coordinates(t: Tensor) -> bool | None:
+        g = inspection.repeatable(lambda y: inspection.call("g", t, y))
+        return _probe(g, y0, dim=1, off_zero=True)
 
-    elementwise = not any(map(mixes_coordinates, times))
+    findings = set(map(mixes_coordinates, times))
+    elementwise = False in findings and True not in findings
     return Structure(True, elementwise, elementwise)
 
 
@@ -99,17 +102,35 @@ def _commute(columns: Sequence[Sequence[Node]], y: Sequence[Node]) -> bool:
     return all_vanish(list(map(Node.__sub__, a, b)))
 
 
-@torch.no_grad()
 def depends_across(function: Callable[[Tensor], Tensor], y: Tensor, dim: int) -> bool:
-    """Whether a change at one index along `dim` shows at another, near `y`.
+    """Whether a change at one index along `dim` may show at another, near `y`."""
+    return _probe(function, y, dim) is not False
 
-    Any two indices differ in some bit, so moving all those with a given bit tries every pair.
+
+@torch.no_grad()
+def _probe(
+    function: Callable[[Tensor], Tensor], y: Tensor, dim: int, off_zero: bool = False
+) -> bool | None:
+    """None if the function refuses the states on both sides of `y`, which no path need visit.
+
+    With `off_zero` it starts beside `y`, where no factor of zero hides a dependence.
     """
+    for outwards in (True, False):
+        start = jitter(y, outwards) if off_zero else y
+        with contextlib.suppress(Exception):
+            return _shows_elsewhere(function, start, jitter(start, outwards), dim)
+    return None
+
+
+def _shows_elsewhere(
+    function: Callable[[Tensor], Tensor], y: Tensor, nearby: Tensor, dim: int
+) -> bool:
+    """Any two indices differ in some bit, so moving all those with a given bit tries every pair."""
     index = torch.arange(y.shape[dim], device=y.device).unsqueeze(1 - dim)
-    before, elsewhere = function(y), jitter(y)
+    before = function(y)
     for bit, side in itertools.product(range((y.shape[dim] - 1).bit_length()), (0, 1)):
         moved = (index >> bit) & 1 == side
-        after = function(torch.where(moved, elsewhere, y))
+        after = function(torch.where(moved, nearby, y))
         if (((after - before).abs() > 0) & ~moved).any():
             return True
     return False

@@ -1,0 +1,116 @@
+"""One recorded call of each of a model's functions, and what can be read off it."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from ...compiler.frontend.program import run_tape
+from ...compiler.frontend.recorder import Call, Recorder, Seen
+from ...compiler.frontend.tape import Analysis, operands
+from ..user import Function
+
+TIME, STATE = 1, 2  # The arguments, as bits of `Analysis.sources`.
+
+
+class Run:
+    """`grad` is the mode to run in. Unless `observed`, only the results' shapes mean anything."""
+
+    def __init__(
+        self,
+        functions: Mapping[str, Function],
+        t: Tensor,
+        y: Tensor,
+        grad: bool,
+        observed: bool = True,
+    ) -> None:
+        self.functions, self.grad = functions, grad
+        arguments = t.clone(), y.clone()
+        self.recorder = Recorder(arguments)
+        self.outputs: dict[str, Seen] = {}
+        self._spans: dict[str, slice] = {}
+        for name, function in functions.items():
+            start = len(self.recorder.calls)
+            with self.recorder.recording(grad) if observed else contextlib.nullcontext():
+                value = function(*arguments)
+            self.outputs[name] = self.recorder.see(value if observed else value.detach())
+            self._spans[name] = slice(start, len(self.recorder.calls))
+        self.analysis = Analysis(self.recorder)
+        self.tapes = {name: self.analysis.tape([seen]) for name, seen in self.outputs.items()}
+        # A write through NumPy shows only in the values.
+        self.writes_time, self.writes_state = (
+            self.analysis.writes_to(seen) or not _same_values(seen.tensor, given)
+            for seen, given in zip(self.recorder.arguments, (t, y), strict=True)
+        )
+
+    def equals(self, other: Run) -> bool:
+        ours, theirs = self.analysis.bindings, other.analysis.bindings
+        if self.tapes != other.tapes or list(ours.scalars) != list(theirs.scalars):
+            return False
+        return all(map(_same_values, ours.tensors, theirs.tensors))
+
+    def reads(self, name: str, argument: int) -> bool:
+        return bool(self.analysis.sources([self.outputs[name]]) & argument)
+
+    def uses_autograd(self, name: str) -> bool:
+        span = self._spans[name]
+        return any(span.start <= at <= span.stop for at in self.recorder.autograd_at)
+
+    def autograd_sees_state(self, name: str) -> bool:
+        """Whether autograd sees all of this function's dependence on the state."""
+        analysis = self.analysis
+        hidden = (
+            call
+            for call in self._real_calls(name)
+            if call.name == "detach" or not call.grad_enabled
+        )
+        leaks = analysis.leaks(self._spans[name])
+        return not (
+            any(analysis.sources(call.reads) & STATE for call in hidden)
+            or any(leak.floating and leak.arguments & STATE for leak in leaks)
+            or self.uses_autograd(name)
+            or any(seen.tensor.is_inference() for seen in analysis.outside)
+        )
+
+    def hides_parameters(self, name: str) -> bool:
+        """Whether no_grad or a custom backward, which no tape holds, bears on their gradients."""
+        untracked = (call for call in self._real_calls(name) if not call.grad_enabled)
+        return any(seen.tensor.requires_grad for call in untracked for seen in call.reads)
+
+    def _real_calls(self, name: str) -> list[Call]:
+        """The calls behind an output, apart from those whose results can have no derivative."""
+        calls = self.analysis.live_calls([self.outputs[name]])
+        return [call for call in calls if call.results[0].dtype.is_floating_point]
+
+    def resolution(self) -> float:
+        """The rounding error of the coarsest type in use, which autocast makes far larger."""
+        results = (op.results for tape in self.tapes.values() for op in tape.ops)
+        dtypes = {x.dtype for x in (*self.recorder.arguments, *operands(list(results)))}
+        return max(torch.finfo(dtype).eps for dtype in dtypes if dtype.is_floating_point)
+
+    def holds_at(self, name: str, t: Tensor, y: Tensor) -> bool:
+        """Whether a tape gives what its function does."""
+        bindings = self.analysis.bindings
+        with torch.set_grad_enabled(self.grad):  # The mode can change how a product rounds.
+            real = self.functions[name](t.clone(), y.clone()).detach()
+        with torch.no_grad():
+            taped = run_tape(self.tapes[name], list(bindings.scalars), [t, y], bindings.tensors)
+        if torch.equal(real, taped):
+            return True
+        # The same operations gave both, but perhaps on another layout in memory.
+        slack = self.resolution() ** (2 / 3) * real.nan_to_num(0, 0, 0).abs().amax(0)
+        return bool((_same_entries(real, taped) | ((real - taped).abs() <= slack)).all())
+
+
+def _same_entries(a: Tensor, b: Tensor) -> Tensor:
+    return (a == b) | (a.isnan() & b.isnan())
+
+
+def _same_values(a: Tensor, b: Tensor) -> bool:
+    if a is b:
+        return True
+    a, b = a.to_dense(), b.to_dense()
+    return torch.equal(a, b) or (a.shape == b.shape and bool(_same_entries(a, b).all()))
