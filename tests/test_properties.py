@@ -2,9 +2,10 @@
 
 import operator
 
+import oracle
 import pytest
 import torch
-from helpers import ENGINES, adaptive, assert_close, paper
+from helpers import ENGINES, MODES, adaptive, assert_close, double, paper
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.nn import functional
@@ -13,6 +14,7 @@ import amil_torch as amil
 
 pytestmark = pytest.mark.filterwarnings("ignore::amil_torch.AmilWarning")
 
+PARAMETERS = double([0.7, -0.4]).requires_grad_()
 UNARY = [
     torch.sin,
     torch.cos,
@@ -43,7 +45,14 @@ BINARY = [
 ]
 
 expressions = st.recursive(
-    st.sampled_from([lambda t, y: y, lambda t, y: y * t])
+    st.sampled_from(
+        [
+            lambda t, y: y,
+            lambda t, y: y * t,
+            lambda t, y: (3 * t + PARAMETERS).cos() * y,
+            lambda t, y: torch.where(t < 0.1, PARAMETERS, y),
+        ]
+    )
     | st.floats(-2, 2).map(lambda c: lambda t, y: c + 0 * y),
     lambda inner: (
         st.builds(lambda op, a: lambda t, y: op(a(t, y)), st.sampled_from(UNARY), inner)
@@ -63,26 +72,51 @@ LAYOUTS = {
 }
 
 
-@settings(max_examples=25)
-@given(
+def model(f, a, b, noise_type, sde_type):
+    def g(t, y):
+        return 0.2 * LAYOUTS[noise_type](a(t, y), b(t, y))
+
+    return amil.SDE(lambda t, y: f(t, y) - PARAMETERS[0] * y**3, g, noise_type, sde_type)
+
+
+models = st.builds(
+    model,
     expressions,
     expressions,
     expressions,
     st.sampled_from(list(LAYOUTS)),
     st.sampled_from(["ito", "stratonovich"]),
 )
-def test_random_models_give_the_same_paths_and_gradients_in_both_engines(
-    f, a, b, noise_type, sde_type
-):
-    def g(t, y):
-        return 0.2 * LAYOUTS[noise_type](a(t, y), b(t, y))
 
-    sde = amil.SDE(lambda t, y: f(t, y) - y**3, g, noise_type, sde_type)
+
+def with_gradients(ys, y0):
+    gradients = torch.autograd.grad(ys.sin().sum(), (y0, PARAMETERS))
+    return torch.cat([x.flatten() for x in (ys, *gradients)])
+
+
+@settings(max_examples=18)
+@given(models, st.sampled_from(["milstein", "euler"]))
+def test_random_models_give_the_paths_and_gradients_of_a_plain_loop(sde, scheme):
+    y0 = torch.randn(5, 2, generator=torch.Generator().manual_seed(0)).double().requires_grad_()
+    dW = oracle.increments(8, 5, 1 if sde.noise_type == "scalar" else 2, end=0.25)
+    expected = with_gradients(oracle.solve(sde, y0, dW, 0.25, scheme == "milstein"), y0)
+    arguments = amil.FixedStep(scheme, 2**-5), amil.BrownianLattice.from_increments(dW, 0, 0.25)
+    ts = double([0, 0.25])
+    # With times for each path, the eager engine replays a trace in place of calling the model.
+    runs = [(ts, mode) for mode in MODES.values()] + [(ts[:, None].expand(2, 5), MODES["backprop"])]
+    for times, mode in runs:
+        ys = amil.solve(sde, y0, times, *arguments, **mode).ys
+        assert_close(with_gradients(ys[-1], y0), expected, 1e-9)
+
+
+@settings(max_examples=10)
+@given(models)
+def test_random_models_adapt_alike_in_both_engines(sde):
     y0 = 3 * torch.randn(5, 2, generator=torch.Generator().manual_seed(0)).double().requires_grad_()
     results = []
     for engine in ENGINES:
         ys = amil.solve(sde, y0, [0, 0.1, 0.2], adaptive(2**-5), seed=0, engine=engine).ys
-        results.append(torch.cat([ys, torch.autograd.grad(ys.sum(), y0)[0][None]]))
+        results.append(with_gradients(ys, y0))
     assert_close(*results, 1e-7)
 
 

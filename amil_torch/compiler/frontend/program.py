@@ -171,7 +171,8 @@ def run_tape(
             # vmap writes a row's own values only into a tensor that is the row's own.
             results = template.new_empty(results.shape, dtype=results.dtype).copy_(results)
         results = results if isinstance(results, list | tuple) else [results]
-        values.update(zip((x.number for x in op.results), results, strict=True))
+        tensors = (result for result in results if result is not None)
+        values.update(zip((x.number for x in op.results), tensors, strict=True))
     return fetch(tape.outputs[0])
 
 
@@ -184,6 +185,8 @@ def _run(op: Op, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
             return args[0].expand(shape)
         case "repeat":
             return args[0].repeat(repeats(op))
+        case "select_backward" | "slice_backward":
+            return op.func(args[0], shape, *args[2:])
     if assigns_under_mask(op):  # vmap has no rule for an index that is a mask.
         filled = torch.where(args[1][0], args[2], args[0])
         return args[0].copy_(filled) if op.mutates else filled

@@ -26,6 +26,7 @@ DESCRIPTIONS = _names("""
 
 # Functions that take only the shape, type or device of the argument at this position.
 _TEMPLATES = dict.fromkeys(_names("to type_as view_as reshape_as expand_as"), 1)
+_TEMPLATES |= {"_make_dual": 1}  # It keeps the tangent, for operations that are recorded later.
 _TEMPLATES |= dict.fromkeys(_names("new new_tensor type"), 0)
 
 # Common operations whose results' shapes follow from their arguments' shapes. It saves asking.
@@ -61,7 +62,8 @@ def only_tensors(result: Any) -> bool:
 def value_arguments(name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> Iterator[Tensor]:
     """The tensors whose values a torch function may use."""
     template = _TEMPLATES.get(name)
-    return tensors_within([arg for i, arg in enumerate(args) if i != template] + [*kwargs.values()])
+    given = [*args, *kwargs.values()]  # A template comes first, also if it is passed by name.
+    return tensors_within([arg for i, arg in enumerate(given) if i != template])
 
 
 @functools.cache
