@@ -44,7 +44,10 @@ _FIXED_SHAPE = _names("""
 
 
 def tensors_within(value: Any) -> Iterator[Tensor]:
+    """As operations see them, without the wrappers of torch.func."""
     if isinstance(value, Tensor):
+        while torch._C._functorch.is_functorch_wrapped_tensor(value):
+            value = torch._C._functorch.get_unwrapped(value)
         yield value
     elif isinstance(value, list | tuple):
         for item in value:
