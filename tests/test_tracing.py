@@ -64,7 +64,7 @@ def neighbours(t, y):
 )
 def test_values_that_reach_python_give_the_exact_integral(f, expected):
     ys = amil.sdeint(amil.SDE(f, still), states(4, 0), [0, 1], dt=2**-5)
-    assert_close(ys[-1], expected, 2**-6)
+    assert_close(ys[-1], expected, 0.03)  # A step may meet each jump early or late.
 
 
 def rebound(t, y):

@@ -120,31 +120,11 @@ class Coefficients:
     ) -> Linearisation:
         if sees_state and tracing():
             return Traced(function, y)
-        by_differences = Linearisation(self.inspection.repeatable(function), y, joint)
         if sees_state:
             traceable, singular = self.inspection.traceable, self.inspection.g_is_singular
             with contextlib.suppress(RuntimeError):  # Autograd refuses out=, for example.
                 by_autograd = Autograd(function, y, self.differentiable, joint, singular)
                 # A model that branches in Python may leave autograd only now.
                 if traceable or by_autograd.output.requires_grad:
-                    return _WithFallback(by_autograd, by_differences)
-        return by_differences
-
-
-class _WithFallback(Linearisation):
-    """Autograd finds out only on the way back that a derivative is missing, or that a tensor which
-    it needs was overwritten. Nobody asked the model to be differentiable, so differences serve."""
-
-    def __init__(self, first: Linearisation, second: Linearisation) -> None:
-        super().__init__(first.function, first.y, first.joint)
-        self.value, self._first, self._second = first.value, first, second
-
-    def jvp(self, v: Tensor) -> Tensor:
-        with contextlib.suppress(RuntimeError):
-            return self._first.jvp(v)
-        return self._second.jvp(v)
-
-    def jvp_or_vjp(self, v: Tensor) -> Tensor:
-        with contextlib.suppress(RuntimeError):
-            return self._first.jvp_or_vjp(v)
-        return self._second.jvp(v)
+                    return by_autograd
+        return Linearisation(self.inspection.repeatable(function), y, joint)

@@ -58,8 +58,7 @@ class Inspection:
     A model is `traceable` if its tape stands for all its calls: no value goes to Python, it draws
     no random numbers and it keeps no state. `obstacle` says why its paths cannot each have their
     own clock, and is None only if `programs` holds every function, for one row. With a reason to
-    `distrust` the tapes, the worst is assumed of every function. `resolution` is the rounding
-    error of the coarsest type that the model computes in.
+    `distrust` the tapes, the worst is assumed of every function.
     """
 
     def __init__(
@@ -74,7 +73,7 @@ class Inspection:
             run, unobserved = _first_run(on_copies, t0, y0)
         distrust = distrust or unobserved
         self._run, names = run, list(user.functions)
-        self.m, self.resolution = run.outputs["g"].shape[-1], run.resolution()
+        self.m = run.outputs["g"].shape[-1]
         self.autograd_sees_state = {x: not distrust and run.autograd_sees_state(x) for x in names}
         self._uses_autograd = set(filter(run.uses_autograd, names))
         self.timed = {name for name in names if distrust or run.reads(name, TIME)}

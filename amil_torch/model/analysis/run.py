@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...compiler.frontend.program import run_tape
 from ...compiler.frontend.recorder import Call, Recorder, Seen
-from ...compiler.frontend.tape import Analysis, operands
+from ...compiler.frontend.tape import Analysis
 from ..user import Function
 
 TIME, STATE = 1, 2  # The arguments, as bits of `Analysis.sources`.
@@ -85,10 +85,10 @@ class Run:
         calls = self.analysis.live_calls([self.outputs[name]])
         return [call for call in calls if call.results[0].dtype.is_floating_point]
 
-    def resolution(self) -> float:
+    def _resolution(self) -> float:
         """The rounding error of the coarsest type in use, which autocast makes far larger."""
-        results = (op.results for tape in self.tapes.values() for op in tape.ops)
-        dtypes = {x.dtype for x in (*self.recorder.arguments, *operands(list(results)))}
+        dtypes = {x.dtype for tape in self.tapes.values() for op in tape.ops for x in op.results}
+        dtypes |= {seen.dtype for seen in self.recorder.arguments}
         return max(torch.finfo(dtype).eps for dtype in dtypes if dtype.is_floating_point)
 
     def holds_at(self, name: str, t: Tensor, y: Tensor) -> bool:
@@ -101,7 +101,7 @@ class Run:
         if torch.equal(real, taped):
             return True
         # The same operations gave both, but perhaps on another layout in memory.
-        slack = self.resolution() ** (2 / 3) * real.nan_to_num(0, 0, 0).abs().amax(0)
+        slack = self._resolution() ** (2 / 3) * real.nan_to_num(0, 0, 0).abs().amax(0)
         return bool((_same_entries(real, taped) | ((real - taped).abs() <= slack)).all())
 
 
