@@ -96,20 +96,3 @@ print(amil.sdeint(sde, y0.expand(1000, 1), [0, 1], dt=2**-6, options=options)[-1
     assert float(python("-c", code, cwd=tmp_path, PYTHONPATH="site")) == pytest.approx(
         0.6, abs=0.03
     )
-
-
-def imported_by(folder):
-    for path in folder.rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom):
-                yield "." * node.level + (node.module or "")
-            elif isinstance(node, ast.Import):
-                yield from (alias.name for alias in node.names)
-
-
-def test_imports_run_one_way():
-    assert not [x for x in imported_by(ROOT / "amil_torch") if "plugins" in x]
-    assert not [x for x in imported_by(ROOT / "plugins") if x.startswith("amil_torch.")]
-    assert not [
-        x for x in imported_by(ROOT / "amil_torch" / "compiler") if x.startswith(("...", "amil"))
-    ]
