@@ -1,6 +1,5 @@
 """The docs' code, the examples, and the package as it is installed."""
 
-import ast
 import os
 import re
 import shutil

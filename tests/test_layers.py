@@ -8,7 +8,8 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 LAYERS = [
-    "errors arguments progress solution",
+    "advice progress solution",
+    "errors arguments",
     "compiler",
     "rows transforms",
     "schedule",
@@ -71,7 +72,9 @@ def test_no_modules_import_each_other_in_a_circle(imports):
 
 def test_the_mathematics_knows_the_compiler_only_through_rows(imports):
     users = {name for name, uses in imports.items() if any(x[0] == "compiler" for x in uses)}
-    others = {name for name in users if name[0] not in ("compiler", "rows", "engines", "transforms")}
+    others = {
+        name for name in users if name[0] not in ("compiler", "rows", "engines", "transforms")
+    }
     assert {name[:2] for name in others} == {("model", "analysis")}
 
 
