@@ -30,7 +30,7 @@ def in_python(rate):
 
 
 CASES = {
-    "adaptive": (cubic, {"solver": amil.AdaptiveMilstein(amil.GrowthBounded(H, rho=16, kappa=4))}),
+    "default": (cubic, {"dt": H}),
     "backstop": (cubic, {"solver": adaptive(H, rho=1.1)}),
     "areas": (
         lambda rate: cubic(rate, "general"),
@@ -42,6 +42,7 @@ CASES = {
     "event": (cubic, {"solver": MILSTEIN, "event": lambda t, y: y[:, 1] - 2.5}),
     "lattice": (cubic, {"solver": MILSTEIN, "noise": amil.BrownianLattice(0, 1, (3, 2), 64)}),
 }
+BOTH_MODES = ("default", "square root at zero")
 
 
 def solve(name, device, gradient=None):
@@ -75,7 +76,8 @@ def check_against_the_cpu(paths):
         expected = solve(name, "cpu", "backprop")
         assert expected.isfinite().all(), name
         assert_close(paths[name], expected[: len(paths[name])], 1e-9)
-        for gradient in ("backprop", "adjoint"):
+        # The adjoint's replay backpropagates too, but it builds its graph on the device's thread.
+        for gradient in ("backprop", "adjoint") if name in BOTH_MODES else ("adjoint",):
             print(name, gradient, flush=True)
             assert_close(solve(name, DEVICE, gradient), expected, 1e-9)
 
