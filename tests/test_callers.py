@@ -189,3 +189,21 @@ def test_autocast_leaves_the_backstop_alone(gradient):
             return ys, torch.autograd.grad(ys[-1].sum(), y0)
 
     torch.testing.assert_close(run(True), run(False), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("backward_inside", [False, True])
+def test_the_adjoint_replays_the_model_under_its_autocast(backward_inside):
+    layer, seen = nn.Linear(4, 4), set()
+    layer.register_forward_hook(lambda module, args, result: seen.add(result.dtype))
+    sde, y0 = with_drift(lambda t, y: layer(y).tanh(), 0), torch.randn(3, 4)
+    with torch.autocast("cpu", cache_enabled=False):
+        y = y0
+        for _ in range(8):
+            y = y + sde.f(0, y).float() / 8
+    with torch.autocast("cpu"):
+        ys = amil.sdeint_adjoint(sde, y0, [0, 1], **EULER)
+    with torch.autocast("cpu", enabled=backward_inside):
+        found = torch.autograd.grad(ys[-1].sum(), layer.weight)
+    assert seen == {torch.bfloat16}
+    torch.testing.assert_close(ys[-1], y)
+    torch.testing.assert_close(found, torch.autograd.grad(y.sum(), layer.weight))

@@ -79,6 +79,15 @@ def test_a_product_by_differences_has_a_gradient(name):
     assert_close(*(torch.autograd.grad(x.sum(), y)[0] for x in products), 1e-5)
 
 
+def test_differences_see_the_same_random_numbers():
+    def solve(function):
+        torch.manual_seed(0)
+        sde = amil.SDE(lambda t, y: -y, lambda t, y: function(y) + torch.rand_like(y))
+        return amil.solve(sde, states(3, 1), [0, 0.3], amil.FixedStep("milstein", 0.1), seed=0).ys
+
+    assert_close(*map(solve, AWKWARD["saved value overwritten"]), 1e-7)
+
+
 def written_in_place(x):
     result = 2 * x
     column = result[:, 1]

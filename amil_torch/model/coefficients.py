@@ -120,6 +120,7 @@ class Coefficients:
     ) -> Linearisation:
         if sees_state and tracing():
             return Traced(function, y)
+        function = self.inspection.repeatable(function)  # Autograd may need differences too.
         if sees_state:
             traceable, singular = self.inspection.traceable, self.inspection.g_is_singular
             with contextlib.suppress(RuntimeError):  # Autograd refuses out=, for example.
@@ -127,4 +128,4 @@ class Coefficients:
                 # A model that branches in Python may leave autograd only now.
                 if traceable or by_autograd.output.requires_grad:
                     return by_autograd
-        return Linearisation(self.inspection.repeatable(function), y, joint)
+        return Linearisation(function, y, joint)
