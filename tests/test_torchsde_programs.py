@@ -244,11 +244,15 @@ def overwriting(t, y):
     ],
 )
 @pytest.mark.parametrize("context", [torch.enable_grad, torch.no_grad, torch.inference_mode])
+@pytest.mark.filterwarnings("ignore:The steps are too long")  # For the fall from 1e4.
+@pytest.mark.filterwarnings("ignore:The model writes to y in place")
 def test_drifts_that_leave_torch_or_use_autograd(drift, context):
     y0 = double([[1e4, 0.5], [-30, 2], [0, 0]])
-    expected = amil.sdeint(amil.SDE(lambda t, y: -(y**3), g), y0, [0, 0.5], **ONE_MESH)
+    # kappa selects GrowthBounded, which leaves the large start to the backstop's Newton iteration.
+    settings = ONE_MESH | {"options": ONE_MESH["options"] | {"kappa": 1}}
+    expected = amil.sdeint(amil.SDE(lambda t, y: -(y**3), g), y0, [0, 0.5], **settings)
     with context():
-        assert_close(amil.sdeint(amil.SDE(drift, g), y0 + 0, [0, 0.5], **ONE_MESH), expected, 1e-8)
+        assert_close(amil.sdeint(amil.SDE(drift, g), y0 + 0, [0, 0.5], **settings), expected, 1e-8)
 
 
 def test_a_drift_that_uses_autograd_is_compiled():
