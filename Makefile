@@ -17,7 +17,7 @@ lint: .venv/test.installed
 	$(BIN)/mypy
 
 benchmarks: .venv/benchmarks.installed
-	for name in headline gradients suite accuracy scaling; do $(BIN)/python benchmarks/$$name.py || exit 1; done
+	for name in headline default gradients suite accuracy scaling; do $(BIN)/python benchmarks/$$name.py || exit 1; done
 
 .venv/%.installed: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --editable ".[$*]"

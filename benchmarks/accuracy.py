@@ -13,7 +13,7 @@ import sys
 import diffrax
 import torch
 import torchsde
-from cases import SUITE
+from cases import SUITE, OnLattice
 from contenders import ours, with_diffrax, with_torchsde
 from timing import print_header, print_row, race
 
@@ -21,22 +21,6 @@ import amil_torch as amil
 
 TARGET, PATHS, CELLS = 1e-3, 100_000, 2**16
 STEPS = [2.0**-k for k in range(4, 14)]
-
-
-class OnLattice(torchsde.BaseBrownian):
-    """Gives torchsde a lattice's increments, and the integrals of W over time that srk needs."""
-
-    dtype, device, levy_area_approximation, shape = torch.float64, "cpu", "space-time", None
-
-    def __init__(self, dW):
-        self.W, self.shape = torch.cat([0 * dW[:1], dW.cumsum(0)]), dW.shape[1:]
-
-    def __call__(self, ta, tb, return_U=False):
-        piece = self.W[round(float(ta) * CELLS) : round(float(tb) * CELLS) + 1]
-        return piece[-1] - piece[0], torch.trapezoid(piece - piece[0], dx=1 / CELLS, dim=0)
-
-    def __repr__(self):
-        return "OnLattice"
 
 
 def step_for_target(end, truth, order):

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
+import torchsde
 
 import amil_torch as amil
 
@@ -20,7 +21,8 @@ class Case(NamedTuple):
     m: int = 1
     commutative: bool = True
     h: float = 2**-10
-    controller: Callable = amil.GrowthBounded
+    controller: Callable = amil.RateBounded
+    scheme: str = "corrected"
 
     def sde(self):
         return amil.SDE(
@@ -34,7 +36,7 @@ class Case(NamedTuple):
         return starts[torch.arange(batch) % len(starts)]
 
     def solver(self, h=None):
-        return amil.AdaptiveMilstein(self.controller(h or self.h))
+        return amil.AdaptiveMilstein(self.controller(h or self.h), scheme=self.scheme)
 
 
 def matrix(xp, *rows):
@@ -74,9 +76,8 @@ def chain(xp, y):
     return y - y**3 + 0.5 * (xp.roll(y, 1, -1) - 2 * y + xp.roll(y, -1, -1))
 
 
-HEADLINE = Case(
-    cubic, lambda xp, y: 0.2 * (1 - y**2), "diagonal", [2.0], controller=amil.PathBounded
-)
+PAPERS_METHOD = {"controller": amil.PathBounded, "scheme": "milstein"}
+HEADLINE = Case(cubic, lambda xp, y: 0.2 * (1 - y**2), "diagonal", [2.0], **PAPERS_METHOD)
 
 SUITE = {
     "cubic_additive": Case(
@@ -97,7 +98,7 @@ SUITE = {
     "chain16": Case(
         chain, lambda xp, y: 0.2 * y, "diagonal", [math.cos(i) for i in range(16)], 16, h=2**-8
     ),
-    # One path in sixteen starts high, and takes 30 times the steps of the others.
+    # One path in sixteen starts high, and under the paper's rule takes 30 times the others' steps.
     "uneven": Case(
         lambda xp, y: -0.1 * y,
         lambda xp, y: 0.1 * y,
@@ -105,6 +106,7 @@ SUITE = {
         [[32.0], *[[0.5]] * 15],
         h=2**-9,
         controller=lambda h: amil.PathBounded(h, rho=64),
+        scheme="milstein",
     ),
 }
 
@@ -127,3 +129,21 @@ class Neural(torch.nn.Module):
 
     def g(self, t, y):
         return self.scale * y.sigmoid()
+
+
+class OnLattice(torchsde.BaseBrownian):
+    """Gives torchsde a lattice's increments, and the integrals of W over time that srk needs."""
+
+    dtype, device, levy_area_approximation, shape = torch.float64, "cpu", "space-time", None
+
+    def __init__(self, dW):
+        self.W, self.shape = torch.cat([0 * dW[:1], dW.cumsum(0)]), dW.shape[1:]
+
+    def __call__(self, ta, tb, return_U=False):
+        cells = len(self.W) - 1
+        piece = self.W[round(float(ta) * cells) : round(float(tb) * cells) + 1]
+        dW = piece[-1] - piece[0]
+        return (dW, torch.trapezoid(piece - piece[0], dx=1 / cells, dim=0)) if return_U else dW
+
+    def __repr__(self):
+        return "OnLattice"

@@ -100,8 +100,7 @@ def memory():
     code = """
 sde, y0 = Neural(), torch.randn(256, 32)
 def run(steps):
-    solver = amil.AdaptiveMilstein(h_max=1 / steps)
-    amil.solve(sde, y0, [0, 1], solver, gradient="{}", engine="eager").ys.sum().backward()
+    amil.solve(sde, y0, [0, 1], dt=1 / steps, gradient="{}", engine="eager").ys.sum().backward()
 run(1)
 before = peak()
 run({})

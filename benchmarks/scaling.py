@@ -52,7 +52,7 @@ arguments = case.sde(), case.y0, [0, 1], lambda ys: ys[-1, :, 0]
 options = {"seed": 0, "progress": False}
 amil.estimate(*arguments, rmse=1e-2, **options)
 seconds, levels = timed(lambda: amil.estimate(*arguments, rmse=rmse, **options))
-options["solver"] = case.solver(levels.levels[-1].h)
+options["solver"] = case.solver(levels.levels[0].h).with_step(levels.levels[-1].h)
 variance = amil.estimate(*arguments, paths=10_000, **options).levels[0].variance
 paths = math.ceil(variance / levels.stderr**2)
 plain_seconds, plain = timed(lambda: amil.estimate(*arguments, paths=paths, **options))
