@@ -98,7 +98,8 @@ def _advice(
     # A look at the result must not make the solve fail, whatever the model or a plugin does here.
     with contextlib.suppress(Exception):
         modes = _Modes(torch.tensor([-rate + 0j], device="cpu"), torch.ones(1, 1, device="cpu"))
-        if dynamics.model.d <= min(max(_FEW_STATES, steps), _MOST_STATES):
+        small = dynamics.model.d <= min(max(_FEW_STATES, steps), _MOST_STATES)
+        if small and not dynamics.model.couples_rows:
             t = witness.t[row].expand_as(witness.t)
             modes = _modes(dynamics.sde(start.place._replace(t=t), witness.y), t, witness.y, row)
         z = h * modes.rates

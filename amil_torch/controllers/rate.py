@@ -65,8 +65,8 @@ class RateBounded(Controller):
         return memory.h, memory._replace(stale=torch.ones_like(memory.stale))
 
     def _measured(self, sde: ItoSDE, t: Tensor, y: Tensor, memory: RateMemory) -> RateMemory:
-        noise_rate = sde.noise_rate(t, y).double()
-        rate = torch.maximum(sde.drift_rate(t, y).double(), noise_rate)
+        noise_rate = sde.noise_rate(t, y, memory.stride).double()
+        rate = torch.maximum(sde.drift_rate(t, y, memory.stride).double(), noise_rate)
         h = (self.theta / rate).clamp(self.h_min, self.h_max)
         steady = (rate - memory.rate).abs() * h < 0.1 * self.theta
         wait = torch.where(steady, (2 * memory.wait).clamp(max=_LONGEST_WAIT), 1)
@@ -81,7 +81,8 @@ class RateBounded(Controller):
 
         def is_wild() -> Tensor:
             # A coordinate that starts from rest bends sharply too, and that does no harm.
-            steep = step.h * sde.drift_rate(sde.end_of_step(step.t, step.h), step.predicted) > 1
+            end = sde.end_of_step(step.t, step.h)
+            steep = step.h * sde.drift_rate(end, step.predicted, stride) > 1
             moving = largest(stride) > 8 * tiny
             error = largest(step.error)
             return steep | (moving & (error > 8 * largest(stride))) | ~(error < torch.inf)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import copy
+import functools
 import math
 from collections.abc import Hashable, Mapping, Sequence
 
@@ -14,7 +15,7 @@ from ..errors import ReplayFailed
 from ..rows import Table, call_program, tracing
 from ..schedule import Schedule
 from .analysis.inspection import Inspection
-from .analysis.structure import find_structure
+from .analysis.structure import depends_across, find_structure
 from .derivatives import Autograd, Linearisation, StateFunction, Traced
 from .user import UserModel
 
@@ -64,6 +65,15 @@ class Coefficients:
         programs = tuple((name, p.key) for name, p in self.inspection.programs.items())
         flags = self.noise_type, self.stratonovich, self.half_order, self._schedule.per_path
         return programs, tuple(self.inspection.autograd_sees_state.values()), self.structure, flags
+
+    @functools.cached_property
+    def couples_rows(self) -> bool:
+        """Then a row has no rate of its own. Where the tapes leave it open, the drift is tried."""
+        inspection, t = self.inspection, self._y0.new_tensor(self._schedule.start)
+        if inspection.coupled or not (inspection.obstacle and self.in_lockstep):
+            return inspection.coupled
+        drift = inspection.repeatable(lambda y: inspection.call("f", t, y))
+        return depends_across(drift, self._y0, dim=0)
 
     def has(self, name: str) -> bool:
         return name in self.inspection.functions

@@ -17,7 +17,7 @@ from ..schedule import Place
 from .coefficients import Coefficients
 from .derivatives import Linearisation, StateFunction
 from .implicit import ImplicitStep
-from .spectrum import finite_product, spectral_radius
+from .spectrum import finite_product, joint_radius, relative_units, spectral_radius
 
 Fence = Callable[[Tensor, Tensor, Tensor], Tensor]
 """From (t, y, row) to the mask of the states that the model must not see."""
@@ -94,17 +94,25 @@ class ItoSDE:
             random_signs(self._keys, self._place.path, self._place.step, self.m), like, -like
         )
 
-    def drift_rate(self, t: Tensor, y: Tensor) -> Tensor:
-        """An estimate of the spectral radius of Df, of shape (batch, 1), without a gradient."""
-        with torch.set_grad_enabled(tracing()):
-            return self._call(ItoSDE._drift_rate, t, y.detach(), like=y[:, :1]).detach()
+    def drift_rate(self, t: Tensor, y: Tensor, units: Tensor | None = None) -> Tensor:
+        """An estimate of the spectral radius of Df, of shape (batch, 1), without a gradient.
 
-    def noise_rate(self, t: Tensor, y: Tensor) -> Tensor:
+        `units` (batch, d), such as each coordinate's recent move, frees it from those of y.
+        """
+        return self._rate(ItoSDE._drift_rate, t, y, units)
+
+    def noise_rate(self, t: Tensor, y: Tensor, units: Tensor | None = None) -> Tensor:
         """Likewise of Σ_i ρ(Dg_i)². For noise in separate coordinates it is the largest term."""
         if not self._model.structure.varies or self._model.half_order:
             return torch.zeros_like(y[:, :1])
+        return self._rate(ItoSDE._noise_rate, t, y, units)
+
+    def _rate(
+        self, method: Callable[..., Tensor], t: Tensor, y: Tensor, units: Tensor | None
+    ) -> Tensor:
+        units = torch.ones_like(y) if units is None or self.d <= 2 else relative_units(units)
         with torch.set_grad_enabled(tracing()):
-            return self._call(ItoSDE._noise_rate, t, y.detach(), like=y[:, :1]).detach()
+            return self._call(method, t, y.detach(), units, like=y[:, :1]).detach()
 
     def _rounding(self, t: Tensor) -> Tensor:
         """Enough to change a time in the model's precision."""
@@ -228,28 +236,30 @@ class ItoSDE:
         )
 
     def _slope_of_f(self, t: Tensor, y: Tensor) -> Linearisation:
-        return self._slope_of_drift(functools.partial(self.drift, t), y, joint=False)
+        return self._slope_of_drift(functools.partial(self.drift, t), y, self._model.couples_rows)
 
-    def _drift_rate(self, t: Tensor, y: Tensor) -> Tensor:
+    def _drift_rate(self, t: Tensor, y: Tensor, units: Tensor) -> Tensor:
         # The transpose has the same spectrum, and costs autograd half as much.
         slope = self._slope_of_f(t, y)
-        return spectral_radius(getattr(slope, "vjp", slope.jvp), y)
+        radius = joint_radius if self._model.couples_rows else spectral_radius
+        return radius(slope.vjp, 1 / units) if hasattr(slope, "vjp") else radius(slope.jvp, units)
 
-    def _noise_rate(self, t: Tensor, y: Tensor) -> Tensor:
+    def _noise_rate(self, t: Tensor, y: Tensor, units: Tensor) -> Tensor:
         slope = self._slope_of_g(t, y)
         if self.noise_type == "diagonal":
             return (
                 largest(finite_product(getattr(slope, "vjp", slope.jvp), torch.ones_like(y))) ** 2
             )
 
-        def product(unit: Tensor, v: Tensor) -> Tensor:
+        def product(channel: Tensor, v: Tensor) -> Tensor:
             if hasattr(slope, "vjp"):
-                return slope.vjp(v[:, :, None] * unit[:, None])
-            return _times(slope.jvp(v), unit)
+                return slope.vjp(v[:, :, None] * channel[:, None])
+            return _times(slope.jvp(v), channel)
 
-        units = torch.eye(self.m, dtype=y.dtype, device=y.device)
-        products = (functools.partial(product, unit[None]) for unit in units)
-        return functools.reduce(torch.add, (spectral_radius(x, y) ** 2 for x in products))
+        units = 1 / units if hasattr(slope, "vjp") else units
+        channels = torch.eye(self.m, dtype=y.dtype, device=y.device)
+        products = (functools.partial(product, channel[None]) for channel in channels)
+        return functools.reduce(torch.add, (spectral_radius(x, units) ** 2 for x in products))
 
 
 def _times(g: Tensor, dW: Tensor) -> Tensor:

@@ -9,36 +9,56 @@ import random
 import torch
 from torch import Tensor
 
-from ..rows import Operator, largest, while_loop
+from ..rows import Operator, largest, only_rows, while_loop
 
 _MOST_PRODUCTS = 8
 
 
-def spectral_radius(operator: Operator, like: Tensor) -> Tensor:
-    """Of shape (batch, 1), for vectors like `like`. Exact up to two dimensions, and else close."""
-    size = like.shape[1]
-    product = functools.partial(finite_product, operator)
+def spectral_radius(operator: Operator, units: Tensor) -> Tensor:
+    """Of shape (batch, 1). Exact up to two dimensions, and else close.
+
+    `units` (batch, d) has the usual size of each entry of a vector. A few products cannot make up
+    for entries that differ by many powers of ten, and a fast mode would hide behind a slow one.
+    """
+    size = units.shape[1]
     if size == 1:
-        return product(torch.ones_like(like)).abs()
+        return finite_product(operator, torch.ones_like(units)).abs()
     if size == 2:
         (a, b), (c, d) = (
-            product(like.new_tensor(unit).expand_as(like)).double().split(1, 1)
-            for unit in ([1, 0], [0, 1])
+            finite_product(operator, units.new_tensor(axis).expand_as(units)).double().split(1, 1)
+            for axis in ([1, 0], [0, 1])
         )
-        return _larger_root(a + d, b * c - a * d).to(like.dtype)
+        return _larger_root(a + d, b * c - a * d).to(units.dtype)
+
+    inverse = units.reciprocal()
 
     def iterate(
         k: Tensor, vectors: tuple[Tensor, ...], growths: tuple[Tensor, ...]
     ) -> tuple[Tensor, tuple[Tensor, ...], tuple[Tensor, ...]]:
-        image = product(vectors[-1])
+        image = finite_product(lambda v: operator(v * units) * inverse, vectors[-1])
         growth = largest(image)
         return k + 1, (*vectors[1:], image * _inverse(growth)), (*growths[1:], growth)
 
-    start = torch.zeros_like(like) + like.new_tensor(_generic_vector(size))
-    zero, count = torch.zeros_like(like[:, :1]), min(size + 2, _MOST_PRODUCTS)
+    start = torch.zeros_like(units) + units.new_tensor(_generic_vector(size))
+    zero, count = torch.zeros_like(units[:, :1]), min(size + 2, _MOST_PRODUCTS)
     first: tuple[Tensor, tuple[Tensor, ...], tuple[Tensor, ...]] = zero, (start,) * 4, (zero,) * 3
     _, vectors, growths = while_loop(lambda k, *_: k < count, iterate, first)
-    return _from_iterates(vectors, growths).to(like.dtype)
+    return _from_iterates(vectors, growths).to(units.dtype)
+
+
+def joint_radius(operator: Operator, units: Tensor) -> Tensor:
+    """For an operator that couples the rows, which then form one vector and have one radius."""
+    with only_rows(None):
+        whole = units.reshape(1, -1)
+        radius = spectral_radius(lambda v: operator(v.reshape(units.shape)).reshape(1, -1), whole)
+    return radius.expand(len(units), 1)
+
+
+def relative_units(sizes: Tensor) -> Tensor:
+    """Between √tiny and 1, so that a product with them stays finite. An unknown one is 1."""
+    tiny = torch.finfo(sizes.dtype).tiny
+    known = (sizes > 8 * tiny) & (largest(sizes) < math.inf)
+    return torch.where(known, (sizes * _inverse(largest(sizes))).clamp(min=tiny**0.5), 1)
 
 
 def finite_product(operator: Operator, v: Tensor) -> Tensor:
@@ -47,7 +67,7 @@ def finite_product(operator: Operator, v: Tensor) -> Tensor:
     return torch.where(image.abs() < math.inf, image, 0)
 
 
-@functools.cache
+@functools.lru_cache(maxsize=16)
 def _generic_vector(size: int) -> list[float]:
     generator = random.Random(size)
     return [generator.choice((-1, 1)) * generator.uniform(0.5, 1) for _ in range(size)]

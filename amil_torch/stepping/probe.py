@@ -13,8 +13,9 @@ from .state import Witness
 
 # The first probe comes when a large start has died down.
 PROBE_FIRST, PROBE_PERIOD = 8, 32
-# Below this product of step and rate, no scheme's step does much harm by itself.
-STIFF = 0.3
+# Below this product of step and rate, no scheme's step does much harm by itself. It is just
+# above the default θ, beyond which the backstop may take over.
+STIFF = 0.251
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
