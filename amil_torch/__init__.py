@@ -21,7 +21,9 @@ from .controllers import GrowthBounded, PathBounded, RateBounded
 from .errors import AmilWarning, SolveError
 from .interfaces import Controller, Increment, LevyArea, Scheme, chen, wedge
 from .lattice import BrownianLattice
+from .model.bounds import Bounds
 from .model.ito import ItoSDE
+from .model.jumps import Jumps
 from .model.user import SDE
 from .montecarlo.api import estimate
 from .montecarlo.results import Estimate
@@ -41,6 +43,7 @@ __all__ = [
     "AmilWarning",
     "BaseBrownian",
     "BaseSDE",
+    "Bounds",
     "BrownianInterval",
     "BrownianLattice",
     "BrownianPath",
@@ -51,6 +54,7 @@ __all__ = [
     "GrowthBounded",
     "Increment",
     "ItoSDE",
+    "Jumps",
     "LevyArea",
     "Normals",
     "PathBounded",

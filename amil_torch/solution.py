@@ -19,6 +19,10 @@ class Status(enum.IntEnum):
     """The backstop found no next state."""
     LEFT_DOMAIN = 3
     """The drift or the diffusion was NaN at a finite state."""
+    JUMPED_OUT = 4
+    """A jump ended outside the bounds."""
+    BAD_RATE = 5
+    """The rate of jumps became negative or NaN, or exploded."""
 
 
 class Steps(NamedTuple):
@@ -49,6 +53,8 @@ class Solution:
     steps: Steps | None = None
     notes: tuple[str, ...] = ()
     """Why an engine or a clock was passed over."""
+    n_jumps: Tensor | None = None
+    """For each path, over all kinds of jump."""
 
     def __repr__(self) -> str:
         steps, paths = int(self.n_steps.sum()), max(1, len(self.n_steps))

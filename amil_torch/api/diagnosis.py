@@ -13,6 +13,7 @@ from ..schedule import Place
 from ..solution import Status
 from ..solvers import AdaptiveMilstein
 from ..stepping.dynamics import Dynamics
+from ..stepping.jumps import MOST_JUMPS_IN_A_STEP
 from ..stepping.probe import PROBE_FIRST
 from ..stepping.state import State
 
@@ -22,7 +23,12 @@ _CAUSES = {
     Status.NOT_CONVERGED: "The backstop did not converge to a finite state. The solution may blow "
     "up here, or the step may have left the model's domain. If neither, use a smaller dt.",
     Status.LEFT_DOMAIN: "f or g is NaN there, so the path has probably left the model's domain, as "
-    "with the square root of a negative number. Clamp the argument.",
+    "with the square root of a negative number. Declare the domain, as in "
+    "SDE(..., bounds=Bounds(lower=0)).",
+    Status.JUMPED_OUT: "A jump took it out of the bounds. Change the jump's effect, or make its "
+    "rate zero wherever it would leave them.",
+    Status.BAD_RATE: "The rate of its jumps became negative or NaN, or exploded beyond "
+    f"{MOST_JUMPS_IN_A_STEP}/dt. Fix the rate, or lower dt if it is truly that high.",
 }
 
 
@@ -52,10 +58,14 @@ def check_tapes(dynamics: Dynamics, start: State, state: State) -> None:
         raise ReplayFailed(reason)
 
 
+def _not_finite(status: Tensor) -> Tensor:
+    return (status > 0) & (status <= Status.LEFT_DOMAIN)
+
+
 @torch.no_grad()
 def final_status(dynamics: Dynamics, start: State, state: State) -> Tensor:
     """A step knows only that its result was not finite. The model tells whether it is to blame."""
-    status, failed = state.status.clamp(min=0), state.status > 0
+    status, failed = state.status.clamp(min=0), _not_finite(state.status)
     if not failed.any():
         return status[:, 0]
     place, y = where_rows(failed, (state.place, state.y), (start.place, start.y))
@@ -80,13 +90,20 @@ def failure(dynamics: Dynamics, state: State, status: Tensor, first_path: int) -
     cause = Status(int(status[row]))
     remedy = advise("Or stop the path with {}.", "event") if cause == Status.LEFT_DOMAIN else ""
     remedy += advise("To keep the other paths, pass {}.", "on_failure", "mask")
+    what = "became non-finite" if _not_finite(status[row]) else "failed"
     return SolveError(
-        f"Path {first_path + row} became non-finite in the step from t = {time:.6g}. Its last "
+        f"Path {first_path + row} {what} in the step from t = {time:.6g}. Its last "
         f"finite state was [{shown}]. {_CAUSES[cause]}{remedy}",
         first_path + row,
         time,
         y,
     )
+
+
+def warn_of_rules(dynamics: Dynamics, state: State) -> None:
+    for rule, own in zip(dynamics.rules, dynamics.carried(state.point), strict=True):
+        if doubt := rule.doubt(own, state.place, state.status):
+            warn(doubt)
 
 
 def warn_of_steps(dynamics: Dynamics, state: State) -> None:

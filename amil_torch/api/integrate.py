@@ -11,8 +11,8 @@ from torch import Tensor
 from ..engines.choice import Choice, WorthCompiling, choose_engine
 from ..engines.eager import adjoint, loop
 from ..errors import ReplayFailed, warn
-from ..model.analysis.python_state import Snapshot
 from ..model.user import UserModel
+from ..noise.external import seed_beside
 from ..noise.philox import choose_seed
 from ..progress import share_bar
 from ..schedule import Schedule
@@ -39,9 +39,14 @@ def integrate(request: Request) -> Solution:
         validation.check_finite(y0)
         size = validation.noise_size(noise)
         channels = size[1] if size else None
-        user = UserModel(
-            request.sde, y0.shape, request.event, request.names, request.logqp, channels
-        )
+        user = UserModel(request.sde, y0, request.event, request.names, request.logqp, channels)
+
+        if (
+            noise is not None
+            and request.seed is None
+            and (user.marks or user.domain or request.event)
+        ):
+            seed = seed_beside(noise)
 
         def attempt(distrust: str | None) -> Solution:
             # The user's functions restore the caller's autocast. The solver's sums are never cast.
@@ -60,8 +65,7 @@ def integrate(request: Request) -> Solution:
 def _solve(
     request: Request, user: UserModel, schedule: Schedule, seed: int, distrust: str | None
 ) -> Solution:
-    dynamics, first_path, why_shared = prepare(request, user, schedule, seed, distrust)
-    trainable = _set_up_gradients(request, dynamics)
+    dynamics, first_path, why_shared, trainable = prepare(request, user, schedule, seed, distrust)
     start = dynamics.start(request.y0.flatten(1).clone(), first_path)
     distorted = diagnosis.check_schemes(dynamics, start.place, start.y)
     choose = functools.partial(
@@ -89,6 +93,7 @@ def _solve(
         diagnosis.check_schemes(dynamics, start.place, diagnosis.last_states(start, state))
     if distorted or not warn_of_stiffness(dynamics, start, state):
         diagnosis.warn_of_steps(dynamics, state)
+    diagnosis.warn_of_rules(dynamics, state)
 
     notes = {"not the path clock": why_shared, "not fused": choice.why_eager}
     return Solution(
@@ -100,17 +105,6 @@ def _solve(
         seconds=seconds,
         notes=tuple(f"{what}: {why}" for what, why in notes.items() if why),
     )
-
-
-def _set_up_gradients(request: Request, dynamics: Dynamics) -> list[Tensor]:
-    """Leaves autograd on only if something needs it. Returns what does, apart from y0."""
-    model, wanted = dynamics.model, torch.is_grad_enabled()
-    held = *model.inspection.trainable, *Snapshot(request.solver).tensors, *request.adjoint_params
-    trainable = list({id(x): x for x in held if x.requires_grad}.values())
-    model.differentiable = wanted and bool(request.y0.requires_grad or trainable)
-    # A model that runs Python may reach for a parameter late, so its graph is always kept.
-    torch.set_grad_enabled(model.differentiable or (wanted and not model.inspection.traceable))
-    return trainable
 
 
 def _run(

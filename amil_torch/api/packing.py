@@ -18,11 +18,16 @@ from .request import Request
 def fields(request: Request, dynamics: Dynamics, outcome: Outcome) -> dict[str, Any]:
     state, ys = outcome.state, dynamics.schedule.returned(_completed(outcome))
     n_steps = state.place.step[:, 0]
-    ys = ys if request.logqp else dynamics.coordinates(ys).contiguous()
+    ys = (
+        ys
+        if ys.shape[2] == (width := dynamics.model.d + request.logqp)
+        else ys[..., :width].contiguous()
+    )
     found: dict[str, Any] = {
         "ys": ys.view(-1, *_shape(request)),
         "n_steps": n_steps,
         "n_backstop": state.n_backstop[:, 0],
+        "n_jumps": torch.zeros_like(n_steps),
         "t_event": torch.full_like(state.place.t[:, 0], math.nan),
         "steps": _steps(request, outcome.steps, int(n_steps.max())),
     }
@@ -35,7 +40,9 @@ def empty(request: Request, schedule: Schedule, seed: int) -> Solution:
     counts = request.y0.new_zeros(0, dtype=torch.int64)
     count = len(schedule.times if schedule.outputs is None else schedule.outputs)
     ys, steps = request.y0.reshape(count, *_shape(request)), _steps(request, None, 0)
-    return Solution(ys, counts, counts, counts, counts.double(), "eager", "path", seed, 0.0, steps)
+    return Solution(
+        ys, counts, counts, counts, counts.double(), "eager", "path", seed, 0.0, steps, (), counts
+    )
 
 
 def _shape(request: Request) -> tuple[int, ...]:

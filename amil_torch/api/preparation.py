@@ -4,10 +4,14 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import torch
+from torch import Tensor
+
 from .. import registry
 from ..advice import advise
 from ..engines import choice
 from ..errors import warn
+from ..model.analysis.python_state import Snapshot
 from ..model.coefficients import MOST_CHANNELS_AS_GENERAL, Coefficients
 from ..model.user import UserModel
 from ..noise.external import ExternalSource
@@ -17,21 +21,23 @@ from ..noise.source import FreshSource, Source
 from ..noise.tree import TreeSource
 from ..schedule import Schedule
 from ..solvers import Solver
+from ..stepping.bounds import NaturalBounds
 from ..stepping.dynamics import Dynamics
 from ..stepping.events import Event
 from ..stepping.integral import Integral
+from ..stepping.jumps import JumpTimes
+from ..stepping.outliers import FEWEST_PATHS, Outliers
+from ..stepping.reflection import Reflection
 from ..stepping.rule import Rule
 from . import validation
 from .request import Request
-
-# Each runs, in this order, if the model has the function that it serves.
-_RULES: dict[str, type[Rule]] = {"integrand": Integral, "event": Event}
 
 
 class Prepared(NamedTuple):
     dynamics: Dynamics
     first_path: int  # The noise's number for the path in row 0.
     why_shared: str | None  # The reason for a shared clock.
+    trainable: list[Tensor]  # What needs a gradient, apart from y0.
 
 
 def prepare(
@@ -53,7 +59,10 @@ def prepare(
             f"All paths share one clock, because {why_shared}. So they must all start at one "
             "time: make ts[0] the same for every path."
         )
-    one_mesh = not (solver.adaptive or schedule.per_path) or len(y0) == 1
+    trainable = _set_up_gradients(request, model)
+    rules = _rules(model, len(y0))
+    own_times = any(rule.needs_own_times for rule in rules)
+    one_mesh = not (solver.adaptive or schedule.per_path or own_times) or len(y0) == 1
     model.in_lockstep = one_mesh or bool(why_shared)
 
     wants_area = solver.uses_area and not declined and not model.structure.commutative
@@ -70,9 +79,33 @@ def prepare(
     first_path = None if request.first_path is None else int(request.first_path)
     if isinstance(noise, Lattice):
         first_path = noise.first_path(len(y0), first_path)
-    rules = [rule for name, rule in _RULES.items() if model.has(name)]
     dynamics = Dynamics(model, solver, source, schedule, bool(why_shared), rules)
-    return Prepared(dynamics, first_path or 0, why_shared)
+    return Prepared(dynamics, first_path or 0, why_shared, trainable)
+
+
+def _set_up_gradients(request: Request, model: Coefficients) -> list[Tensor]:
+    """Leaves autograd on only if something needs it."""
+    wanted = torch.is_grad_enabled()
+    held = *model.inspection.trainable, *Snapshot(request.solver).tensors, *request.adjoint_params
+    trainable = list({id(x): x for x in held if x.requires_grad}.values())
+    model.differentiable = wanted and bool(request.y0.requires_grad or trainable)
+    # A model that runs Python may reach for a parameter late, so its graph is always kept.
+    torch.set_grad_enabled(model.differentiable or (wanted and not model.inspection.traceable))
+    return trainable
+
+
+def _rules(model: Coefficients, batch: int) -> list[type[Rule]]:
+    """In the order in which they act on a step's end."""
+    has_roots = model.inspection.g_is_singular and model.structure.varies
+    needed = {
+        Integral: model.has("integrand"),
+        Outliers: model.differentiable and has_roots and batch >= FEWEST_PATHS,
+        NaturalBounds: model.domain and model.domain.natural,
+        Reflection: model.domain and model.domain.reflecting,
+        Event: model.has("event"),
+        JumpTimes: model.marks,
+    }
+    return [rule for rule, wanted in needed.items() if wanted]
 
 
 def _source(

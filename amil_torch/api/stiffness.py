@@ -161,7 +161,7 @@ def _response(solver: Solver, rates: Tensor, h: Tensor, backstop: bool) -> tuple
         lambda t, z: real * z + imaginary * z.flip(1), lambda t, z: torch.ones_like(z) * _SMALL
     )
     schedule = Schedule(h.new_tensor([[0], [2 * float(h.max())]]), h.dtype)
-    model = Coefficients(UserModel(linear, y.shape), schedule, y, insist_on_order=False)
+    model = Coefficients(UserModel(linear, y), schedule, y, insist_on_order=False)
     place = schedule.first_place(len(y), 0)
     sde = ItoSDE(model, round_keys(0, y.device), place, y)
     inc = without_area(h, y.flip(0) / _SMALL)

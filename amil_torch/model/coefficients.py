@@ -47,8 +47,8 @@ class Coefficients:
         misdeclared = user.noise_type == "additive" and self.structure.varies
         self.noise_type = "general" if self.as_matrix or misdeclared else user.noise_type
 
-        timed = "g" in self.inspection.timed or not self.inspection.traceable
-        self.g_depends_on = frozenset("t" * timed + "y" * self.structure.varies)
+        self.domain, self.marks = user.domain, user.marks
+        self.g_depends_on = frozenset("t" * self.reads_time("g") + "y" * self.structure.varies)
         self.has_breakpoints = schedule.has_breakpoints
 
         self.in_lockstep, self.differentiable = False, False
@@ -78,23 +78,27 @@ class Coefficients:
     def has(self, name: str) -> bool:
         return name in self.inspection.functions
 
+    def reads_time(self, name: str) -> bool:
+        return name in self.inspection.timed or not self.inspection.traceable
+
     def replayed_on(self, tensors: Mapping[str, Tensor]) -> Coefficients:
         """A copy that replays the model's programs on these inputs, and never calls the model."""
         replayed = copy.copy(self)
         replayed._replacements = tensors
         return replayed
 
-    def evaluate(self, name: str, t: Tensor, y: Tensor, row: Tensor) -> Tensor:
+    def evaluate(self, name: str, t: Tensor, y: Tensor, row: Tensor, *marks: Tensor) -> Tensor:
         """The function `name` at the float64 times `t` (batch, 1)."""
-        inspection = self.inspection
-        timed = name in inspection.timed or not inspection.traceable
+        inspection, timed = self.inspection, self.reads_time(name)
+        if self.marks and not marks:
+            marks = (y.new_zeros((len(y), inspection.marks[0].shape[1])),)
         if tracing():
             t = self._as_given(name, t, row) if timed else t.to(self.dtype)
-            value = call_program(inspection.programs[name], t, y)
+            value = call_program(inspection.programs[name], t, y, *marks)
         elif self._replacements is not None or (timed and not self.in_lockstep and self._replays):
-            value = self._replay(name, self._as_given(name, t, row), y)
+            value = self._replay(name, self._as_given(name, t, row), y, *marks)
         else:  # Rows with times of their own come here only if the function is not seen to use t.
-            value = inspection.call(name, self._as_given(name, t, row)[0, 0].clone(), y)
+            value = inspection.call(name, self._as_given(name, t, row)[0, 0].clone(), y, *marks)
         return torch.diag_embed(value) if name == "g" and self.as_matrix else value
 
     def _as_given(self, name: str, t: Tensor, row: Tensor) -> Tensor:
@@ -118,8 +122,8 @@ class Coefficients:
             if math.isfinite(t)
         )
 
-    def _replay(self, name: str, t: Tensor, y: Tensor) -> Tensor:
-        arguments = [t[:, 0], y[:, None]]
+    def _replay(self, name: str, t: Tensor, *rows: Tensor) -> Tensor:
+        arguments = [t[:, 0], *(x[:, None] for x in rows)]
         try:
             return self.inspection.programs[name].replay(arguments, self._replacements or {})[:, 0]
         except Exception as error:

@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..noise.increment import Increment
-from ..noise.philox import MOST_DRAWS, Normals, random_signs
+from ..noise.increment import Increment, along
+from ..noise.philox import Draw, Normals, random_signs
 from ..rows import Table, largest, subroutine, tracing
 from ..schedule import Place
 from .coefficients import Coefficients
@@ -61,7 +61,7 @@ class ItoSDE:
 
     def euler_noise_term(self, t: Tensor, y: Tensor, inc: Increment) -> Tensor:
         """Σ_i g_i ΔW_i."""
-        return _times(self.diffusion(t, y), inc.dW)
+        return along(self.diffusion(t, y), inc.dW)
 
     def noise_term(self, t: Tensor, y: Tensor, inc: Increment) -> Tensor:
         """Milstein's N(y) = Σ_i g_i ΔW_i + Σ_i Dg_i (Σ_j g_j I_ji)."""
@@ -103,7 +103,10 @@ class ItoSDE:
 
     def noise_rate(self, t: Tensor, y: Tensor, units: Tensor | None = None) -> Tensor:
         """Likewise of Σ_i ρ(Dg_i)². For noise in separate coordinates it is the largest term."""
-        if not self._model.structure.varies or self._model.half_order:
+        model = self._model
+        # Noise that vanishes at a bound has an infinite slope there, and a step of its own.
+        bounded = model.domain is not None and model.domain.natural is not None
+        if not model.structure.varies or model.half_order or bounded:
             return torch.zeros_like(y[:, :1])
         return self._rate(ItoSDE._noise_rate, t, y, units)
 
@@ -184,11 +187,14 @@ class ItoSDE:
         sees_all = sees_state["f"] and (sees_state["g"] or not self._model.stratonovich)
         return self._model.linearise(sees_all, function, y, joint)
 
-    def _second_order(self, g: Linearisation, integrals: Tensor) -> Tensor:
+    def _second_order(
+        self, g: Linearisation, integrals: Tensor, moving: Tensor | None = None
+    ) -> Tensor:
         """Σ_i Dg_i (Σ_j g_j I_ji). Where only the diagonal of I counts, it is given alone."""
         if self.noise_type == "diagonal":
             return g.jvp_or_vjp(g.value * integrals)
         directions = g.value * integrals[:, None] if integrals.dim() == 2 else g.value @ integrals
+        directions = directions if moving is None else directions * moving[:, :, None]
         products = (g.jvp(directions[:, :, i])[:, :, i] for i in range(self.m))
         return functools.reduce(torch.add, products)
 
@@ -198,7 +204,13 @@ class ItoSDE:
             integrals = 0.5 * (inc.dW * inc.dW - inc.h)
         else:
             integrals = inc.iterated_integrals()
-        return _times(g.value, inc.dW) + self._second_order(g, integrals)
+        return along(g.value, inc.dW) + self._second_order(g, integrals)
+
+    def _milstein_term(self, t: Tensor, y: Tensor, inc: Increment, moving: Tensor) -> Tensor:
+        """Of a matrix g, with only the slopes in the coordinates where `moving` is 1."""
+        if not self._model.structure.varies:
+            return torch.zeros_like(y)
+        return self._second_order(self._slope_of_g(t, y), inc.iterated_integrals(), moving)
 
     def _converted_drift(self, t: Tensor, y: Tensor) -> Tensor:
         """f + ½ Σ_i Dg_i g_i."""
@@ -207,7 +219,7 @@ class ItoSDE:
             return f + self._second_order(g, y.new_full((len(y), self.m), 0.5))
         # With random signs, one product gives the Jacobian's diagonal on average (Hutchinson).
         normals = Normals(self._keys, self._place.path, self._place.step, y.dtype)
-        signs = normals(MOST_DRAWS + 4, self.m).sign()
+        signs = normals(Draw.DIAGONAL, self.m).sign()
         return f + 0.5 * g.value * signs * g.jvp_or_vjp(signs)
 
     def _solve_implicit(self, t: Tensor, y: Tensor, h: Tensor) -> Tensor:
@@ -254,13 +266,9 @@ class ItoSDE:
         def product(channel: Tensor, v: Tensor) -> Tensor:
             if hasattr(slope, "vjp"):
                 return slope.vjp(v[:, :, None] * channel[:, None])
-            return _times(slope.jvp(v), channel)
+            return along(slope.jvp(v), channel)
 
         units = 1 / units if hasattr(slope, "vjp") else units
         channels = torch.eye(self.m, dtype=y.dtype, device=y.device)
         products = (functools.partial(product, channel[None]) for channel in channels)
         return functools.reduce(torch.add, (spectral_radius(x, units) ** 2 for x in products))
-
-
-def _times(g: Tensor, dW: Tensor) -> Tensor:
-    return g * dW if g.dim() == 2 else (g * dW[:, None]).sum(2)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import contextlib
+import functools
+import numbers
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -11,6 +13,8 @@ from torch import Tensor, nn
 
 from ..advice import advise
 from ..arguments import one_of
+from .bounds import Bounds, Domain
+from .jumps import Jumps, kinds_of_jumps
 
 Function = Callable[[Tensor, Tensor], Tensor]
 
@@ -29,10 +33,21 @@ _SMALLEST_DIVISOR = 1e-7  # As in torchsde, so that logqp agrees with it.
 
 
 class SDE(nn.Module):
-    """A model made of two functions f(t, y) and g(t, y), which may be modules."""
+    """A model made of two functions f(t, y) and g(t, y), which may be modules.
+
+    Any other model can have `bounds` and `jumps` as attributes too.
+    """
+
+    bounds: Bounds | None
 
     def __init__(
-        self, f: Function, g: Function, noise_type: str = "diagonal", sde_type: str = "ito"
+        self,
+        f: Function,
+        g: Function,
+        noise_type: str = "diagonal",
+        sde_type: str = "ito",
+        bounds: Bounds | None = None,
+        jumps: Jumps | Sequence[Jumps] | None = None,
     ) -> None:
         super().__init__()
         if not (callable(f) and callable(g)):
@@ -40,6 +55,15 @@ class SDE(nn.Module):
         self.f, self.g = f, g
         self.noise_type = one_of("noise_type", noise_type, *_NOISE_TYPES)
         self.sde_type = one_of("sde_type", sde_type, *_SDE_TYPES)
+        if not isinstance(bounds, Bounds | None):
+            raise TypeError(
+                f"bounds must be an amil_torch.Bounds, as in Bounds(lower=0), not {bounds!r}."
+            )
+        kinds = kinds_of_jumps(jumps)
+        if not kinds and jumps not in (None, [], ()):
+            raise TypeError(f"jumps must be an amil_torch.Jumps or a list of them, not {jumps!r}.")
+        self.bounds = bounds
+        self.jumps = jumps if isinstance(jumps, Jumps) else nn.ModuleList(kinds) or None
 
 
 class _Autocast:
@@ -71,17 +95,21 @@ def _autocast_dtypes() -> dict[str, torch.dtype]:
 
 
 class UserModel:
-    """`functions` has "f" and "g", and "event" and "integrand" where the solve has them."""
+    """`functions` has "f" and "g", and the others that the solve needs: "event", "integrand", and
+    "rate k" and "effect k" for each kind of jump. If there are jumps, each may be given the marks
+    as a third argument, which only the effects read.
+    """
 
     def __init__(
         self,
         sde: Any,
-        shape: Sequence[int],
+        y0: Tensor,
         event: Function | None = None,
         names: Mapping[str, str] | None = None,
         logqp: bool = False,
         channels: int | None = None,
     ) -> None:
+        shape = y0.shape
         self.sde, self.shape, self.channels, self.user_event = sde, tuple(shape), channels, event
         self.noise_type = _attribute(sde, "noise_type", _NOISE_TYPES)
         self.sde_type = _attribute(sde, "sde_type", _SDE_TYPES)
@@ -93,7 +121,7 @@ class UserModel:
         self._autocast = _Autocast()
         methods = _methods(sde, names or {})
         self.methods = {name: self._autocast.around(method) for name, method in methods.items()}
-        self.functions: dict[str, Function] = {"f": self.f, "g": self.g}
+        self.functions: dict[str, Callable[..., Tensor]] = {"f": self.f, "g": self.g}
         if event is not None:
             if not callable(event):
                 raise TypeError("event must be a function event(t, y) of shape (batch,).")
@@ -102,6 +130,16 @@ class UserModel:
             if "h" not in self.methods:
                 raise ValueError("logqp=True needs the prior drift. Give the sde a method h(t, y).")
             self.functions["integrand"] = self.divergence
+
+        kinds = kinds_of_jumps(getattr(sde, "jumps", None))
+        self.marks = [jumps.marks for jumps in kinds]
+        for k, jumps in enumerate(kinds):
+            self.functions[f"rate {k}"] = functools.partial(self.rate, jumps)
+            self.functions[f"effect {k}"] = functools.partial(self.effect, jumps)
+        bounds = getattr(sde, "bounds", None)
+        self.domain = Domain(bounds, y0) if isinstance(bounds, Bounds) else None
+        if self.domain:
+            self.functions = {x: self.domain.confine(x, f) for x, f in self.functions.items()}
 
     def _unflat(self, y: Tensor) -> Tensor:
         return y if len(self.shape) == 2 else y.reshape(self.shape)
@@ -115,7 +153,7 @@ class UserModel:
             )
         return value if len(self.shape) == 2 else value.reshape(y.shape)
 
-    def f(self, t: Tensor, y: Tensor) -> Tensor:
+    def f(self, t: Tensor, y: Tensor, *marks: Tensor) -> Tensor:
         state, methods = self._unflat(y), self.methods
         if "f" in methods:
             value = methods["f"](t, state)
@@ -125,7 +163,7 @@ class UserModel:
             value = methods["f_and_g_prod"](t, state, self._probes(state)[0])[0]
         return self._like_state("f", value, y)
 
-    def g(self, t: Tensor, y: Tensor) -> Tensor:
+    def g(self, t: Tensor, y: Tensor, *marks: Tensor) -> Tensor:
         state, methods = self._unflat(y), self.methods
         if "g" in methods:
             value = methods["g"](t, state)
@@ -161,7 +199,7 @@ class UserModel:
         units = torch.eye(m, dtype=state.dtype, device=state.device)
         return [unit.expand(len(state), m) for unit in units]
 
-    def event(self, t: Tensor, y: Tensor) -> Tensor:
+    def event(self, t: Tensor, y: Tensor, *marks: Tensor) -> Tensor:
         assert self.user_event is not None
         value = self._autocast.around(self.user_event)(t, self._unflat(y))
         is_number = isinstance(value, Tensor) and value.dtype != torch.bool
@@ -172,7 +210,24 @@ class UserModel:
             )
         return _tensor("event", value, y).reshape(-1, 1).expand(len(y), 1)
 
-    def divergence(self, t: Tensor, y: Tensor) -> Tensor:
+    def rate(self, jumps: Jumps, t: Tensor, y: Tensor, *marks: Tensor) -> Tensor:
+        rate = jumps.rate
+        value = self._autocast.around(rate)(t, self._unflat(y)) if callable(rate) else rate
+        if isinstance(value, numbers.Real):
+            return torch.full_like(y[:, :1], float(value))
+        if not isinstance(value, Tensor) or value.shape not in ((), (1,), (len(y),), (len(y), 1)):
+            found = tuple(value.shape) if isinstance(value, Tensor) else type(value).__name__
+            raise ValueError(
+                f"The rate of jumps must be one number or have shape ({len(y)},), not {found}."
+            )
+        value = value if value.dim() else value.to(y.device)
+        return _tensor("rate", value, y).reshape(-1, 1).expand(len(y), 1)
+
+    def effect(self, jumps: Jumps, t: Tensor, y: Tensor, marks: Tensor) -> Tensor:
+        change = self._autocast.around(jumps.effect)(t, self._unflat(y), marks[:, : jumps.marks])
+        return self._like_state("effect", change, y)
+
+    def divergence(self, t: Tensor, y: Tensor, *marks: Tensor) -> Tensor:
         """The rate ½‖g⁻¹(f - h)‖² at which the paths' law departs from the prior's."""
         gap = self.f(t, y) - self._like_state("h", self.methods["h"](t, self._unflat(y)), y)
         g = self.g(t, y)
@@ -214,4 +269,4 @@ def _tensor(name: str, value: Any, y: Tensor) -> Tensor:
 
 def channels_of(sde: Any, t0: float, y0: Tensor) -> int:
     """The number of Brownian motions that drive `sde`."""
-    return UserModel(sde, y0.shape).g(y0.new_tensor(t0), y0.clone()).shape[-1]
+    return UserModel(sde, y0).functions["g"](y0.new_tensor(t0), y0.clone()).shape[-1]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import numbers
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from torch import Tensor
 from ..rows import Table
 from ..schedule import Place, Schedule
 from .increment import Increment, without_area
+from .philox import choose_seed
 from .source import Source
 
 
@@ -19,6 +21,12 @@ def span_of(bm: Any) -> tuple[float, float]:
     """torchsde has no public word for it, and clamps times outside it."""
     interval = getattr(bm, "_interval", bm)
     return float(getattr(interval, "_start", -math.inf)), float(getattr(interval, "_end", math.inf))
+
+
+def seed_beside(noise: Any) -> int:
+    """For the jumps and the bridges that go with this noise: they are new where it is."""
+    seed = getattr(noise, "seed", getattr(noise, "entropy", None))
+    return int(seed) % 2**64 if isinstance(seed, numbers.Integral) else choose_seed(None)
 
 
 def has_area(bm: Any) -> bool:

@@ -30,6 +30,11 @@ def without_area(h: Tensor, dW: Tensor) -> Increment:
     return Increment(h, dW, dW.new_zeros(()).expand(batch, m, m))
 
 
+def along(g: Tensor, dW: Tensor) -> Tensor:
+    """Σ_i g_i ΔW_i, for a diffusion that is a matrix or its diagonal."""
+    return g * dW if g.dim() == 2 else (g * dW[:, None]).sum(2)
+
+
 def wedge(a: Tensor, b: Tensor) -> Tensor:
     """The matrices a_i b_j - a_j b_i, for batches of vectors."""
     outer = a[:, :, None] * b[:, None, :]

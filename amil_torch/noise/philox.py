@@ -6,6 +6,7 @@ the block of four numbers within the draw (20).
 
 from __future__ import annotations
 
+import enum
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -26,6 +27,16 @@ _MULTIPLIERS = (0xD2511F53, 0xCD9E8D57)
 _KEY_INCREMENTS = (0x9E3779B9, 0xBB67AE85)
 _ROUNDS = 10
 _MIXERS = (0xBF58476D1CE4E5B9 - 2**64, 0x94D049BB133111EB - 2**64)
+
+
+class Draw(enum.IntEnum):
+    """The draws that the library keeps for itself."""
+
+    EVENT = MOST_DRAWS
+    WALL = MOST_DRAWS + 1
+    MARKS = MOST_DRAWS + 2
+    BUDGET = MOST_DRAWS + 3
+    DIAGONAL = MOST_DRAWS + 4
 
 
 def choose_seed(seed: int | None) -> int:
@@ -97,6 +108,10 @@ class Normals(NamedTuple):
     def __call__(self, draw: Tensor | int, *shape: int) -> Tensor:
         """Standard normals of shape (batch, *shape). Each `draw` from 0 up gives other ones."""
         return self.with_increments(draw + 1, *shape)
+
+    def exponentials(self, draw: int, count: int) -> Tensor:
+        """Unit exponentials (batch, count): half the squared length of a pair of normals."""
+        return 0.5 * self(draw, count, 2).square().sum(2)
 
     def with_increments(self, draw: Tensor | int, *shape: int) -> Tensor:
         """The same, numbered so that draw 0 is the one that Brownian increments come from."""

@@ -37,7 +37,10 @@ class Dynamics:
 
     @functools.cached_property
     def rules(self) -> list[Rule]:
-        return [rule_type(self.model) for rule_type in self.rule_types]
+        return [
+            rule_type(self.model, self.noise.keys, self.solver.h_max)
+            for rule_type in self.rule_types
+        ]
 
     @property
     def tables(self) -> list[Table]:
@@ -68,8 +71,8 @@ class Dynamics:
         status = torch.full_like(place.row, RUNNING if len(self.schedule.times) > 1 else 0)
         if self._beyond:
             status = status.masked_fill(self._beyond(place.t, y0, place.row), STOPPED)
-        sde, zero = self.sde(place, y0), torch.zeros_like(place.row)
-        carried = [rule.start(sde, place, y0) for rule in self.rules]
+        zero = torch.zeros_like(place.row)
+        carried = [rule.start(place, y0) for rule in self.rules]
         point = Point(place, *_joined(y0, self.solver.first_memory(y0), carried))
         return State(point, status, zero, zero, probe.first_witness(self.schedule, place, y0))
 
@@ -83,7 +86,7 @@ class Dynamics:
         h = _smallest(h, live) if self.shared_clock else h
         t = self.noise.reach(place, h, solver.stretch)
         for rule, own in zip(self.rules, carried, strict=True):
-            if (longest := rule.longest_step(sde, place, y, own)) is not None:
+            if (longest := rule.longest_step(place, y, own)) is not None:
                 t = torch.minimum(t, self.noise.reach(place, longest))
         if self.shared_clock and (self.schedule.per_path or self.rules):
             t = _smallest(t, live)
@@ -99,6 +102,9 @@ class Dynamics:
             end, carried[i] = rule.finish(step, end, carried[i])
         if end.jumped is not None:
             memory = solver.outdated(memory, end.jumped)
+        if end.jumped is not None and self._beyond:
+            over = end.jumped & (end.verdict == 0) & self._beyond(end.t, end.y, place.row)
+            end = end._replace(verdict=end.verdict.masked_fill(over, STOPPED))
         if self.schedule.has_breakpoints:
             memory = solver.outdated(memory, end.t >= place.target)
 

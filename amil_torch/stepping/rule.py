@@ -9,7 +9,12 @@ from torch import Tensor
 from ..model.coefficients import Coefficients
 from ..model.ito import ItoSDE
 from ..noise.increment import Increment
+from ..noise.philox import Normals
+from ..rows import Table
 from ..schedule import Place
+
+NEGLIGIBLE = 23
+"""No unit exponential that `Normals` draws is this large."""
 
 
 class Carried(NamedTuple):
@@ -43,14 +48,18 @@ class Rule:
     """Its methods are torch code on rows, which both engines run, like a scheme's."""
 
     columns = 0
+    needs_own_times = False  # Whether it evaluates the model at times that differ between paths.
 
-    def __init__(self, model: Coefficients) -> None:
-        self.model = model
+    def __init__(self, model: Coefficients, keys: Table, h_max: float) -> None:
+        self.model, self._keys, self.h_max = model, keys, h_max
 
-    def start(self, sde: ItoSDE, place: Place, y: Tensor) -> Carried:
+    def normals(self, path: Tensor, counter: Tensor) -> Normals:
+        return Normals(self._keys, path, counter, self.model.dtype)
+
+    def start(self, place: Place, y: Tensor) -> Carried:
         return Carried(y.new_zeros((len(y), self.columns)) if self.columns else None)
 
-    def longest_step(self, sde: ItoSDE, place: Place, y: Tensor, own: Carried) -> Tensor | None:
+    def longest_step(self, place: Place, y: Tensor, own: Carried) -> Tensor | None:
         """In float64. Like the controller's step, it must not depend on the coming noise."""
         return None
 
@@ -60,3 +69,12 @@ class Rule:
     def report(self, own: Carried, place: Place, status: Tensor) -> dict[str, Tensor]:
         """Fields of the Solution, from what was carried to the end."""
         return {}
+
+    def doubt(self, own: Carried, place: Place, status: Tensor) -> str | None:
+        """A warning's text, from the same."""
+        return None
+
+
+def variances(g: Tensor) -> Tensor:
+    """Of each coordinate, in a unit of time."""
+    return g * g if g.dim() == 2 else (g * g).sum(2)

@@ -14,9 +14,11 @@ from torch.nn.parameter import is_lazy
 from ...compiler.frontend.axes import Obstacle
 from ...compiler.frontend.program import Program
 from ...compiler.frontend.tape import Op
-from ..user import Function, UserModel
+from ..user import UserModel
 from .python_state import RandomState, Snapshot
 from .run import STATE, TIME, Run
+
+Function = Callable[..., Tensor]
 
 _CHANGES = "the model changes from call to call"
 
@@ -30,26 +32,35 @@ def _is_singular(op: Op) -> bool:
 
 def _on_a_copy(function: Function) -> Function:
     """It may write to its arguments, and return a buffer that its next call fills again."""
-    return lambda t, y: function(t.clone(), y.clone()).clone()
+    return lambda *arguments: function(*(x.clone() for x in arguments)).clone()
+
+
+def _example_marks(user: UserModel, y: Tensor) -> tuple[Tensor, ...]:
+    if not user.marks:
+        return ()
+    count = len(y) * max(1, *user.marks)
+    return (torch.arange(1, count + 1, dtype=y.dtype, device=y.device).sin().view(len(y), -1),)
 
 
 def _initialise_lazy_modules(user: UserModel, t: Tensor, y: Tensor) -> None:
     """Their parameters have no shape to record until the first call."""
     if any(map(is_lazy, Snapshot(user.sde, user.user_event).tensors)):
         for function in user.functions.values():
-            _on_a_copy(function)(t, y)
+            _on_a_copy(function)(t, y, *_example_marks(user, y))
 
 
-def _first_run(functions: Mapping[str, Function], t: Tensor, y: Tensor) -> tuple[Run, str | None]:
+def _first_run(
+    functions: Mapping[str, Function], t: Tensor, y: Tensor, marks: tuple[Tensor, ...]
+) -> tuple[Run, str | None]:
     """Also says why, if the model runs only while it is not observed."""
     caller_has_grad = torch.is_grad_enabled()
     # With grad enabled, a recording shows where the model itself disables it.
     for grad in (True,) if caller_has_grad else (True, False):
         try:
-            return Run(functions, t, y, grad), None
+            return Run(functions, t, y, marks, grad), None
         except Exception as error:
             reason = f"recording the model raised {error!r}"
-    return Run(functions, t, y, caller_has_grad, observed=False), reason
+    return Run(functions, t, y, marks, caller_has_grad, observed=False), reason
 
 
 class Inspection:
@@ -67,10 +78,11 @@ class Inspection:
         self._roots = user.sde, user.user_event
         _initialise_lazy_modules(user, t0, y0)
         on_copies = {name: _on_a_copy(function) for name, function in user.functions.items()}
-        run, unobserved = _first_run(user.functions, t0, y0)
+        self.marks = _example_marks(user, y0)
+        run, unobserved = _first_run(user.functions, t0, y0, self.marks)
         self.writes_state = run.writes_state
         if run.writes_state or run.writes_time:
-            run, unobserved = _first_run(on_copies, t0, y0)
+            run, unobserved = _first_run(on_copies, t0, y0, self.marks)
         distrust = distrust or unobserved
         self._run, names = run, list(user.functions)
         self.m = run.outputs["g"].shape[-1]
@@ -92,16 +104,16 @@ class Inspection:
         self.functions = run.functions if self.traceable else on_copies
         self.programs = {} if distrust else self._programs(run)
 
-    def call(self, name: str, t: Tensor, y: Tensor) -> Tensor:
+    def call(self, name: str, t: Tensor, y: Tensor, *marks: Tensor) -> Tensor:
         """Calls a function in the present grad mode, unless it needs autograd itself."""
         function = self.functions[name]
         if torch.is_grad_enabled() or (self.traceable and name not in self._uses_autograd):
-            return function(t, y)
+            return function(t, y, *marks)
         if name not in self._uses_autograd:
             with contextlib.suppress(RuntimeError):  # A branch may need it only now.
-                return function(t, y)
+                return function(t, y, *marks)
         with torch.set_grad_enabled(self._run.grad):
-            return function(t, y.detach()).detach()
+            return function(t, y.detach(), *marks).detach()
 
     def mismatch(self, points: Iterable[tuple[Tensor, Tensor]]) -> str | None:
         """Why the tapes do not stand for the model at these times and states, if they do not."""
@@ -138,7 +150,9 @@ class Inspection:
             return _CHANGES
         # At another point, anything that the tape took for a constant but is none shows up.
         for outwards in (True, False):
-            again = functools.partial(Run, run.functions, t, jitter(y0, outwards), run.grad)
+            again = functools.partial(
+                Run, run.functions, t, jitter(y0, outwards), run.marks, run.grad
+            )
             with contextlib.suppress(Exception):
                 second, changed = before.watch(again)
                 return None if not changed and run.equals(second) else _CHANGES

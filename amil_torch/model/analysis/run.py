@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import torch
 from torch import Tensor
@@ -11,24 +11,27 @@ from torch import Tensor
 from ...compiler.frontend.program import run_tape
 from ...compiler.frontend.recorder import Call, Recorder, Seen
 from ...compiler.frontend.tape import Analysis
-from ..user import Function
 
 TIME, STATE = 1, 2  # The arguments, as bits of `Analysis.sources`.
 
 
 class Run:
-    """`grad` is the mode to run in. Unless `observed`, only the results' shapes mean anything."""
+    """`grad` is the mode to run in. Unless `observed`, only the results' shapes mean anything.
+
+    `marks` holds an example of the third argument, if the functions take one.
+    """
 
     def __init__(
         self,
-        functions: Mapping[str, Function],
+        functions: Mapping[str, Callable[..., Tensor]],
         t: Tensor,
         y: Tensor,
+        marks: tuple[Tensor, ...],
         grad: bool,
         observed: bool = True,
     ) -> None:
-        self.functions, self.grad = functions, grad
-        arguments = t.clone(), y.clone()
+        self.functions, self.marks, self.grad = functions, marks, grad
+        arguments = [x.clone() for x in (t, y, *marks)]
         self.recorder = Recorder(arguments)
         self.outputs: dict[str, Seen] = {}
         self._spans: dict[str, slice] = {}
@@ -43,7 +46,7 @@ class Run:
         # A write through NumPy shows only in the values.
         self.writes_time, self.writes_state = (
             self.analysis.writes_to(seen) or not _same_values(seen.tensor, given)
-            for seen, given in zip(self.recorder.arguments, (t, y), strict=True)
+            for seen, given in zip(self.recorder.arguments, (t, y), strict=False)
         )
 
     def equals(self, other: Run) -> bool:
@@ -94,10 +97,11 @@ class Run:
     def holds_at(self, name: str, t: Tensor, y: Tensor) -> bool:
         """Whether a tape gives what its function does."""
         bindings = self.analysis.bindings
+        arguments = [t, y, *self.marks]
         with torch.set_grad_enabled(self.grad):  # The mode can change how a product rounds.
-            real = self.functions[name](t.clone(), y.clone()).detach()
+            real = self.functions[name](*(x.clone() for x in arguments)).detach()
         with torch.no_grad():
-            taped = run_tape(self.tapes[name], list(bindings.scalars), [t, y], bindings.tensors)
+            taped = run_tape(self.tapes[name], list(bindings.scalars), arguments, bindings.tensors)
         if torch.equal(real, taped):
             return True
         # The same operations gave both, but perhaps on another layout in memory.

@@ -57,7 +57,7 @@ def find_structure(
 
 
 def _prove(program: Program, diagonal: bool, sees_state: bool) -> Structure | None:
-    (time, state), (output,) = program.tape.arguments, program.tape.outputs
+    (time, state, *marks), (output,) = program.tape.arguments, program.tape.outputs
     if diagonal:
         found = Axes(program.tape).separate([(state.number, 1), (output.number, 1)])
         if not isinstance(found, Obstacle):
@@ -66,7 +66,9 @@ def _prove(program: Program, diagonal: bool, sees_state: bool) -> Structure | No
         return None
     y = variables(state.shape, state.dtype)
     try:
-        (g,) = lower(program, [variables((), time.dtype), y])
+        (g,) = lower(
+            program, [variables((), time.dtype), y, *(variables(x.shape, x.dtype) for x in marks)]
+        )
     except Unsupported:
         return None
     coordinates = list(y.flat)
