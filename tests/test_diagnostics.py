@@ -72,7 +72,7 @@ def test_bad_input(change, message):
         (lambda: amil.scheme("pmil", q=1), "q, the degree"),
         (lambda: amil.sdeint(**GOOD, dt=0), "dt"),
         (lambda: amil.sdeint(**GOOD, dt_min=1), "dt_min must be below"),
-        (lambda: amil.sdeint(**GOOD, method="rk4"), "amil, euler.*srk"),
+        (lambda: amil.sdeint(**GOOD, method="rk4"), "amil, corrected, euler.*srk"),
         (lambda: amil.sdeint(**GOOD, logqp=True), "prior drift"),
         (lambda: amil.problems.get("lorenz"), "cubic_additive"),
     ],
