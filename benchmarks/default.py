@@ -49,7 +49,10 @@ def weak_errors(name):
     for dt in STEPS:
         ours, noise = weak_error(end(dt=dt), truth)
         theirs, _ = weak_error(torchsde.sdeint(sde, y0, [0, 1], bm, dt=dt)[-1], truth)
-        print_row(name, f"1/{1 / dt:g}", ours, noise, theirs, ours / theirs)
+        unclear = ours < 3 * noise and ours > 2 * theirs
+        print_row(
+            name, f"1/{1 / dt:g}", ours, noise, theirs, "in the noise" if unclear else ours / theirs
+        )
 
 
 def step_costs(name):

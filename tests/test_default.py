@@ -167,6 +167,18 @@ def test_a_wide_diffusion_sampler():
     assert_mean(last(f, g, [math.sin(i) for i in range(784)], 1, 0.01, 32) ** 2, 1)
 
 
+@pytest.mark.parametrize(("speed", "noise"), [(0.1, 0), (-0.7, 0), (0, 0.08)])
+def test_moves_that_rounding_would_swallow_warn(speed, noise):
+    sde = amil.SDE(constant(1, speed), constant(1, noise))
+    with pytest.warns(amil.AmilWarning, match="Coordinate 1 is about 1e.04.*float64"):
+        amil.solve(sde, torch.tensor([[0, 1e4]] * 2), [0, 1], seed=0, engine="fused")
+
+
+def test_a_state_at_rest_is_no_rounding_problem():
+    sde = amil.SDE(lambda t, y: 30 * (0.7 - 0.1 * y), constant(0))
+    assert_close(amil.solve(sde, torch.tensor([[7.000001]]), [0, 1], dt=0.01).ys, 7, 1e-6)
+
+
 @settings(max_examples=5)
 @given(st.integers(0, 2**31), st.sampled_from([4, 1, 2, 3, 7]))
 def test_origins_and_units_change_neither_the_law_nor_the_steps(seed, d):

@@ -26,14 +26,14 @@ def test_a_large_start():
 
 
 def test_the_cost_does_not_grow_with_rho():
-    sde, y0 = paper("planar_noncommutative", 1)
+    sde, y0 = paper("cubic_multiplicative", 1)
     solvers = (
         amil.AdaptiveMilstein(amil.RateBounded(1 / 16, rho), scheme="corrected")
         for rho in (2**8, 2**30)
     )
-    near, far = (estimated(sde, y0[0], first, 5e-3, solver=solver) for solver in solvers)
+    near, far = (estimated(sde, y0[0], first, 2e-3, solver=solver) for solver in solvers)
     assert far.cost <= 1.2 * near.cost
-    assert float(far.mean) == pytest.approx(float(near.mean), abs=0.015)
+    assert float(far.mean) == pytest.approx(float(near.mean), abs=6e-3)
 
 
 def test_noncommutative_noise():

@@ -72,13 +72,13 @@ def test_the_variance_of_a_decay(stiffness):
     right_or_advised(error, stiffness / 1e3)
 
 
-def resonator(**options):
+def resonator(span=2e-4, **options):
     """At 50 kHz, in SI units. Returns the squared positions over their true mean."""
     omega, variance = 2 * math.pi * 5e4, 1.1e-18
     matrix = double([[0, 1], [-(omega**2), -omega / 10]])
     noise = double([0, (omega**3 * variance / 5) ** 0.5])
     sde = amil.SDE(lambda t, y: y @ matrix.T, lambda t, y: noise.expand_as(y))
-    ys = amil.solve(sde, states(1000, 0, 0), [0, 2e-4], seed=0, engine="fused", **options).ys
+    ys = amil.solve(sde, states(1000, 0, 0), [0, span], seed=0, engine="fused", **options).ys
     return ys[-1, :, 0] ** 2 / variance
 
 
@@ -99,10 +99,16 @@ def test_the_advice_gives_a_resonator_its_variance(options):
 
 
 def test_a_scheme_that_copes_is_not_blamed():
-    assert_mean(resonator(solver=amil.FixedStep("trapezoid", 1e-5)), 1)
+    assert_mean(resonator(1e-3, solver=amil.FixedStep("trapezoid", 1e-5)), 1)
     settling = amil.SDE(lambda t, y: 1e4 * (1 - y), lambda t, y: 0 * y)
     ys = amil.solve(settling, states(2, 0), [0, 1], amil.FixedStep("ssbm", 0.01)).ys
     assert ys[-1].flatten().tolist() == pytest.approx([1, 1])
+
+
+def test_cells_that_are_too_long_for_the_rate_warn():
+    sde = amil.SDE(lambda t, y: -90 * y, lambda t, y: torch.ones_like(y))
+    with pytest.warns(amil.AmilWarning, match="too long"):
+        amil.solve(sde, states(4, 0), [0, 1], noise=amil.BrownianLattice(0, 1, (4, 1), 100), dt=0.1)
 
 
 def test_the_engine_is_chosen_by_the_steps_that_are_really_taken():

@@ -23,6 +23,7 @@ from ..transforms import without_autocast
 from . import diagnosis, packing, validation
 from .preparation import prepare
 from .request import Request
+from .rounding import warn_of_rounding
 from .stiffness import warn_of_stiffness
 
 
@@ -94,6 +95,7 @@ def _solve(
     if distorted or not warn_of_stiffness(dynamics, start, state):
         diagnosis.warn_of_steps(dynamics, state)
     diagnosis.warn_of_rules(dynamics, state)
+    warn_of_rounding(dynamics, start, state)
 
     notes = {"not the path clock": why_shared, "not fused": choice.why_eager}
     return Solution(

@@ -159,7 +159,8 @@ class Dynamics:
         t, y = state.place.t, self.coordinates(state.y).detach()
         h = (t - earlier) / probe.PROBE_FIRST
         if measured := self.solver.last_measure(state.point.memory[0]):
-            h, rate = torch.minimum(h, measured[0]), measured[1].to(y.dtype)
+            planned = measured[0].clamp(min=self.noise.shortest_step)
+            h, rate = torch.minimum(h, planned), measured[1].to(y.dtype)
         else:
             rate = self.sde(state.place, y).drift_rate(t, y)
         return state._replace(witness=probe.probed(state.witness, t, y, h, rate))
