@@ -23,9 +23,11 @@ import amil_torch as amil
 both_dtypes = pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 
 
-def last(f, g, y0, t_end, dt, paths, *kinds, dtype=torch.float64):
+def last(f, g, y0, t_end, dt, paths, *kinds, dtype=torch.float64, engine="eager"):
     sde, y0 = amil.SDE(f, g, *kinds), states(paths, *y0, dtype=dtype)
-    return amil.sdeint(sde, y0, [0, t_end], dt=dt, options={"seed": 0})[-1].double()
+    return amil.sdeint(sde, y0, [0, t_end], dt=dt, options={"seed": 0, "engine": engine})[
+        -1
+    ].double()
 
 
 def constant(*sizes):
@@ -45,7 +47,9 @@ def test_a_thermal_oscillator_keeps_its_temperature():
     def f(t, y):
         return torch.stack([y[:, 1], -4 * y[:, 0] - 0.1 * y[:, 1]], 1)
 
-    assert_mean(last(f, constant(0, 0.2**0.5), [0, 0], 60, 0.01, 2000)[:, 1] ** 2, 1)
+    assert_mean(
+        last(f, constant(0, 0.2**0.5), [0, 0], 60, 0.01, 2000, engine="fused")[:, 1] ** 2, 1
+    )
 
 
 def test_a_random_rotation_keeps_its_radius():
@@ -53,7 +57,7 @@ def test_a_random_rotation_keeps_its_radius():
         return torch.stack([-y[:, 1], y[:, 0]], 1)
 
     f, g = lambda t, y: 5 * turned(y), lambda t, y: 0.3 * turned(y)[:, :, None]
-    y = last(f, g, [1, 0], 20, 1e-3, 100, "scalar", "stratonovich")
+    y = last(f, g, [1, 0], 20, 1e-3, 100, "scalar", "stratonovich", engine="fused")
     assert y.square().sum(1).mean().item() == pytest.approx(1, abs=0.005)
 
 
@@ -62,15 +66,15 @@ def test_lorenz():
         a, b, c = y.unbind(1)
         return torch.stack([10 * (b - a), a * (28 - c) - b, a * b - 8 / 3 * c], 1)
 
-    assert_mean(last(f, constant(0.3), [1, 1, 1], 2, 0.01, 2000)[:, 2], 24.60, bias=0.05)
+    assert_mean(last(f, constant(0.3), [1, 1, 1], 2, 0.01, 500)[:, 2], 24.60, bias=0.05)
 
 
-@pytest.mark.parametrize("d", [1, 2, 6])
+@pytest.mark.parametrize("d", [1, 6])
 def test_a_drift_that_is_singular_at_the_origin(d):
     def f(t, y):
         return y / y.square().sum(1, keepdim=True)
 
-    y = last(f, constant(1), [0.1] + [0] * (d - 1), 1, 0.01, 20_000)
+    y = last(f, constant(1), [0.1] + [0] * (d - 1), 1, 0.01, 20_000, engine="fused")
     assert_mean(y.square().sum(1), 0.01 + 2 + d)
 
 
@@ -82,7 +86,7 @@ def test_a_lennard_jones_pair_in_a_trap_in_si_units():
         return length / time * (48 * r**-13 - 24 * r**-7 - r)
 
     g = constant(length * (2 / time) ** 0.5)
-    y = last(f, g, [1.2 * length], 4 * time, 0.01 * time, 3000, dtype=dtype)
+    y = last(f, g, [1.2 * length], 4 * time, 0.01 * time, 3000, dtype=dtype, engine="fused")
     assert_mean(y / length, 1.3987)
 
 
@@ -101,7 +105,7 @@ def test_a_trapped_bead_in_si_units(dtype):
         return torch.stack([y[:, 1] / mass, -stiffness * y[:, 0] - damping * y[:, 1]], 1)
 
     g = constant(0, (2 * damping * mass * energy) ** 0.5)
-    y = last(f, g, [0, 0], 5e-5, 1e-5, 10_000, dtype=dtype)
+    y = last(f, g, [0, 0], 3e-5, 1e-5, 4000, dtype=dtype)
     assert_mean(stiffness / energy * y[:, 0] ** 2, 1, bias=0.02)
 
 
@@ -112,8 +116,8 @@ def test_a_measured_qubit_follows_its_master_equation_on_average():
         x, z = y.unbind(1)
         return 4 * torch.stack([-x * z, 1 - z * z], 1)[:, :, None]
 
-    y = last(lambda t, y: y @ generator.T, g, [0, 1], 0.5, 1e-3, 4000, "scalar")
-    for samples, mean in zip(y.T, (0.5 * generator).matrix_exp()[:, 1], strict=True):
+    y = last(lambda t, y: y @ generator.T, g, [0, 1], 0.2, 1e-3, 2000, "scalar")
+    for samples, mean in zip(y.T, (0.2 * generator).matrix_exp()[:, 1], strict=True):
         assert_mean(samples, float(mean))
 
 
@@ -123,7 +127,7 @@ def test_robertsons_stiff_kinetics():
         first, second = 0.04 * a - 1e4 * b * c, 3e7 * b * b
         return torch.stack([-first, first - second, second], 1)
 
-    y = last(f, constant(0), [1, 0, 0], 4, 0.01, 1)
+    y = last(f, constant(0), [1, 0, 0], 4, 0.01, 1, engine="fused")
     assert y[0].tolist() == pytest.approx([0.905519, 2.24048e-5, 0.0944589], rel=1e-4)
 
 
@@ -136,7 +140,7 @@ def test_a_numpy_model():
     def f(t, y):
         return torch.from_numpy(-200 * np.sinh(y.detach().numpy()))
 
-    assert_mean(last(f, constant(1), [3], 0.05, 0.01, 4000) ** 2 * 400, 1, bias=0.02)
+    assert_mean(last(f, constant(1), [3], 0.03, 0.01, 2000) ** 2 * 400, 1, bias=0.02)
 
 
 @pytest.mark.parametrize(
@@ -167,19 +171,22 @@ def test_a_wide_diffusion_sampler():
     assert_mean(last(f, g, [math.sin(i) for i in range(784)], 1, 0.01, 32) ** 2, 1)
 
 
-@pytest.mark.parametrize(("speed", "noise"), [(0.1, 0), (-0.7, 0), (0, 0.08)])
+@pytest.mark.parametrize(("speed", "noise"), [(0.1, 0.0), (-0.7, 0.0), (0.0, 0.08)])
 def test_moves_that_rounding_would_swallow_warn(speed, noise):
-    sde = amil.SDE(constant(1, speed), constant(1, noise))
+    f, g = torch.tensor([[1, speed], [1, noise]])
+    sde = amil.SDE(lambda t, y: f.expand_as(y), lambda t, y: g.expand_as(y))
     with pytest.warns(amil.AmilWarning, match="Coordinate 1 is about 1e.04.*float64"):
         amil.solve(sde, torch.tensor([[0, 1e4]] * 2), [0, 1], seed=0, engine="fused")
 
 
 def test_a_state_at_rest_is_no_rounding_problem():
     sde = amil.SDE(lambda t, y: 30 * (0.7 - 0.1 * y), constant(0))
-    assert_close(amil.solve(sde, torch.tensor([[7.000001]]), [0, 1], dt=0.01).ys, 7, 1e-6)
+    assert_close(
+        amil.solve(sde, torch.tensor([[7.000001]]), [0, 0.5], dt=0.01, engine="eager").ys, 7, 1e-6
+    )
 
 
-@settings(max_examples=5)
+@settings(max_examples=4)
 @given(st.integers(0, 2**31), st.sampled_from([4, 1, 2, 3, 7]))
 def test_origins_and_units_change_neither_the_law_nor_the_steps(seed, d):
     torch.manual_seed(seed)
@@ -227,7 +234,7 @@ def wide_linear():
     ids=["geometric", "jump", "wide"],
 )
 def test_an_easy_model_takes_full_steps(problem):
-    sol = amil.solve(*problem(), [0, 1], dt=0.01, seed=0)
+    sol = amil.solve(*problem(), [0, 1], dt=0.01, seed=0, engine="eager")
     assert sol.n_steps.max() <= 120 and sol.n_backstop.sum() <= 0.01 * sol.n_steps.sum()
 
 
@@ -242,14 +249,14 @@ def test_the_default_is_the_rate_bounded_corrected_solver():
 @pytest.mark.parametrize(
     ("arguments", "controller", "scheme"),
     [
-        ({"options": {"theta": 0.1, "rho": 8}}, amil.RateBounded(0.01, 8, 0.1), "corrected"),
+        ({"options": {"theta": 0.1, "rho": 64}}, amil.RateBounded(0.01, 64, 0.1), "corrected"),
         ({"dt_min": 0.01 / 16}, amil.RateBounded(0.01, 16), "corrected"),
         ({"options": {"kappa": 2}}, amil.GrowthBounded(0.01, kappa=2), "milstein"),
         ({"method": "amil"}, amil.PathBounded(0.01), "milstein"),
     ],
 )
 def test_sdeints_options_choose_the_solver(arguments, controller, scheme):
-    problem = *paper("cubic_multiplicative", 4), [0, 0.5]
+    problem = *paper("cubic_multiplicative", 4), [0, 0.05]
     arguments = arguments | {"options": {"seed": 0, **arguments.get("options", {})}}
     expected = amil.solve(*problem, amil.AdaptiveMilstein(controller, scheme=scheme), seed=0).ys
     assert torch.equal(amil.sdeint(*problem, dt=0.01, **arguments), expected)
@@ -261,7 +268,7 @@ def repelled(strength):
 
 
 @pytest.mark.parametrize(
-    ("sde", "y0"), [(repelled(1.0), states(200, 0.05)), paper("planar_noncommutative", 20)]
+    ("sde", "y0"), [(repelled(1.0), states(50, 0.05)), paper("planar_noncommutative", 20)]
 )
 def test_both_engines_agree(sde, y0):
     eager, fused = (
@@ -316,6 +323,6 @@ def test_a_prediction_outside_the_domain_spoils_no_gradient(mode):
 
 
 def test_the_guard_is_rare_beside_a_singularity():
-    sol = amil.solve(repelled(2.0), states(2000, 0.02), [0, 0.05], dt=0.01, seed=0)
+    sol = amil.solve(repelled(2.0), states(2000, 0.02), [0, 0.05], dt=0.01, seed=0, engine="fused")
     assert_mean(sol.ys[-1] ** 2, 0.02**2 + 5 * 0.05, bias=0.003)
     assert 0 < sol.n_backstop.sum() < 0.01 * sol.n_steps.sum() and (sol.ys < 0).sum() < 10

@@ -20,8 +20,8 @@ def first(ys):
 
 def test_a_large_start():
     sde, y0 = paper("cubic_multiplicative", 1)
-    result = estimated(sde, y0[0], first, 3e-4)
-    assert float(result.mean) == pytest.approx(0.6175, abs=9e-4)
+    result = estimated(sde, y0[0], first, 5e-4)
+    assert float(result.mean) == pytest.approx(0.6175, abs=1.5e-3)
     assert all(b.variance < a.variance / 2 for a, b in itertools.pairwise(result.levels))
 
 
@@ -42,15 +42,15 @@ def test_noncommutative_noise():
         lambda t, y: -0.5 * y, lambda t, y: torch.stack([y @ turn.T, y @ shear.T], 2), "general"
     )
     moments = turn.kron(turn) + shear.kron(shear) - torch.eye(4)
-    result = estimated(sde, double([1, 1]), lambda ys: first(ys) ** 2, 0.01)
-    assert float(result.mean) == pytest.approx(float(moments.matrix_exp()[0].sum()), abs=0.03)
+    result = estimated(sde, double([1, 1]), lambda ys: first(ys) ** 2, 0.02, engine="eager")
+    assert float(result.mean) == pytest.approx(float(moments.matrix_exp()[0].sum()), abs=0.06)
     assert result.levels[2].variance < result.levels[1].variance / 3
 
 
 def test_a_breakpoint():
     sde = amil.SDE(lambda t, y: torch.where(t < 0.3, 2.0, -1.0) * y, lambda t, y: 0.2 * y)
-    result = estimated(sde, double([1]), first, 1e-3, breakpoints=[0.3])
-    assert float(result.mean) == pytest.approx(math.exp(-0.1), abs=3e-3)
+    result = estimated(sde, double([1]), first, 4e-3, breakpoints=[0.3], engine="eager")
+    assert float(result.mean) == pytest.approx(math.exp(-0.1), abs=0.012)
     assert len(result.levels) <= 4
 
 

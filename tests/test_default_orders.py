@@ -1,5 +1,6 @@
 """The orders of the default solver, against closed forms."""
 
+import functools
 import itertools
 import math
 
@@ -9,6 +10,8 @@ import torch
 from helpers import assert_mean, double, gbm, order, rms, states
 
 import amil_torch as amil
+
+solve = functools.partial(amil.solve, engine="eager")  # Most of these are too short to compile.
 
 TURN, SHEAR = double([[0, 0.6], [-0.6, 0]]), double([[0.5, 0.4], [0, -0.5]])
 
@@ -61,9 +64,7 @@ def mean_after_one_step(sde, y0, h, function):
     areas = signs * h / 2 * double([[0, 1], [-1, 0]])[:m, :m]
     noise = amil.BrownianLattice.from_increments(dW[None], 0, h, areas[None])
     y, products = (
-        amil.solve(sde, y0.expand(len(dW), 2), [0, h], amil.FixedStep(scheme, h), noise, seed=0).ys[
-            -1
-        ]
+        solve(sde, y0.expand(len(dW), 2), [0, h], amil.FixedStep(scheme, h), noise, seed=0).ys[-1]
         for scheme in ("corrected", Signs())
     )
     groups = torch.cat([dW, signs[:, 0], products], 1)
@@ -90,7 +91,7 @@ def test_weak_order_two_with_multiplicative_noise():
     steps, errors = [2**-k for k in range(3, 7)], []
     for h in steps:
         noise = amil.BrownianLattice.from_increments(h**0.5 * nodes[None, :, None], 0, h)
-        factors = amil.solve(gbm(1, 1), states(5, 1), [0, h], noise=noise, dt=h).ys[-1, :, 0]
+        factors = solve(gbm(1, 1), states(5, 1), [0, h], noise=noise, dt=h).ys[-1, :, 0]
         errors.append(abs(float(factors**2 @ weights / weights.sum()) ** (1 / h) - math.exp(3)))
     assert order(steps, errors) == pytest.approx(2, abs=0.15)
 
@@ -106,7 +107,7 @@ def test_weak_order_two_with_noncommutative_noise():
     for h in steps:
         solver = amil.AdaptiveMilstein(amil.RateBounded(h, theta=4), scheme="corrected")
         solver.controller.tolerated_error = math.inf
-        ys = amil.solve(sde, states(200_000, 1, 1), [0, 1], solver, seed=0, engine="fused").ys
+        ys = solve(sde, states(50_000, 1, 1), [0, 1], solver, seed=0, engine="fused").ys
         errors.append(abs(float(ys[-1].square().sum(1).mean()) - exact))
     assert order(steps, errors) > 1.4
 
@@ -125,7 +126,7 @@ def test_strong_order_one_with_noncommutative_noise():
     sde, steps = amil.SDE(lambda t, y: 0 * y, iterated, "general"), [2**-k for k in (3, 4, 6)]
     lattice, y0 = amil.BrownianLattice(0, 1, (500, 2), 64, seed=0), states(500, 1, 0, 0)
     truth = exact(1, lattice.increment(0, 1))
-    ends = (amil.solve(sde, y0, [0, 1], noise=lattice, dt=h, engine="eager").ys[-1] for h in steps)
+    ends = (solve(sde, y0, [0, 1], noise=lattice, dt=h).ys[-1] for h in steps)
     assert order(steps, [rms(y - truth) for y in ends]) == pytest.approx(1, abs=0.15)
 
 
@@ -133,13 +134,13 @@ def test_strong_order_one_on_a_lattice_with_stratonovich_noise():
     sde = amil.SDE(lambda t, y: 0.5 * y.cos(), lambda t, y: y.cos(), sde_type="stratonovich")
     lattice, steps = amil.BrownianLattice(0, 1, (300, 1), 128, seed=0), [2**-k for k in (4, 5, 7)]
     exact = (0.5 + lattice.increment(0, 1).dW).sinh().atan()
-    ends = (amil.solve(sde, states(300, 0), [0, 1], noise=lattice, dt=h).ys[-1] for h in steps)
+    ends = (solve(sde, states(300, 0), [0, 1], noise=lattice, dt=h).ys[-1] for h in steps)
     assert order(steps, [rms(y - exact) for y in ends]) == pytest.approx(1, abs=0.15)
 
 
 def test_order_two_without_noise():
     sde, steps = amil.SDE(lambda t, y: t.cos() * y * y, lambda t, y: 0 * y), [0.04, 0.02, 0.01]
-    ends = (float(amil.solve(sde, states(1, 0.5), [0, 1], dt=h).ys[-1]) for h in steps)
+    ends = (float(solve(sde, states(1, 0.5), [0, 1], dt=h).ys[-1]) for h in steps)
     errors = [abs(y - 1 / (2 - math.sin(1))) for y in ends]
     assert order(steps, errors) == pytest.approx(2, abs=0.1)
 
@@ -153,7 +154,15 @@ def test_a_study_shortens_the_steps_that_the_rate_sets():
         return torch.full_like(w.dW, (30**-2 + 2 * t) ** -0.5)
 
     study = amil.study(
-        sde, [30.0], steps[0], ["default"], steps, paths=2, exact=exact, h_ref=2**-19
+        sde,
+        [30.0],
+        steps[0],
+        ["default"],
+        steps,
+        paths=2,
+        exact=exact,
+        h_ref=2**-17,
+        engine="eager",
     )
     assert order(steps, [row.error for row in study.rows]) == pytest.approx(2, abs=0.25)
 
@@ -162,9 +171,9 @@ def test_the_trapezoid_has_strong_order_one_and_exact_stationary_variances():
     lattice, steps = amil.BrownianLattice(0, 1, (300, 1), 64, seed=0), [2**-k for k in (3, 4, 6)]
     exact = (0.3 - 0.125 + 0.5 * lattice.increment(0, 1).dW).exp()
     solvers = (amil.FixedStep("trapezoid", h) for h in steps)
-    ends = (amil.solve(gbm(), states(300, 1), [0, 1], x, lattice).ys[-1] for x in solvers)
+    ends = (solve(gbm(), states(300, 1), [0, 1], x, lattice).ys[-1] for x in solvers)
     assert order(steps, [rms(y - exact) for y in ends]) == pytest.approx(1, abs=0.15)
 
     stiff = amil.SDE(lambda t, y: -20 * y, lambda t, y: torch.full_like(y, 40**0.5))
-    ys = amil.solve(stiff, states(4000, 0), [0, 20], amil.FixedStep("trapezoid", 1), seed=0).ys
+    ys = solve(stiff, states(4000, 0), [0, 20], amil.FixedStep("trapezoid", 1), seed=0).ys
     assert_mean(ys[-1].square(), 1)

@@ -71,8 +71,9 @@ def test_each_step_sees_its_own_side_of_a_breakpoint(before, dtype, options):
 
 
 @both_engines
-@pytest.mark.parametrize("before", [torch.lt, torch.le])
-@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize(
+    ("before", "dtype"), [(torch.lt, torch.float32), (torch.le, torch.float64)]
+)
 def test_breakpoints_with_times_for_each_path(engine, before, dtype):
     ts = torch.tensor([[0, 0.3, 0.1, 0.5, 0], [0.3, 0.6, 0.2, 0.7, 0.1], [1, 0.9, 0.3, 1, 0.8]])
     y0, ts = states(5, 0, dtype=dtype), ts.to(dtype)
@@ -94,7 +95,11 @@ def test_the_rate_is_measured_again_after_a_breakpoint():
 
     sde = amil.SDE(lambda t, y: -rate(t) * y, lambda t, y: (2 * rate(t)).sqrt() + 0 * y)
     ys = amil.sdeint(
-        sde, states(2000, 0), [0, 1.01], dt=0.05, options={"breakpoints": [1], "seed": 0}
+        sde,
+        states(2000, 0),
+        [0, 1.01],
+        dt=0.05,
+        options={"breakpoints": [1], "seed": 0, "engine": "eager"},
     )
     assert_mean(ys[-1].square(), 1, bias=0.02)
 

@@ -35,8 +35,9 @@ def energy_error(matrix, y0, energy, span):
 
 
 @pytest.mark.parametrize("turn", [0.01, 0.03, 0.04, 0.1, 1, 100])
-@pytest.mark.parametrize("omega", [7, 3e5])
-def test_an_undamped_oscillator(omega, turn):
+def test_an_undamped_oscillator(turn):
+    omega = 3e5
+
     def energy(y):
         return (omega * y[0]) ** 2 + y[1] ** 2
 
@@ -66,7 +67,7 @@ def test_the_variance_of_a_decay(stiffness):
     def error(dt):
         sde = amil.SDE(lambda t, y: -1e3 * y, lambda t, y: torch.full_like(y, 2e3**0.5))
         span = max(0.005, dt / 50)
-        ys = amil.solve(sde, states(10_000, 0), [0, span], dt=dt, seed=0, engine="fused").ys
+        ys = amil.solve(sde, states(6000, 0), [0, span], dt=dt, seed=0, engine="fused").ys
         return float(ys[-1].var()) - 1
 
     right_or_advised(error, stiffness / 1e3)

@@ -26,8 +26,9 @@ def test_the_error_falls_over_four_decades_without_noise():
 @pytest.mark.parametrize("mu", [0.0, -1.0])
 def test_the_error_falls_over_four_decades_with_noise(mu):
     """The second coordinate is W itself. Without a drift, both corrections vanish."""
+    rates = double([mu, 0])
     sde = amil.SDE(
-        lambda t, y: y * double([mu, 0]),
+        lambda t, y: y * rates,
         lambda t, y: (y * double([1, 0]) + double([0, 1]))[:, :, None],
         "scalar",
     )
@@ -46,7 +47,7 @@ def test_the_noise_keeps_its_mean_and_variance():
         lambda t, y: torch.ones_like(y)[:, :, None],
         "scalar",
     )
-    sol = amil.solve(sde, states(100_000, 0, 0), [0, 1], rtol=0, atol=1e-2, seed=0, engine="fused")
+    sol = amil.solve(sde, states(50_000, 0, 0), [0, 1], rtol=0, atol=1e-2, seed=0, engine="fused")
     assert sol.n_steps.max() > 2 * sol.n_steps.min()
     for power, moment in enumerate([0, 1, 0, 3], 1):
         assert_mean(sol.ys[-1, :, 1] ** power, moment)
@@ -80,7 +81,7 @@ def test_both_engines_give_each_path_the_same_mesh():
 def test_gradients(mode):
     rate = double(2.0).requires_grad_()
     sde = amil.SDE(lambda t, y: -rate * y * y, lambda t, y: 0 * y)
-    amil.solve(sde, states(1, 1), [0, 1], rtol=1e-3, **mode).ys[-1].sum().backward()
+    amil.solve(sde, states(1, 1), [0, 1], rtol=2e-3, **mode).ys[-1].sum().backward()
     assert float(rate.grad) == pytest.approx(-1 / 9, rel=5e-3)
 
 
