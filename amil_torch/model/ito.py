@@ -265,7 +265,8 @@ class ItoSDE:
 
         def product(channel: Tensor, v: Tensor) -> Tensor:
             if hasattr(slope, "vjp"):
-                return slope.vjp(v[:, :, None] * channel[:, None])
+                image: Tensor = slope.vjp(v[:, :, None] * channel[:, None])
+                return image
             return along(slope.jvp(v), channel)
 
         units = 1 / units if hasattr(slope, "vjp") else units
