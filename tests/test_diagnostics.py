@@ -176,6 +176,16 @@ def test_no_false_alarm_or_failure_on_jumps(engine, sigma):
     assert sol.ys[-1].abs().mean() < sigma + 0.02
 
 
+@pytest.mark.parametrize("solver", [None, default(2**-7)])
+def test_no_false_alarm_on_a_fall_from_afar(solver):
+    sde, step = amil.SDE(lambda t, y: -(y**3), lambda t, y: 0.3 * y.cos()), {"dt": 2**-7}
+    far, near = (
+        amil.solve(sde, states(2000, x), [0, 0.5], solver, seed=0, **{} if solver else step).ys[-1]
+        for x in (1e4, 30)
+    )
+    assert far.mean() == pytest.approx(near.mean(), abs=0.02)
+
+
 def test_living_on_the_backstop_names_the_setting():
     with pytest.warns(amil.AmilWarning, match=r"backstop took 100%.*scale=1e\+02 or kappa=4"):
         amil.solve(gbm(0, 0.001), states(5, 100), [0, 1], adaptive(0.01))

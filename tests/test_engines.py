@@ -5,6 +5,7 @@ import math
 import os
 import pickle
 import random
+import signal
 import subprocess
 import sys
 import threading
@@ -223,10 +224,13 @@ def test_narrower_targets(cpu, monkeypatch):
     agree(with_drift(lambda t, y: y.sin() - y.exp() + (1 + y * y) ** 0.3), states(21, 2))
 
 
-def test_ctrl_c_stops_a_kernel_that_has_work_left(monkeypatch):
+def test_ctrl_c_stops_a_kernel_that_has_work_left(monkeypatch, request):
     arguments = gbm(0, 0.1), states(2**15, 1), [0, 1]
     amil.solve(*arguments, default(1e-2), engine="fused")
     call, shares_begun = Kernel._call, []
+    # A background job ignores the signal.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
 
     def interrupted_call(kernel, frame):
         _thread.interrupt_main()

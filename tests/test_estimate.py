@@ -67,7 +67,9 @@ def test_multilevel_reaches_its_accuracy(problem):
 def test_the_levels_add_up_on_adaptive_meshes_and_uneven_times():
     sde, y0 = paper("cubic_multiplicative", 40_000)
     ts = [0, 0.0371, 0.4, 1]
-    found = amil.estimate(sde, y0[0], ts, lambda ys: ys[2:, :, 0].T, rmse=1e-3, seed=0)
+    found = amil.estimate(
+        sde, y0[0], ts, lambda ys: ys[2:, :, 0].T, rmse=1e-3, seed=0, solver=default(2**-4)
+    )
     fine = amil.solve(sde, y0, ts, default(2**-12), seed=1).ys[2:, :, 0]
     assert (found.mean - fine.mean(1)).abs().max() < 3e-3
     assert len(found.levels) > 3

@@ -244,7 +244,6 @@ def overwriting(t, y):
     ],
 )
 @pytest.mark.parametrize("context", [torch.enable_grad, torch.no_grad, torch.inference_mode])
-@pytest.mark.filterwarnings("ignore:The steps are too long")  # For the fall from 1e4.
 @pytest.mark.filterwarnings("ignore:The model writes to y in place")
 def test_drifts_that_leave_torch_or_use_autograd(drift, context):
     y0 = double([[1e4, 0.5], [-30, 2], [0, 0]])

@@ -79,7 +79,7 @@ def _witness_and_duration(dynamics: Dynamics, start: State, state: State) -> tup
         probes = (state.status == 0).long()
         witness = Witness(t, y, h, rate, probes * (h * rate > STIFF), t)
     # Any path may meet a steep spot now and then. Stiffness is common, or lasts on one path.
-    n_stiff = witness.n_stiff
+    n_stiff = witness.n_stiff * ~_is_large_start(start, witness, probes)
     if int(n_stiff.sum()) <= 0.05 * int(probes.sum()):
         n_stiff = n_stiff * ((n_stiff >= 4) & (4 * n_stiff >= probes))
     if n_stiff.any():
@@ -88,6 +88,12 @@ def _witness_and_duration(dynamics: Dynamics, start: State, state: State) -> tup
     adds_up = (witness.n_stiff == 0) & (steps * (witness.h * witness.rate) ** 2 > 1)
     common = dynamics.model.d > 1 and int(adds_up.sum()) > 0.05 * len(steps)
     return witness, steps * adds_up * common
+
+
+def _is_large_start(start: State, witness: Witness, probes: Tensor) -> Tensor:
+    """Whether the path was stiff only while it fell from afar, long before its first output."""
+    t0 = start.place.t
+    return (witness.n_stiff < probes) & (witness.t - t0 < 0.1 * (start.place.target - t0))
 
 
 def _advice(
