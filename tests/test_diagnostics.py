@@ -183,7 +183,7 @@ def test_no_false_alarm_on_a_fall_from_afar(solver):
         amil.solve(sde, states(2000, x), [0, 0.5], solver, seed=0, **{} if solver else step).ys[-1]
         for x in (1e4, 30)
     )
-    assert far.mean() == pytest.approx(near.mean(), abs=0.02)
+    assert abs(far.mean() - near.mean()) < 0.02
 
 
 def test_living_on_the_backstop_names_the_setting():
