@@ -84,7 +84,45 @@ def indexed_assignment(x):
     return g
 
 
+OPERATOR = torch.complex(MATRIX, MATRIX.flip(0).triu())
+
+
+def of_complex(function):
+    def real_function(x):
+        value = function(torch.complex(x, x.roll(1, 1) - 0.25))
+        return torch.view_as_real(value.to(torch.complex128).resolve_conj()).flatten(1)
+
+    return real_function
+
+
+def complex_assignment(z):
+    out = torch.zeros_like(z)
+    out[:, 1:] = z[:, :2].conj()
+    out[:, 0] += 2j
+    out[z.real > 0.5] = 1 - 1j
+    return out.masked_fill(z.imag > 0.5, 3j) + torch.where(z != 0, z, 1j)
+
+
+COMPLEX = {
+    "arithmetic": lambda z: (
+        (2j - z) * z.flip(1) / (z + 0.3) - 1 / z + z / 0.7 + z.add(-z, alpha=1j)
+    ),
+    "lazy bits": lambda z: z.conj() * z.conj().imag + z.conj().real + z.conj_physical()[:, :1],
+    "polar": lambda z: torch.polar(z.imag.exp(), z.angle() / 3) + z.abs() + z.sgn() + 1j * z.real,
+    "views": lambda z: torch.view_as_complex(torch.view_as_real(z).flip(2) * MATRIX[0, :2]),
+    "functions": lambda z: z.exp() + z.log() + z.sqrt() + z.rsqrt() + z.sin() + 2 * z.cos(),
+    "hyperbolic": lambda z: z.sinh() + 2 * z.cosh() + z.tanh() + z.tan(),
+    "powers": lambda z: z**2 + z**5 + z**-3 + z**0 + z**0.3 + z**1j + 2**z + z ** z.flip(1),
+    "reductions": lambda z: z.sum(1) * z.mean(1) + z.prod(1) + z.norm(dim=1) + z.norm(1, 1),
+    "products": lambda z: (
+        functional.linear(z, OPERATOR.conj(), OPERATOR[:, 0])
+        + torch.einsum("bi,ki,bj->bk", z.conj(), OPERATOR, z)
+    ),
+    "pieces": lambda z: torch.cat([functional.pad(z.cumsum(1), (1, 0)), z.real, z[:, [2, 0]]], 1),
+    "assignment": complex_assignment,
+}
 OPERATIONS = {
+    **{f"complex {name}": of_complex(function) for name, function in COMPLEX.items()},
     "clamp": lambda x: (
         x.clamp(-0.3, 0.4) + x.clamp(min=0) + x.clamp_max(0.1) + x.clamp(min=x.flip(1))
     ),

@@ -21,8 +21,10 @@ from ..stepping.dynamics import Dynamics
 from ..stepping.state import Outcome, State
 from ..transforms import without_autocast
 from . import diagnosis, packing, validation
+from .complex_states import in_real_parts
 from .preparation import prepare
-from .request import Request
+from .request import Request, Solve
+from .reverse_time import in_reverse
 from .rounding import warn_of_rounding
 from .stiffness import warn_of_stiffness
 
@@ -50,11 +52,16 @@ def integrate(request: Request) -> Solution:
             seed = seed_beside(noise)
 
         def attempt(distrust: str | None) -> Solution:
+            solve: Solve = functools.partial(
+                _solve, schedule=schedule, seed=seed, distrust=distrust
+            )
+            if validation.direction_of(request.ts) < 0:
+                solve = functools.partial(in_reverse, solve)
+            if y0.is_complex():
+                solve = functools.partial(in_real_parts, solve)
             # The user's functions restore the caller's autocast. The solver's sums are never cast.
             with torch.set_grad_enabled(wants_gradient), without_autocast(y0.device.type):
-                if not len(y0):
-                    return packing.empty(request, schedule, seed)
-                return _solve(request, user, schedule, seed, distrust)
+                return solve(request, user)
 
         try:
             return attempt(None)
@@ -66,6 +73,8 @@ def integrate(request: Request) -> Solution:
 def _solve(
     request: Request, user: UserModel, schedule: Schedule, seed: int, distrust: str | None
 ) -> Solution:
+    if not len(request.y0):
+        return packing.empty(request, schedule, seed)
     dynamics, first_path, why_shared, trainable = prepare(request, user, schedule, seed, distrust)
     start = dynamics.start(request.y0.flatten(1).clone(), first_path)
     distorted = diagnosis.check_schemes(dynamics, start.place, start.y)

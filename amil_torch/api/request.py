@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from torch import Tensor
 
 from ..arguments import one_of
-from ..model.user import Function
+from ..model.user import Function, UserModel
+from ..solution import Solution
 from ..solvers import Solver
 from . import validation
 
@@ -49,3 +50,7 @@ class Request:
     @property
     def stop_at_failure(self) -> bool:
         return self.on_failure == "raise"
+
+
+Solve = Callable[[Request, UserModel], Solution]
+"""What a layer wraps: it changes the problem on the way in, and the solution on the way out."""

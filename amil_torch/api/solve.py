@@ -45,8 +45,9 @@ def solve(
 
     Args:
         sde: A model by torchsde's conventions: f, g, noise_type and sde_type.
-        y0: Of shape (batch, d), or (batch, ...) with diagonal noise. float32 or float64.
-        ts: Increasing times, of shape (T,), or (T, batch) for each path's own.
+        y0: Of shape (batch, d), or (batch, ...) with diagonal noise. Real or complex.
+        ts: Times, of shape (T,), or (T, batch) for each path's own. If they decrease, the drift
+            acts with a negative dt and the noise is fresh.
         solver: By default `AdaptiveMilstein(RateBounded(1e-3), scheme="corrected")`.
         noise: A BrownianLattice or a torchsde Brownian object. By default, fresh increments.
         seed: Of fresh increments. None draws one from torch's generator.

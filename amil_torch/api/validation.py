@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import cmath
 import math
 import os
 from collections.abc import Sequence
@@ -25,15 +26,10 @@ _BYTES_OF_BOOKKEEPING = 160  # For each path.
 def check_state(y0: Any) -> None:
     if not isinstance(y0, Tensor):
         raise TypeError(f"y0 must be a tensor, not {type(y0).__name__}. Use torch.as_tensor(y0).")
-    if y0.is_complex():
+    if y0.dtype.to_real() not in (torch.float32, torch.float64):
         raise TypeError(
-            f"y0 has dtype {y0.dtype}, and complex states are not supported. Solve for the real "
-            "and imaginary parts, as in torch.view_as_real(y0).flatten(1)."
-        )
-    if y0.dtype not in (torch.float32, torch.float64):
-        raise TypeError(
-            f"y0 has dtype {y0.dtype}, but it must be float32 or float64. "
-            "Use y0.float() or y0.double(), and convert the model too."
+            f"y0 has dtype {y0.dtype}, but it must be float32 or float64, or complex64 or "
+            "complex128. Use y0.float() or y0.double(), and convert the model too."
         )
     if y0.dim() < 2 or 0 in y0.shape[1:]:
         raise ValueError(
@@ -60,7 +56,10 @@ def one_state(y0: Tensor | Sequence[float], sde: Any) -> Tensor:
     """For the functions that make their own batch. Numbers take the dtype of the parameters."""
     if not isinstance(y0, Tensor):
         weight = next(sde.parameters(), None) if isinstance(sde, torch.nn.Module) else None
-        y0 = torch.tensor(y0, dtype=torch.float64) if weight is None else weight.new_tensor(y0)
+        is_complex = np.iterable(y0) and any(isinstance(x, complex | np.complex64) for x in y0)
+        dtype, device = (torch.float64, None) if weight is None else (weight.dtype, weight.device)
+        dtype = dtype.to_complex() if is_complex else dtype.to_real()
+        y0 = torch.tensor(y0, dtype=dtype, device=device)
     if y0.dim() != 1:
         raise ValueError(f"y0 must be one state, of shape (d,), not of shape {tuple(y0.shape)}.")
     check_state(y0[None])
@@ -69,12 +68,12 @@ def one_state(y0: Tensor | Sequence[float], sde: Any) -> Tensor:
 
 
 def check_finite(y0: Tensor) -> None:
-    if not math.isfinite(y0.detach().sum()) and not y0.isfinite().all():
+    if not cmath.isfinite(y0.detach().sum().item()) and not y0.isfinite().all():
         row = int((~y0.isfinite()).flatten(1).any(1).nonzero()[0])
         raise ValueError(f"y0 must be finite, but row {row} has NaN or inf. Fix or drop that row.")
 
 
-def schedule_of(ts: Any, y0: Tensor, breakpoints: Any = None) -> Schedule:
+def _times(ts: Any) -> Tensor:
     if isinstance(ts, Tensor) and ts.requires_grad:
         raise ValueError("No gradient flows to ts, since the mesh is constant. Pass ts.detach().")
     try:
@@ -83,6 +82,18 @@ def schedule_of(ts: Any, y0: Tensor, breakpoints: Any = None) -> Schedule:
         raise TypeError(f"ts must be a tensor, an array or a list of numbers: {error}") from None
     if given.is_complex() or given.dtype == torch.bool:
         raise TypeError(f"ts must hold real numbers, but it has dtype {given.dtype}.")
+    return given
+
+
+def direction_of(ts: Any) -> int:
+    """-1 if these times decrease, and otherwise 1. They must have a shape that a solve accepts."""
+    given = _times(ts)
+    return -1 if given.numel() and given[-1].flatten()[0].item() < given.flatten()[0].item() else 1
+
+
+def schedule_of(ts: Any, y0: Tensor, breakpoints: Any = None) -> Schedule:
+    """Its times increase: they are `ts` times its direction."""
+    given = _times(ts)
     if given.dim() == 0 or not len(given) or given.shape[1:] not in ((), (len(y0),)):
         raise ValueError(
             f"ts must have shape (T,) or (T, {len(y0)}) with T > 0, not {tuple(given.shape)}. "
@@ -93,22 +104,19 @@ def schedule_of(ts: Any, y0: Tensor, breakpoints: Any = None) -> Schedule:
     times = times[:, None] if times.dim() == 1 else times
     if not times.isfinite().all():
         raise ValueError("ts must be finite, but it has NaN or inf. Remove those times.")
-    gaps = times.diff(dim=0)
-    if gaps.numel() and (gaps < 0).all():
+    direction = direction_of(given)
+    if (wrong := direction * times.diff(dim=0) <= 0).any():
+        k, path = wrong.nonzero()[0].tolist()
         raise ValueError(
-            "ts must be strictly increasing, but it is decreasing. An Itô SDE runs forward only: "
-            "write the reversed model in the time s = -t, and pass -ts."
+            "ts must be strictly increasing, or strictly decreasing, and alike for all paths. But "
+            f"ts[{k + 1}] = {times[k + 1, path]:g} follows {times[k, path]:g}. Sort it and drop "
+            "repeats, or use float64 if rounding merged them."
         )
-    if (gaps <= 0).any():
-        k, path = (gaps <= 0).nonzero()[0].tolist()
-        raise ValueError(
-            f"ts must be strictly increasing, but ts[{k + 1}] = {times[k + 1, path]:g} follows "
-            f"{times[k, path]:g}. Sort it and drop repeats, or use float64 if rounding merged them."
-        )
+    times = times if direction > 0 else -times
     if not len(y0):
         times = torch.arange(len(times), device=y0.device).double()[:, None]
     schedule = Schedule(times, given.dtype if given.dtype == torch.float32 else torch.float64)
-    points = _breakpoints(breakpoints).to(y0.device)
+    points = (direction * _breakpoints(breakpoints)).unique().to(y0.device)
     return schedule.with_breakpoints(points) if len(points) and len(times) > 1 else schedule
 
 
@@ -121,7 +129,7 @@ def _breakpoints(given: Any) -> Tensor:
         raise TypeError(f"breakpoints must be a list of times, such as [0.5]: {error}") from None
     if points.dim() > 1 or not points.isfinite().all():
         raise ValueError(f"breakpoints must be a flat list of finite times, not {given!r}.")
-    return points.unique()  # type: ignore[no-any-return]
+    return points
 
 
 def check_memory(count: int, y0: Tensor) -> None:

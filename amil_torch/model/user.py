@@ -100,6 +100,8 @@ class UserModel:
     as a third argument, which only the effects read.
     """
 
+    direction = 1  # The user's time is this times the one that `functions` take.
+
     def __init__(
         self,
         sde: Any,
@@ -137,6 +139,11 @@ class UserModel:
             self.functions[f"rate {k}"] = functools.partial(self.rate, jumps)
             self.functions[f"effect {k}"] = functools.partial(self.effect, jumps)
         bounds = getattr(sde, "bounds", None)
+        if isinstance(bounds, Bounds) and y0.is_complex():
+            raise ValueError(
+                "Bounds need a real state, since complex numbers have no order. Leave them out, "
+                "or write the model in its real and imaginary parts."
+            )
         self.domain = Domain(bounds, y0) if isinstance(bounds, Bounds) else None
         if self.domain:
             self.functions = {x: self.domain.confine(x, f) for x, f in self.functions.items()}
@@ -208,20 +215,20 @@ class UserModel:
                 f"event must return numbers of shape ({len(y)},), which are <= 0 where a path "
                 "is to stop. For example: lambda t, y: 1 - y[:, 0].abs()."
             )
-        return _tensor("event", value, y).reshape(-1, 1).expand(len(y), 1)
+        return _tensor("event", value, y.real).reshape(-1, 1).expand(len(y), 1)
 
     def rate(self, jumps: Jumps, t: Tensor, y: Tensor, *marks: Tensor) -> Tensor:
         rate = jumps.rate
         value = self._autocast.around(rate)(t, self._unflat(y)) if callable(rate) else rate
         if isinstance(value, numbers.Real):
-            return torch.full_like(y[:, :1], float(value))
+            return torch.full_like(y.real[:, :1], float(value))
         if not isinstance(value, Tensor) or value.shape not in ((), (1,), (len(y),), (len(y), 1)):
             found = tuple(value.shape) if isinstance(value, Tensor) else type(value).__name__
             raise ValueError(
                 f"The rate of jumps must be one number or have shape ({len(y)},), not {found}."
             )
         value = value if value.dim() else value.to(y.device)
-        return _tensor("rate", value, y).reshape(-1, 1).expand(len(y), 1)
+        return _tensor("rate", value, y.real).reshape(-1, 1).expand(len(y), 1)
 
     def effect(self, jumps: Jumps, t: Tensor, y: Tensor, marks: Tensor) -> Tensor:
         change = self._autocast.around(jumps.effect)(t, self._unflat(y), marks[:, : jumps.marks])
@@ -259,9 +266,14 @@ def _methods(sde: Any, names: Mapping[str, str]) -> dict[str, Callable[..., Any]
 
 
 def _tensor(name: str, value: Any, y: Tensor) -> Tensor:
-    if not isinstance(value, Tensor) or value.is_complex():
-        kind = value.dtype if isinstance(value, Tensor) else type(value).__name__
-        raise TypeError(f"{name} must return a real tensor, but it returned {kind}.")
+    if not isinstance(value, Tensor):
+        kind = "complex" if y.is_complex() else "real"
+        raise TypeError(
+            f"{name} must return a {kind} tensor, but it returned {type(value).__name__}."
+        )
+    if value.is_complex() and not y.is_complex():
+        hint = "Take .real or .abs()." if name in ("event", "rate") else "Or make y0 complex."
+        raise TypeError(f"{name} must return a real tensor, but it returned {value.dtype}. {hint}")
     if value.device != y.device:
         raise ValueError(f"{name} returned a tensor on {value.device}. Move it to {y.device}.")
     return value if value.dtype == y.dtype else value.to(y.dtype)
@@ -269,4 +281,4 @@ def _tensor(name: str, value: Any, y: Tensor) -> Tensor:
 
 def channels_of(sde: Any, t0: float, y0: Tensor) -> int:
     """The number of Brownian motions that drive `sde`."""
-    return UserModel(sde, y0).functions["g"](y0.new_tensor(t0), y0.clone()).shape[-1]
+    return UserModel(sde, y0).functions["g"](y0.real.new_tensor(t0), y0.clone()).shape[-1]

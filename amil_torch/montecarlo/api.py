@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -72,7 +73,7 @@ def estimate(
         raise TypeError("statistic must be a function of ys, such as lambda ys: ys[-1, :, 0].")
     y0 = validation.one_state(y0, sde)
     schedule = validation.schedule_of(ts, y0[None])
-    times = schedule.times[:, 0].to(schedule.given_as)
+    times = validation.direction_of(ts) * schedule.times[:, 0].to(schedule.given_as)
     if solver is None and dt is None and rmse is not None and schedule.span > 0:
         dt = schedule.span / _STEPS_ON_LEVEL_ZERO
     solver = chosen_solver(solver, ts, y0[None], dt)
@@ -110,7 +111,8 @@ def _summary(sampler: Sampler, bias: float | None) -> Estimate:
         warn(f"{failed} of {paths + failed} paths failed. The mean of the rest may be biased.")
 
     def tensor(values: Any) -> Tensor:
-        return torch.as_tensor(values, dtype=torch.float64, device="cpu")
+        dtype = torch.complex128 if np.iscomplexobj(values) else torch.float64
+        return torch.as_tensor(values, dtype=dtype, device="cpu")
 
     return Estimate(
         mean=tensor(sum(x.mean for x in tallies)),

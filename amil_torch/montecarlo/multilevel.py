@@ -45,7 +45,7 @@ def run(sampler: Sampler, rmse: float, budget: float) -> float:
 
 def _is_clear(level: Tally) -> bool:
     """Whether its mean stands out from its noise, and so says something of the bias."""
-    return bool(np.max(level.mean**2) > 9 * np.max(level.variance) / level.paths)
+    return bool(np.max(abs(level.mean) ** 2) > 9 * np.max(level.variance) / level.paths)
 
 
 def _new_levels(levels: Sequence[Tally], excess: float, steps_left: float) -> dict[int, int]:

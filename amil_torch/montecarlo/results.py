@@ -24,7 +24,7 @@ class Tally(NamedTuple):
     @staticmethod
     def of(samples: Array, failed: int, steps: int, warnings: list[str]) -> Tally:
         mean = samples.sum(0) / max(len(samples), 1)
-        squares = np.square(samples - mean).sum(0)
+        squares = np.square(abs(samples - mean)).sum(0)
         return Tally(len(samples), mean, squares, failed, steps, tuple(warnings))
 
     def merge(self, other: Tally) -> Tally:
@@ -34,7 +34,7 @@ class Tally(NamedTuple):
         return Tally(
             paths,
             self.mean + gap * share,
-            self.squares + other.squares + gap * gap * (self.paths * share),
+            self.squares + other.squares + np.square(abs(gap)) * (self.paths * share),
             self.failed + other.failed,
             self.steps + other.steps,
             self.warnings or other.warnings,
@@ -66,7 +66,10 @@ class Level(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Estimate:
-    """`mean` and `stderr` are float64 tensors, of the shape that the statistic has for one path."""
+    """`mean` and `stderr` are float64 tensors, of the shape that the statistic has for one path.
+
+    A complex statistic has a complex128 `mean`, and `stderr` covers both of its parts.
+    """
 
     mean: Tensor
     stderr: Tensor

@@ -127,17 +127,14 @@ class Experiment:
         """NaN for a failed path, even where the statistic would hide the failure."""
         with torch_threads(1):  # As on a worker, so that it rounds alike.
             values = self.statistic(solution.ys)
-        if (
-            not isinstance(values, Tensor)
-            or values.shape[:1] != (chunk.paths,)
-            or values.is_complex()
-        ):
+        if not isinstance(values, Tensor) or values.shape[:1] != (chunk.paths,):
             found = tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__
             raise ValueError(
-                f"statistic must map ys {tuple(solution.ys.shape)} to a real tensor of shape "
+                f"statistic must map ys {tuple(solution.ys.shape)} to a tensor of shape "
                 f"({chunk.paths}, ...), not {found}. For example: lambda ys: ys[-1, :, 0]."
             )
-        samples: Array = values.detach().cpu().double().numpy().copy(order="C")
+        wide = values.cpu().to(torch.promote_types(values.dtype, torch.float64))
+        samples: Array = wide.numpy(force=True).copy(order="C")
         samples[solution.status.cpu().numpy() != 0] = math.nan
         if self.on_failure == "raise" and not np.isfinite(samples).all():
             path = chunk.first_path + int(np.argwhere(~np.isfinite(samples))[0, 0])

@@ -67,6 +67,11 @@ def study(
             solver, if there is one.
         progress: Whether to show a progress bar. By default one appears after two seconds.
     """
+    if real_number("t_end", t_end) < 0:
+        raise ValueError(
+            f"t_end must be greater than 0, not {t_end!r}: a study runs forward, on [0, t_end]. "
+            "For decreasing times from T, study the drift -f(T - s, y) and the noise g(T - s, y)."
+        )
     y0, t_end = validation.one_state(y0, sde), real_number("t_end", t_end, above=0)
     steps = sorted({real_number("each of steps", h, above=0) for h in steps}, reverse=True)
     contenders = _labelled(solvers, max(steps, default=1))
@@ -159,12 +164,12 @@ class _Bench:
             ys = self._solve(source.with_step(width), marks).ys
         for doubt in doubts:
             warn(f"The study's reference is in doubt. {doubt}")
-        self.truth = dict(zip(marks, ys.double(), strict=True))
+        self.truth = dict(zip(marks, _widened(ys), strict=True))
         part = source.scheme if isinstance(source, FixedStep) else source
         return f"{type(part).__name__} at h = {width:.3g}"
 
     def _closed_form(self, exact: ClosedForm, marks: Sequence[int]) -> dict[int, Tensor]:
-        truth, width = {0: self.y0.double()}, self.lattice.width
+        truth, width = {0: _widened(self.y0)}, self.lattice.width
         whole = self.lattice.increment(0, 0)
         for first, last in itertools.pairwise(marks):
             piece = self.lattice.increment(first * width, last * width)
@@ -185,8 +190,8 @@ class _Bench:
             except ValueError as refusal:
                 return Row(label, h, "refused", note=str(refusal))
             truth = torch.stack([self.truth[mark] for mark in marks])
-            at_end = (alone.ys[-1] - truth[-1]).square().sum(1)
-            over_time = (watched.ys - truth).square().sum(2)
+            at_end = (alone.ys[-1] - truth[-1]).abs().square().sum(1)
+            over_time = (watched.ys - truth).abs().square().sum(2)
             limit = (_DIVERGED * float(truth.norm(dim=2).max())) ** 2
             if lost := int((~(torch.maximum(at_end, over_time.amax(0)) <= limit)).sum()):
                 return Row(label, h, "diverged", note=f"{lost} of {len(at_end)} paths diverged.")
@@ -208,6 +213,10 @@ class _Bench:
                 self._solve(solver, [0, self.lattice.cells], True, on_failure="mask").seconds
             )
         return min(times)
+
+
+def _widened(y: Tensor) -> Tensor:
+    return y.to(torch.promote_types(y.dtype, torch.float64))
 
 
 def _root_mean(squares: Tensor) -> tuple[float, float, float]:

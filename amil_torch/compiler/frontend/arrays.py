@@ -20,7 +20,7 @@ def array(nodes: Any, shape: Sequence[int] | None = None) -> Nodes:
     return result if shape is None else result.reshape(shape)
 
 
-def each(function: Callable[..., Node], *arrays: Any) -> Nodes:
+def each(function: Callable[..., Any], *arrays: Any) -> Nodes:
     return array(np.frompyfunc(function, len(arrays), 1)(*arrays))
 
 

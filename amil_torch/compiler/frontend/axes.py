@@ -21,13 +21,14 @@ _BROADCASTING = {"expand", "clone", "copy", "_to_copy", "detach", "fill", "zero"
 _BROADCASTING |= {"rsub", "softplus", "elu", "celu", "gelu", "leaky_relu", "hardtanh", "mish"}
 _BROADCASTING |= {"log_sigmoid_forward", "hardswish", "hardsigmoid", "floor_divide", "threshold"}
 _BROADCASTING |= {"softplus_backward", "elu_backward", "_prelu_kernel", "softshrink"}
+_BROADCASTING |= {"complex", "polar", "_conj", "_neg_view"}
 _REDUCTIONS = {"sum", "mean", "prod", "amax", "amin", "max", "min", "any", "all", "var", "std"}
 _REDUCTIONS |= {"linalg_vector_norm", "logsumexp", "argmax", "argmin", "median", "var_mean"}
 _ALONG_FIRST = {"slice", "select", "split", "split_with_sizes", "unbind", "cat", "stack"}
 _ALONG_FIRST |= {"index_select", "gather", "select_backward", "slice_backward"}
 _ALONG_LAST = {"cumsum", "cumprod", "_softmax", "_log_softmax", "sort", "linalg_cross", "glu"}
 _PRODUCTS = {"mm": "ik,kj,ij", "bmm": "bik,bkj,bij", "mv": "ik,k,i", "dot": "k,k,"}
-_PRODUCTS |= {"addmm": "ik,kj,ij", "baddbmm": "bik,bkj,bij", "addmv": "ik,k,i"}
+_PRODUCTS |= {"addmm": "ik,kj,ij", "baddbmm": "bik,bkj,bij", "addmv": "ik,k,i", "vdot": "k,k,"}
 _ON_MATRICES = {"tril", "triu", "linalg_cholesky_ex", "linalg_inv_ex", "linalg_matrix_exp"}
 _ON_MATRICES |= {"linalg_pinv", "_linalg_svd", "_linalg_eigh", "_linalg_det", "linalg_qr"}
 
@@ -122,6 +123,8 @@ class Axes:
             "t": self._permutation,
             "transpose": self._permutation,
             "permute": self._permutation,
+            "view_as_real": lambda: self._before_last(0),
+            "view_as_complex": lambda: self._before_last(1),
             "repeat": self._repeat,
             "index": self._index,
             "index_put": self._index,

@@ -101,6 +101,7 @@ ARITHMETIC: dict[str, Callable[..., Node]] = {
     "floor_divide": lambda a, b: _divide(a, b, "floor"),
     "remainder": _remainder,
     "neg": operator.neg,
+    "_neg_view": operator.neg,
     "abs": abs,
     "sign": sign,
     "sgn": sign,

@@ -16,7 +16,7 @@ from .tape import Bindings, Op, Operand, Tape, operands
 
 _LARGEST_SPARSITY_PATTERN = 4096
 _FEW_ROWS = 8
-_PRODUCTS = {"mul", "mm", "bmm", "mv", "dot", "addmm", "baddbmm", "addmv"}
+_PRODUCTS = {"mul", "mm", "bmm", "mv", "dot", "addmm", "baddbmm", "addmv", "vdot"}
 _identities = itertools.count()
 
 
@@ -65,7 +65,8 @@ def _layout(tape: Tape) -> _Layout | Obstacle:
     row_tape = Tape(one_row(tape.arguments), ops, one_row(tape.outputs), tape.literals)
     others = [op.args for op in ops if op.name not in _PRODUCTS]
     signed = frozenset(x.source for x in operands(others) if x.kind == "input")
-    return _Layout(row_tape, _identity(row_tape), tuple(inputs), signed, sum(map(_work, ops)))
+    work = sum(_work(op) * (2 if op.is_complex else 1) for op in ops)
+    return _Layout(row_tape, _identity(row_tape), tuple(inputs), signed, work)
 
 
 def _work(op: Op) -> int:
@@ -83,6 +84,7 @@ class Input(NamedTuple):
     tensor: Tensor  # With one more axis in front, if each row has its own.
     per_row: bool
     zeros: bytes  # Marks the entries that are compiled as the constant 0.
+    paired: bool  # It stands for a complex tensor, whose parts lie along its last axis.
 
 
 class Program:
@@ -97,8 +99,11 @@ class Program:
             tensor, per_row = bindings.tensors[slot], False
             if axis is not None:
                 tensor, per_row = _rows(tensor, axis, batch, slot in bindings.expanded_by_user)
+            if paired := tensor.is_complex() and tensor.layout == torch.strided:
+                with torch.enable_grad():
+                    tensor = torch.view_as_real(tensor.resolve_conj())
             zeros = b"" if per_row else _zeros(tensor, i in layout.signed)
-            self.inputs.append(Input(f"{prefix}.{slot}.{axis}", tensor, per_row, zeros))
+            self.inputs.append(Input(f"{prefix}.{slot}.{axis}", tensor, per_row, zeros, paired))
         kinds = tuple((x.name, x.per_row, x.zeros, x.tensor.requires_grad) for x in self.inputs)
         self.key: Hashable = (layout.identity, kinds)
 
@@ -136,6 +141,10 @@ class Program:
         """The only output, by torch, for arguments that all have one more axis in front."""
         pairs = zip(self.inputs, self._accumulators, strict=True)
         inputs = [tensors.get(x.name, wide).to(x.tensor.dtype) for x, wide in pairs]
+        inputs = [
+            torch.view_as_complex(tensor) if x.paired else tensor
+            for x, tensor in zip(self.inputs, inputs, strict=True)
+        ]
         in_dims = (0, [0 if x.per_row else None for x in self.inputs])
         one_row = functools.partial(run_tape, self._layout.tape, self.scalars)
         result: Tensor = torch.vmap(one_row, in_dims)(list(arguments), inputs)
@@ -185,6 +194,8 @@ def _run(op: Op, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
             return args[0].expand(shape)
         case "repeat":
             return args[0].repeat(repeats(op))
+        case "_neg_view":  # vmap has no rule for it.
+            return -args[0]
         case "select_backward" | "slice_backward":
             return op.func(args[0], shape, *args[2:])
     if assigns_under_mask(op):  # vmap has no rule for an index that is a mask.

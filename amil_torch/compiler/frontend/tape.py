@@ -52,6 +52,10 @@ class Op(NamedTuple):
     results: tuple[Operand, ...]
     mutates: bool = False
 
+    @property
+    def is_complex(self) -> bool:
+        return any(x.dtype.is_complex for x in operands((self.args, self.results)))
+
     def option(self, name: str, default: Any = None) -> Any:
         position = _positions(self.func).get(name, len(self.args))
         return (
@@ -64,6 +68,10 @@ class Op(NamedTuple):
 @functools.cache
 def _positions(func: Any) -> dict[str, int]:
     return {argument.name: i for i, argument in enumerate(func._schema.arguments)}
+
+
+def is_continuous(dtype: torch.dtype) -> bool:
+    return dtype.is_floating_point or dtype.is_complex
 
 
 def operands(args: Sequence[Any]) -> Iterator[Operand]:
@@ -163,7 +171,7 @@ class Analysis:
         for call in self.recorder.calls[span]:
             lost = [seen for seen in call.reads if not call.results or seen in aliases]
             if any(map(self._varies, (*lost, *call.deciding_shape))):
-                floating = any(seen.dtype.is_floating_point for seen in lost)
+                floating = any(is_continuous(seen.dtype) for seen in lost)
                 found.append(Leak(self.sources([*lost, *call.deciding_shape]), floating))
         return found
 
@@ -242,7 +250,7 @@ class Analysis:
 
     def _constant(self, seen: Seen, op: str) -> Operand:
         slot, small = self.bindings.tensor_slot(seen), seen.tensor.numel() <= _LARGEST_INDEX
-        if op in _INDEXING and small and not seen.dtype.is_floating_point:
+        if op in _INDEXING and small and not is_continuous(seen.dtype):
             entries = tuple(seen.tensor.flatten().tolist())
             return self._new("index", seen, entries)._replace(slot=slot)
         if seen.storage in self._expanded:

@@ -17,16 +17,17 @@ from ..ir.graph import BOOL, I64, Node, apply, const, select, sqrt
 from ..ir.opcodes import Opcode
 from .arrays import Nodes, array, each
 from .axes import assigns_under_mask, permutation
+from .pairs import Pair, choose, convert, view_as_complex, view_as_real
 from .program import repeats
 from .tape import Op
 
 
 def _zeros(op: Op) -> Nodes:
-    return np.full(op.results[0].shape, const(0, op.results[0].dtype), dtype=object)
+    return np.full(op.results[0].shape, convert(0, op.results[0].dtype), dtype=object)
 
 
 def _typed(op: Op, x: Nodes) -> Nodes:
-    return each(lambda node: node.to(op.results[0].dtype), x)
+    return each(lambda node: convert(node, op.results[0].dtype), x)
 
 
 def _at(dim: int, rank: int, index: Any) -> tuple[Any, ...]:
@@ -40,7 +41,8 @@ def _reduction(combine: Callable[[Op, list[Node]], Any]) -> Callable[..., Any]:
         moved = np.moveaxis(x, dims, range(-len(dims), 0)) if x.ndim else x
         lines = moved.reshape(math.prod(op.results[0].shape), -1)
         dtype = x.flat[0].dtype if op.name.startswith("arg") else op.results[0].dtype
-        values = [combine(op, [node.to(dtype) for node in line]) for line in lines]
+        dtype = dtype.to_complex() if op.is_complex else dtype  # Also for a norm, which is real.
+        values = [combine(op, [convert(node, dtype) for node in line]) for line in lines]
         columns = array(values, (len(values), -1)).T
         return [c.reshape(r.shape) for c, r in zip(columns, op.results, strict=False)]
 
@@ -85,17 +87,17 @@ def _extremes(which: Opcode) -> dict[str, Callable[..., Any]]:
     }
 
 
-def _norm(op: Op, line: list[Node]) -> Node:
+def _norm(op: Op, line: list[Any]) -> Node:
     order = op.option("ord", 2)
     sizes = list(map(abs, line))
     if order == 0:
-        return _total([node.to(BOOL).to(node.dtype) for node in line])
+        return _total([size.to(BOOL).to(size.dtype) for size in sizes])
     if len(line) == 1 or order == 1:
         return _total(sizes)
     if math.isinf(order):
         return _shared_extreme(Opcode.MAX if order > 0 else Opcode.MIN, sizes)
     if order == 2:
-        return sqrt(_total([node * node for node in line]))
+        return sqrt(_total([x.square_norm() if isinstance(x, Pair) else x * x for x in line]))
     return apply(Opcode.POW, _total([apply(Opcode.POW, size, order) for size in sizes]), 1 / order)
 
 
@@ -174,7 +176,7 @@ def _index_put(op: Op, x: Nodes, indices: Any, values: Nodes, accumulate: bool =
     if assigns_under_mask(op):
         mask = indices[0]
         mask = mask if mask.dtype == object else each(lambda entry: const(entry, BOOL), mask)
-        return each(select, mask, values, x)
+        return each(choose, mask, values, x)
     result = x.copy()
     if accumulate:
         np.add.at(result, _key(indices), values)
@@ -224,7 +226,10 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "index_select": lambda op, x, dim, index: np.take(x, index.reshape(-1), dim),
     **dict.fromkeys(("mm", "bmm", "mv", "dot"), lambda op, a, b: a @ b),
     **dict.fromkeys(("addmm", "baddbmm", "addmv"), _add_product),
+    "vdot": lambda op, a, b: (each(Pair.conj, a) if op.is_complex else a) @ b,
     "linalg_cross": _cross,
+    "view_as_real": lambda op, x: view_as_real(x),
+    "view_as_complex": lambda op, x: view_as_complex(x),
     "sum": _reduction(lambda op, line: _total(line)),
     "mean": _reduction(lambda op, line: _total(line) / len(line)),
     "prod": _reduction(lambda op, line: functools.reduce(operator.mul, line)),
@@ -242,3 +247,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "_log_softmax": lambda op, x, dim, _: x - _along(lambda line: [_logsumexp(line)], x, dim),
     "native_layer_norm": _layer_norm,
 }
+
+# The others only move, add and multiply their entries, which may as well be pairs.
+REAL_ONLY = {"any", "all", *_extremes(Opcode.MAX), *_extremes(Opcode.MIN), "var", "std"}
+REAL_ONLY |= {"logsumexp", "_softmax", "_log_softmax", "native_layer_norm"}

@@ -40,6 +40,7 @@ _FIXED_SHAPE = _names("""
     cumsum cumprod sort _softmax _log_softmax native_layer_norm native_batch_norm
     rsub floor_divide softplus softplus_backward elu elu_backward celu gelu leaky_relu hardtanh
     mish log_sigmoid_forward hardswish hardsigmoid threshold softshrink _prelu_kernel glu
+    complex polar vdot
 """)
 
 

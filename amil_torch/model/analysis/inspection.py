@@ -75,7 +75,7 @@ class Inspection:
     def __init__(
         self, user: UserModel, t0: Tensor, later: Tensor, y0: Tensor, distrust: str | None = None
     ) -> None:
-        self._roots = user.sde, user.user_event
+        self._roots, self._direction = (user.sde, user.user_event), user.direction
         _initialise_lazy_modules(user, t0, y0)
         on_copies = {name: _on_a_copy(function) for name, function in user.functions.items()}
         self.marks = _example_marks(user, y0)
@@ -122,11 +122,11 @@ class Inspection:
             try:
                 if self._run.holds_at(name, t, y):
                     continue
-                reason = f"{name} departs from its trace at t = {float(t):.6g}"
+                reason = f"{name} departs from its trace"
             except Exception as error:
-                reason = f"{name} or its trace raised {error!r} at t = {float(t):.6g}"
+                reason = f"{name} or its trace raised {error!r}"
             draws.restore()
-            return reason
+            return f"{reason} at t = {self._direction * float(t):.6g}"
         return None
 
     def still_holds_its_parameters(self) -> bool:

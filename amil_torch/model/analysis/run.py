@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...compiler.frontend.program import run_tape
 from ...compiler.frontend.recorder import Call, Recorder, Seen
-from ...compiler.frontend.tape import Analysis
+from ...compiler.frontend.tape import Analysis, is_continuous
 
 TIME, STATE = 1, 2  # The arguments, as bits of `Analysis.sources`.
 
@@ -86,13 +86,13 @@ class Run:
     def _real_calls(self, name: str) -> list[Call]:
         """The calls behind an output, apart from those whose results can have no derivative."""
         calls = self.analysis.live_calls([self.outputs[name]])
-        return [call for call in calls if call.results[0].dtype.is_floating_point]
+        return [call for call in calls if is_continuous(call.results[0].dtype)]
 
     def _resolution(self) -> float:
         """The rounding error of the coarsest type in use, which autocast makes far larger."""
         dtypes = {x.dtype for tape in self.tapes.values() for op in tape.ops for x in op.results}
         dtypes |= {seen.dtype for seen in self.recorder.arguments}
-        return max(torch.finfo(dtype).eps for dtype in dtypes if dtype.is_floating_point)
+        return max(torch.finfo(dtype).eps for dtype in dtypes if is_continuous(dtype))
 
     def holds_at(self, name: str, t: Tensor, y: Tensor) -> bool:
         """Whether a tape gives what its function does."""

@@ -1,0 +1,59 @@
+"""Complex states, as a real solve in which each coordinate's two parts lie side by side."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+import re
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..errors import SolveError
+from ..model.user import UserModel
+from ..solution import Solution
+from .request import Request, Solve
+
+
+def in_real_parts(solve: Solve, request: Request, user: UserModel) -> Solution:
+    if request.logqp:
+        raise ValueError(
+            "logqp=True needs a real state: real noise moves a complex one along g only, so the "
+            "divergence is in general infinite. Write the model in its real and imaginary parts."
+        )
+    diagonal, shape = user.noise_type == "diagonal", request.y0.shape[1:]
+    real = copy.copy(user)
+    real.functions = {name: _on_parts(name, f, diagonal) for name, f in user.functions.items()}
+    real.noise_type = "general" if diagonal else user.noise_type
+    try:
+        solution = solve(dataclasses.replace(request, y0=_parts(request.y0.flatten(1))), real)
+    except SolveError as error:
+        if error.state is not None:
+            error.state = z = _joined(error.state)
+            shown = ", ".join(f"{x:.6g}" for x in z[:4].tolist()) + (", ..." if len(z) > 4 else "")
+            error.args = (re.sub(r"\[.*?\]", f"[{shown}]", str(error), count=1),)
+        raise
+    steps = solution.steps
+    steps = steps and steps._replace(y=_joined(steps.y).unflatten(2, shape))
+    return dataclasses.replace(solution, ys=_joined(solution.ys).unflatten(2, shape), steps=steps)
+
+
+def _on_parts(name: str, function: Callable[..., Tensor], diagonal: bool) -> Callable[..., Tensor]:
+    def on_parts(t: Tensor, y: Tensor, *marks: Tensor) -> Tensor:
+        value = function(t, _joined(y), *marks)
+        if name == "g" and diagonal:  # One Brownian motion drives both parts of a coordinate.
+            return _parts(torch.diag_embed(value))
+        return _parts(value) if value.is_complex() else value  # Events and rates are real.
+
+    return on_parts
+
+
+def _parts(z: Tensor) -> Tensor:
+    """From (batch, d, ...) to (batch, 2d, ...)."""
+    return torch.view_as_real(z.resolve_conj()).movedim(-1, 2).flatten(1, 2)
+
+
+def _joined(y: Tensor) -> Tensor:
+    """From (..., 2d) to (..., d). A view would need an even stride, which a slice may not have."""
+    return torch.complex(*y.unflatten(-1, (y.shape[-1] // 2, 2)).unbind(-1))

@@ -1,0 +1,197 @@
+"""A complex number as a pair of graph nodes, so that the graph itself is real.
+
+Pairs have the operators of nodes, so arrays hold them and most lowerings serve them unchanged.
+A part that is the constant 0 folds away, as in `1j * z` or a product with a sparse operator.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..ir.graph import BOOL, Node, apply, const, select, sqrt, stop_gradient
+from ..ir.opcodes import Opcode
+from .arrays import Nodes, each
+from .pointwise import ARITHMETIC
+
+_LARGEST_PRODUCT = 64
+
+
+class Pair:
+    __slots__ = ("imag", "real")
+
+    def __init__(self, real: Node, imag: Node) -> None:
+        self.real, self.imag = real, imag
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.real.dtype.to_complex()
+
+    def like(self, value: Pair | Node | complex) -> Pair:
+        return convert(value, self.dtype)  # type: ignore[no-any-return]
+
+    def __add__(self, other: Pair | complex) -> Pair:
+        other = self.like(other)
+        return Pair(self.real + other.real, self.imag + other.imag)
+
+    def __sub__(self, other: Pair | complex) -> Pair:
+        other = self.like(other)
+        return Pair(self.real - other.real, self.imag - other.imag)
+
+    def __mul__(self, other: Pair | Node | complex) -> Pair:
+        other = self.like(other)
+        return Pair(
+            self.real * other.real - self.imag * other.imag,
+            self.real * other.imag + self.imag * other.real,
+        )
+
+    def __truediv__(self, other: Pair | Node | complex) -> Pair:
+        other = self.like(other)
+        if other.imag.is_const(0):
+            return Pair(self.real / other.real, self.imag / other.real)
+        scale = other._scale()
+        unit = other / scale
+        return self * unit.conj() / (unit.square_norm() * scale)
+
+    def __rtruediv__(self, other: complex) -> Pair:
+        return self.like(other) / self
+
+    def __neg__(self) -> Pair:
+        return Pair(-self.real, -self.imag)
+
+    def __abs__(self) -> Node:
+        scale = self._scale()
+        return scale * sqrt((self / scale).square_norm())
+
+    def _scale(self) -> Node:
+        """A divisor after which the squares of the parts neither overflow nor vanish."""
+        size = stop_gradient(apply(Opcode.MAX, abs(self.real), abs(self.imag)))
+        return select((size > 0) & (size < math.inf), size, 1)
+
+    def square_norm(self) -> Node:
+        return self.real * self.real + self.imag * self.imag
+
+    def conj(self) -> Pair:
+        return Pair(self.real, -self.imag)
+
+    def eq(self, other: Pair | complex) -> Node:
+        other = self.like(other)
+        return self.real.eq(other.real) & self.imag.eq(other.imag)
+
+
+def convert(value: Pair | Node | complex, dtype: torch.dtype) -> Any:
+    """A node or a pair of this type, by torch's rules for casts."""
+    if isinstance(value, Node):
+        return (
+            Pair(value.to(dtype.to_real()), _zero(dtype)) if dtype.is_complex else value.to(dtype)
+        )
+    if dtype.is_complex:
+        return Pair(convert(value.real, dtype.to_real()), convert(value.imag, dtype.to_real()))
+    if isinstance(value, Pair):
+        return ~value.eq(0) if dtype == BOOL else value.real.to(dtype)
+    return const(value.real if isinstance(value, complex) else value, dtype)
+
+
+def _zero(dtype: torch.dtype) -> Node:
+    return const(0, dtype.to_real())
+
+
+def choose(condition: Node, a: Any, b: Any) -> Any:
+    """`select`, for two nodes or two pairs."""
+    if not isinstance(a, Pair):
+        return select(condition, a, b)
+    return Pair(select(condition, a.real, b.real), select(condition, a.imag, b.imag))
+
+
+def view_as_complex(x: Nodes) -> Nodes:
+    return each(Pair, x[..., 0], x[..., 1])
+
+
+def view_as_real(x: Nodes) -> Nodes:
+    return np.stack([each(lambda z: z.real, x), each(lambda z: z.imag, x)], -1)
+
+
+def _polar(size: Node, angle: Node) -> Pair:
+    return Pair(size * apply(Opcode.COS, angle), size * apply(Opcode.SIN, angle))
+
+
+def _angle(z: Pair) -> Node:
+    return apply(Opcode.ATAN2, z.imag, z.real)
+
+
+def _exp(z: Pair) -> Pair:
+    return _polar(apply(Opcode.EXP, z.real), z.imag)
+
+
+def _log(z: Pair) -> Pair:
+    return Pair(apply(Opcode.LOG, abs(z)), _angle(z))
+
+
+def _sqrt(z: Pair) -> Pair:
+    """The larger part comes first, so that nothing cancels."""
+    left, below = z.real < 0, (z.imag < 0) | (1 / z.imag < 0)  # The cut has -0.0 below it.
+    large = sqrt(0.5 * (abs(z) + select(left, -z.real, z.real)))
+    small = 0.5 * z.imag / select(large.eq(0), 1, large)
+    turned = Pair(small, large)
+    return choose(left, choose(below, -turned, turned), Pair(large, small))
+
+
+def _power(z: Pair, w: Pair) -> Pair:
+    n = w.real.attr if w.real.op == Opcode.CONST and w.imag.is_const(0) else math.nan
+    if n.is_integer() and abs(n) <= _LARGEST_PRODUCT:
+        return _integer_power(z, int(n)) if n >= 0 else 1 / _integer_power(z, -int(n))
+    zero = z.eq(0)
+    return choose(zero, z.like(w.eq(0)), _exp(w * _log(choose(zero, z.like(1), z))))  # type: ignore[no-any-return]
+
+
+def _integer_power(z: Pair, n: int) -> Pair:
+    return z.like(1) if n == 0 else _integer_power(z * z, n // 2) * (z if n % 2 else 1)
+
+
+def _hyperbolic(first: Opcode, second: Opcode, z: Pair) -> Pair:
+    turn = _polar(z.real.like(1), z.imag)
+    return Pair(apply(first, z.real) * turn.real, apply(second, z.real) * turn.imag)
+
+
+def _tanh(z: Pair) -> Pair:
+    a, b = apply(Opcode.TANH, z.real), apply(Opcode.TAN, z.imag)
+    return Pair(a, b) / Pair(a.like(1), a * b)
+
+
+def _sign(z: Pair) -> Pair:
+    return choose(z.eq(0), z.like(0), z / select(z.eq(0), 1, abs(z)))  # type: ignore[no-any-return]
+
+
+_BY_OPERATORS = {"add", "sub", "rsub", "mul", "div", "neg", "_neg_view", "abs", "reciprocal"}
+_BY_OPERATORS |= {"lerp", "addcmul", "addcdiv", "copy", "fill", "zero", "clone", "_to_copy"}
+
+# The elementwise operations with a complex operand or result. All operands but masks are pairs.
+POINTWISE: dict[str, Callable[..., Any]] = {
+    **{name: ARITHMETIC[name] for name in _BY_OPERATORS},
+    **dict.fromkeys(("_conj", "_conj_physical", "conj_physical"), Pair.conj),
+    "complex": lambda a, b: Pair(a.real, b.real),
+    "polar": lambda size, angle: _polar(size.real, angle.real),
+    "angle": _angle,
+    "sgn": _sign,
+    "exp": _exp,
+    "log": _log,
+    "sqrt": _sqrt,
+    "rsqrt": lambda z: 1 / _sqrt(z),
+    "pow": _power,
+    "sinh": lambda z: _hyperbolic(Opcode.SINH, Opcode.COSH, z),
+    "cosh": lambda z: _hyperbolic(Opcode.COSH, Opcode.SINH, z),
+    "tanh": _tanh,
+    "sin": lambda z: _hyperbolic(Opcode.SINH, Opcode.COSH, z * 1j) * -1j,
+    "cos": lambda z: _hyperbolic(Opcode.COSH, Opcode.SINH, z * 1j),
+    "tan": lambda z: _tanh(z * 1j) * -1j,
+    "where": choose,
+    "masked_fill": lambda z, mask, value: choose(mask, value, z),
+    "detach": lambda z: Pair(stop_gradient(z.real), stop_gradient(z.imag)),
+    "eq": Pair.eq,
+    "ne": lambda a, b: ~a.eq(b),
+    "isnan": lambda z: ~z.eq(z),
+}
