@@ -163,6 +163,15 @@ def test_a_failure_shows_the_complex_state():
     assert caught.value.state.tolist() == [1 + 2j]
 
 
+def test_large_diagonal_noise_warns_of_its_cost_unless_the_scheme_is_cheap():
+    z0 = torch.ones(2, 33, dtype=C128)
+    with pytest.warns(amil.AmilWarning, match="cost grows"):
+        amil.solve(geometric(), z0, [0, 0.1], amil.FixedStep("milstein", 0.1))
+    lattice, w = brownian(2, 33, 1)
+    found = amil.solve(geometric(), z0, [0, 1], amil.FixedStep("euler", 1), lattice)
+    assert_close(found.ys[-1], 1 + MU + SIGMA * w)
+
+
 def test_an_empty_batch():
     assert amil.solve(geometric(), start(0, 1, 2), [0, 1]).ys.shape == (2, 0, 2)
 

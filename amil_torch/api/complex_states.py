@@ -10,10 +10,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..errors import SolveError
+from ..errors import SolveError, warn
 from ..model.user import UserModel
 from ..solution import Solution
+from ..stepping.dynamics import Dynamics
 from .request import Request, Solve
+
+_MOST_CHEAP_CHANNELS = 32
 
 
 def in_real_parts(solve: Solve, request: Request, user: UserModel) -> Solution:
@@ -37,6 +40,18 @@ def in_real_parts(solve: Solve, request: Request, user: UserModel) -> Solution:
     steps = solution.steps
     steps = steps and steps._replace(y=_joined(steps.y).unflatten(2, shape))
     return dataclasses.replace(solution, ys=_joined(solution.ys).unflatten(2, shape), steps=steps)
+
+
+def warn_of_cost(user: UserModel, dynamics: Dynamics) -> None:
+    """Milstein's term takes a product with the Jacobian of g for each column of the matrix."""
+    model, as_matrix = dynamics.model, user.noise_type != user.sde.noise_type
+    differentiated = model.structure.varies and (dynamics.solver.uses_area or model.stratonovich)
+    if as_matrix and differentiated and model.m > _MOST_CHEAP_CHANNELS:
+        warn(
+            f"Diagonal noise on {model.m} complex coordinates is solved as a matrix, and g depends "
+            "on the state, so a step's cost grows as d³. For d², at strong order 1/2, solve the "
+            'Itô form with the scheme "euler".'
+        )
 
 
 def _on_parts(name: str, function: Callable[..., Tensor], diagonal: bool) -> Callable[..., Tensor]:

@@ -21,7 +21,7 @@ from ..stepping.dynamics import Dynamics
 from ..stepping.state import Outcome, State
 from ..transforms import without_autocast
 from . import diagnosis, packing, validation
-from .complex_states import in_real_parts
+from .complex_states import in_real_parts, warn_of_cost
 from .preparation import prepare
 from .request import Request, Solve
 from .reverse_time import in_reverse
@@ -76,6 +76,7 @@ def _solve(
     if not len(request.y0):
         return packing.empty(request, schedule, seed)
     dynamics, first_path, why_shared, trainable = prepare(request, user, schedule, seed, distrust)
+    warn_of_cost(user, dynamics)
     start = dynamics.start(request.y0.flatten(1).clone(), first_path)
     distorted = diagnosis.check_schemes(dynamics, start.place, start.y)
     choose = functools.partial(

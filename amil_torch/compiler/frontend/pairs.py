@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -83,6 +83,9 @@ class Pair:
         return self.real.eq(other.real) & self.imag.eq(other.imag)
 
 
+Entry = TypeVar("Entry", Node, Pair)
+
+
 def convert(value: Pair | Node | complex, dtype: torch.dtype) -> Any:
     """A node or a pair of this type, by torch's rules for casts."""
     if isinstance(value, Node):
@@ -100,7 +103,7 @@ def _zero(dtype: torch.dtype) -> Node:
     return const(0, dtype.to_real())
 
 
-def choose(condition: Node, a: Any, b: Any) -> Any:
+def choose(condition: Node, a: Entry, b: Entry) -> Entry:
     """`select`, for two nodes or two pairs."""
     if not isinstance(a, Pair):
         return select(condition, a, b)
@@ -145,7 +148,7 @@ def _power(z: Pair, w: Pair) -> Pair:
     if n.is_integer() and abs(n) <= _LARGEST_PRODUCT:
         return _integer_power(z, int(n)) if n >= 0 else 1 / _integer_power(z, -int(n))
     zero = z.eq(0)
-    return choose(zero, z.like(w.eq(0)), _exp(w * _log(choose(zero, z.like(1), z))))  # type: ignore[no-any-return]
+    return choose(zero, z.like(w.eq(0)), _exp(w * _log(choose(zero, z.like(1), z))))
 
 
 def _integer_power(z: Pair, n: int) -> Pair:
@@ -163,7 +166,7 @@ def _tanh(z: Pair) -> Pair:
 
 
 def _sign(z: Pair) -> Pair:
-    return choose(z.eq(0), z.like(0), z / select(z.eq(0), 1, abs(z)))  # type: ignore[no-any-return]
+    return choose(z.eq(0), z.like(0), z / select(z.eq(0), 1, abs(z)))
 
 
 _BY_OPERATORS = {"add", "sub", "rsub", "mul", "div", "neg", "_neg_view", "abs", "reciprocal"}
