@@ -2,7 +2,8 @@
 
     dS = r S dt + √V S dW₁,    dV = κ V (θ - V) dt + ε V^(3/2) (ρ dW₁ + √(1 - ρ²) dW₂)
 
-The variance is superlinear, and the noise does not commute.
+The variance is superlinear, and the noise does not commute. Bounds keep the variance at or above
+zero, so the model takes a plain square root.
 """
 
 import math
@@ -26,13 +27,14 @@ def prices(parameters):
 
     def g(t, y):
         s, v = y.unbind(1)
-        root = v.clamp(min=1e-12).sqrt()
+        root = v.sqrt()
         spread = epsilon * v * root
         entries = [root * s, torch.zeros_like(s), rho * spread, (1 - rho**2).sqrt() * spread]
         return torch.stack(entries, 1).view(-1, 2, 2)
 
     y0 = torch.stack([s0, v0]).expand(PATHS, 2)
-    ys = amil.sdeint(amil.SDE(f, g, "general"), y0, [0, 1], dt=2**-7, options={"seed": 0})
+    sde = amil.SDE(f, g, "general", bounds=amil.Bounds(lower=[-math.inf, 0]))
+    ys = amil.sdeint(sde, y0, [0, 1], dt=2**-7, options={"seed": 0})
     return math.exp(-RATE) * (ys[-1, :, :1] - strikes).clamp(min=0).mean(0)
 
 

@@ -86,7 +86,7 @@ def test_leaving_the_domain(engine):
     sde = amil.SDE(lambda t, y: -torch.ones_like(y), lambda t, y: 0.01 * y.sqrt())
     options = {"ts": [0, 0.25, 1], "solver": default(0.01), "seed": 0, "engine": engine}
     y0 = double([[5], [0.505], [7]])
-    with pytest.raises(amil.SolveError, match=r"Path 11 .* t = 0\.5.*domain") as caught:
+    with pytest.raises(amil.SolveError, match=r"Path 11 .* t = 0\.5.*domain.*Bounds") as caught:
         amil.solve(sde, y0, first_path=10, **options)
     assert (caught.value.path, caught.value.time) == (11, pytest.approx(0.51, abs=0.015))
     assert -0.02 < caught.value.state < 0

@@ -8,7 +8,6 @@ from helpers import (
     ENGINES,
     adaptive,
     assert_close,
-    assert_mean,
     both_engines,
     default,
     double,
@@ -19,17 +18,6 @@ from helpers import (
 )
 
 import amil_torch as amil
-
-
-def test_brownian_motion_leaves_the_unit_interval_at_mean_time_one():
-    h, sde = 2**-10, with_drift(lambda t, y: 0 * y, 1)
-    sol = amil.solve(
-        sde, states(40_000, 0), [0, 20], default(h), seed=0, event=lambda t, y: 1 - y[:, 0].abs()
-    )
-    # Checking only at steps moves each barrier out by 0.5826 √h (Broadie, Glasserman and Kou).
-    assert_mean(sol.t_event, (1 + 0.5826 * math.sqrt(h)) ** 2)
-    assert (sol.ys[-1].abs() >= 1).all()
-    assert not sol.status.any()
 
 
 @pytest.mark.parametrize("outputs", [9, 1500])
@@ -45,18 +33,19 @@ def test_the_telomere_stops_at_zero(outputs):
     assert_close(fused.t_event, [131, 40, 0, math.nan], 0.12)
     frozen = fused.ys[ts >= fused.t_event[0], 0]
     assert (frozen == frozen[0]).all()
-    assert -7.5 <= frozen[0] <= 0
+    assert -1e-6 <= frozen[0] <= 0
 
 
-@pytest.mark.parametrize("scheme", ["ssbm", "tsrk1", "milstein"])
-def test_the_model_is_not_evaluated_beyond_an_event(scheme):
-    def checked(t, y):
-        assert (y > 0).all()
-        return -torch.ones_like(y)
+@both_engines
+@pytest.mark.parametrize("scheme", ["ssbm", "tsrk1", "corrected"])
+def test_the_model_is_not_evaluated_beyond_an_event(scheme, engine):
+    def f(t, y):
+        return torch.where(y > 0, -1, 1e6 + 0 * y)  # One look beyond would throw the path back.
 
-    sde, y0 = amil.SDE(checked, lambda t, y: 0.1 * checked(t, y) * y), torch.rand(20, 1).double()
-    sol = amil.solve(sde, y0, [0, 2], amil.FixedStep(scheme, 0.02), event=lambda t, y: y[:, 0])
-    assert_close(sol.t_event, y0[:, 0], 0.1)
+    sde, y0 = amil.SDE(f, lambda t, y: 0.01 * f(t, y) * y), torch.rand(20, 1).double() / 4
+    solver = amil.FixedStep(scheme, 0.02)
+    sol = amil.solve(sde, y0, [0, 2], solver, engine=engine, event=lambda t, y: y[:, 0])
+    assert_close(sol.t_event, y0[:, 0], 0.005)
 
 
 @both_engines

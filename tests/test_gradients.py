@@ -211,10 +211,11 @@ def test_gradients_of_stopped_paths_agree():
     sde = amil.SDE(lambda t, y: -rate * (1 + y), lambda t, y: 0.3 * rate * y.sqrt())
     options = {"seed": 0, "event": lambda t, y: y[:, 0] - 0.05}
     ts = torch.linspace(0, 0.5, 8)
-    found = [
-        gradients(amil.solve(sde, y0, ts, default(0.02), **options, **m).ys, inputs)
-        for m in MODES.values()
-    ]
+    with pytest.warns(amil.AmilWarning, match="Noise crosses"):
+        found = [
+            gradients(amil.solve(sde, y0, ts, default(0.02), **options, **m).ys, inputs)
+            for m in MODES.values()
+        ]
     assert found[0].isfinite().all()
     assert_close(found[1], found[0], 1e-9)
     assert_close(found[2], found[0], 1e-9)

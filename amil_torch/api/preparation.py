@@ -99,10 +99,10 @@ def _rules(model: Coefficients, batch: int) -> list[type[Rule]]:
     has_roots = model.inspection.g_is_singular and model.structure.varies
     needed = {
         Integral: model.has("integrand"),
-        Outliers: model.differentiable and has_roots and batch >= FEWEST_PATHS,
         NaturalBounds: model.domain and model.domain.natural,
-        Reflection: model.domain and model.domain.reflecting,
+        Outliers: model.differentiable and has_roots and batch >= FEWEST_PATHS,
         Event: model.has("event"),
+        Reflection: model.domain and model.domain.reflecting,
         JumpTimes: model.marks,
     }
     return [rule for rule, wanted in needed.items() if wanted]

@@ -12,6 +12,8 @@ from torch import Tensor
 
 Function = Callable[..., Tensor]
 
+_NEAR = 5  # Standard deviations of a step.
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Bounds:
@@ -61,6 +63,13 @@ class Walls(NamedTuple):
         below = x - self.lower <= self.upper - x
         one = torch.ones_like(x)
         return torch.where(below, self.lower, self.upper), torch.where(below, one, -one)
+
+    def distance(self, x: Tensor) -> Tensor:
+        return (x - self.nearest(x)[0]).abs()
+
+    def near(self, y: Tensor, variances: Tensor) -> Tensor:
+        """Which of these coordinates a step from y may bring to a bound."""
+        return self.distance(self.take(y)) ** 2 <= _NEAR**2 * self.take(variances)
 
     def take(self, y: Tensor) -> Tensor:
         return y if len(self.coordinates) == y.shape[1] else y[:, self.coordinates]

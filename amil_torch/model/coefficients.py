@@ -81,6 +81,15 @@ class Coefficients:
     def reads_time(self, name: str) -> bool:
         return name in self.inspection.timed or not self.inspection.traceable
 
+    def rounding(self, t: Tensor) -> Tensor:
+        """Enough to change a time in the model's precision."""
+        limits = torch.finfo(self.dtype)
+        return limits.eps * t.abs() + limits.tiny
+
+    def start_time(self, t: Tensor) -> Tensor:
+        """A step from a breakpoint belongs to the later side, whichever the model gives it to."""
+        return t + self.rounding(t) if self.has_breakpoints else t
+
     def replayed_on(self, tensors: Mapping[str, Tensor]) -> Coefficients:
         """A copy that replays the model's programs on these inputs, and never calls the model."""
         replayed = copy.copy(self)

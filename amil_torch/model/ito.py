@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..noise.increment import Increment, along
+from ..noise.increment import Increment, along, variances
 from ..noise.philox import Draw, Normals, random_signs
 from ..rows import Table, largest, subroutine, tracing
 from ..schedule import Place
@@ -67,7 +67,13 @@ class ItoSDE:
         """Milstein's N(y) = Σ_i g_i ΔW_i + Σ_i Dg_i (Σ_j g_j I_ji)."""
         if not self._model.structure.varies or self._model.half_order:
             return self.euler_noise_term(t, y, inc)
-        return self._call(ItoSDE._noise_term, t, y, inc)
+        walls = self._model.domain and self._model.domain.natural
+        if not walls or self.noise_type == "diagonal":
+            return self._call(ItoSDE._noise_term, t, y, inc)
+        # The slope of √y has no limit at a bound, and the other channels would multiply it.
+        near = walls.near(y, inc.h * variances(self.diffusion(t, y)))
+        moving = walls.put(torch.ones_like(y), (~near).to(y.dtype))
+        return self._call(ItoSDE._noise_term, t, y, inc, moving)
 
     def milstein_step(self, t: Tensor, y: Tensor, inc: Increment) -> Tensor:
         """y + h f(y) + N(y)."""
@@ -83,7 +89,7 @@ class ItoSDE:
         The model may be singular there, or belong to the next interval.
         """
         target = self._place.target
-        return torch.minimum(t + h, target - self._rounding(target))
+        return torch.minimum(t + h, target - self._model.rounding(target))
 
     def random_signs(self) -> Tensor:
         """ξ = ±1 (batch, m), independent of ΔW. All are 1 where no two channels meet in g."""
@@ -116,11 +122,6 @@ class ItoSDE:
         units = torch.ones_like(y) if units is None or self.d <= 2 else relative_units(units)
         with torch.set_grad_enabled(tracing()):
             return self._call(method, t, y.detach(), units, like=y[:, :1]).detach()
-
-    def _rounding(self, t: Tensor) -> Tensor:
-        """Enough to change a time in the model's precision."""
-        limits = torch.finfo(self._model.dtype)
-        return limits.eps * t.abs() + limits.tiny
 
     def _call(
         self,
@@ -159,9 +160,7 @@ class ItoSDE:
 
     def _time(self, t: Tensor | float) -> Tensor:
         like = self._place.t
-        if t is like and self._model.has_breakpoints:  # Whichever side the model gives them to.
-            return like + self._rounding(like)
-        return like if t is like else torch.zeros_like(like) + t
+        return self._model.start_time(like) if t is like else torch.zeros_like(like) + t
 
     def _beyond_event(self, t: Tensor, y: Tensor) -> Tensor:
         assert self._beyond is not None
@@ -198,19 +197,13 @@ class ItoSDE:
         products = (g.jvp(directions[:, :, i])[:, :, i] for i in range(self.m))
         return functools.reduce(torch.add, products)
 
-    def _noise_term(self, t: Tensor, y: Tensor, inc: Increment) -> Tensor:
+    def _noise_term(self, t: Tensor, y: Tensor, inc: Increment, *moving: Tensor) -> Tensor:
         g = self._slope_of_g(t, y)
         if self.noise_type == "diagonal" or self.m == 1:
             integrals = 0.5 * (inc.dW * inc.dW - inc.h)
         else:
             integrals = inc.iterated_integrals()
-        return along(g.value, inc.dW) + self._second_order(g, integrals)
-
-    def _milstein_term(self, t: Tensor, y: Tensor, inc: Increment, moving: Tensor) -> Tensor:
-        """Of a matrix g, with only the slopes in the coordinates where `moving` is 1."""
-        if not self._model.structure.varies:
-            return torch.zeros_like(y)
-        return self._second_order(self._slope_of_g(t, y), inc.iterated_integrals(), moving)
+        return along(g.value, inc.dW) + self._second_order(g, integrals, *moving)
 
     def _converted_drift(self, t: Tensor, y: Tensor) -> Tensor:
         """f + ½ Σ_i Dg_i g_i."""

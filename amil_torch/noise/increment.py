@@ -44,3 +44,8 @@ def wedge(a: Tensor, b: Tensor) -> Tensor:
 def chen(first: tuple[Tensor, Tensor], second: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
     """Joins the pairs (dW, area) of two neighbouring intervals, by Chen's relation."""
     return first[0] + second[0], first[1] + second[1] + 0.5 * wedge(first[0], second[0])
+
+
+def variances(g: Tensor) -> Tensor:
+    """Of each coordinate, in a unit of time."""
+    return g * g if g.dim() == 2 else (g * g).sum(2)

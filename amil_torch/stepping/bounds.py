@@ -7,103 +7,170 @@ step's midpoint, so it needs no knowledge of the model.
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..model.bounds import Walls
-from ..model.ito import ItoSDE
-from ..noise.increment import Increment, along, without_area
-from ..rows import branch
-from .rule import Carried, End, Rule, Step, variances
+from ..noise.increment import along, variances, without_area
+from ..rows import branch, largest
+from .rule import Carried, End, Rule, Step
 
-_NEAR = 5  # Standard deviations of a step.
 _MOST_FOR_QUADRATIC = 1.5  # Variance over squared mean.
 _VANISHING = 1e-9
+_MOST_STEERED = 8  # Coordinates, in one step.
+_FURTHEST_STEERED = 10  # Standard deviations of a step.
+_INDEPENDENT = 1e-3  # The least share of a coordinate's variance that counts as its own.
+
+
+class _Midpoint(NamedTuple):
+    """The model halfway along a step without noise."""
+
+    t: Tensor
+    y: Tensor
+    f: Tensor
+    g: Tensor
+    mean: Tensor  # Of the step's end.
+    f_at_mean: Tensor
 
 
 class NaturalBounds(Rule):
+    """`y` is a whole state, and `x` its bounded coordinates."""
+
     @property
     def walls(self) -> Walls:
         assert self.model.domain and self.model.domain.natural
         return self.model.domain.natural
 
     def finish(self, step: Step, end: End, own: Carried) -> tuple[End, Carried]:
-        sde, t, y, inc, walls = step.sde, step.place.t, step.y, step.inc, self.walls
-        f, x = sde.drift(t, y), walls.take(y)
+        sde, t, y, walls = step.sde, step.place.t, step.y, self.walls
+        f = sde.drift(t, y)
         # Nearness is judged before the noise is seen, or the choice would bias it.
-        gap = x - walls.nearest(x)[0]
-        near = gap * gap <= _NEAR**2 * inc.h * walls.take(variances(sde.diffusion(t, y)))
-
-        def usual(
-            sde: ItoSDE, t: Tensor, y: Tensor, f: Tensor, after: Tensor, *_: object
-        ) -> Tensor:
-            return after
-
-        operands = sde, t, y, f, end.y, inc, near
-        after = branch(near.any(1, keepdim=True), self._near_step, usual, *operands)
-        x = self._inside(walls.take(after), walls.take(f))
+        near = walls.near(y, step.inc.h * variances(sde.diffusion(t, y)))
+        after = branch(_any(near), self._near_step, lambda after, *_: after, end.y, step, f, near)
+        x = self._inside(walls.take(after), f)
         # The drift may be singular on a bound, which the controller could not see coming.
-        arrived = ((x == walls.lower) | (x == walls.upper)) & (gap != 0)
-        return end._replace(y=walls.put(after, x), jumped=arrived.any(1, keepdim=True)), own
+        arrived = ((x == walls.lower) | (x == walls.upper)) & (x != walls.take(y))
+        return end._replace(y=walls.put(after, x)).with_jumps(_any(arrived)), own
 
     def _inside(self, x: Tensor, f: Tensor) -> Tensor:
         """What still crosses is mirrored if the drift repels, for the bound may be singular."""
         bound, inwards = self.walls.nearest(x)
-        repelled = (inwards * (x - bound) < 0) & (inwards * f > 0)
+        repelled = (inwards * (x - bound) < 0) & (inwards * self.walls.take(f) > 0)
         inside = torch.where(repelled, 2 * bound - x, x).clamp(self.walls.lower, self.walls.upper)
         return torch.where(x.abs() < math.inf, inside, x)
 
-    def _near_step(
-        self,
-        sde: ItoSDE,
-        t: Tensor,
-        y: Tensor,
-        f: Tensor,
-        after: Tensor,
-        inc: Increment,
-        near: Tensor,
-    ) -> Tensor:
-        walls, h = self.walls, inc.h
-        half, last, middle = t + 0.5 * h, sde.end_of_step(t, h), y + 0.5 * h * f
-        f_middle, g = sde.drift(half, middle), sde.diffusion(half, middle)
-        mean, noise, rates = y + h * f_middle, along(g, inc.dW), walls.take(variances(g))
-        f_mean = sde.drift(last, mean)
-        bound, inwards = walls.nearest(walls.take(mean))
+    def _near_step(self, after: Tensor, step: Step, f: Tensor, near: Tensor) -> Tensor:
+        """In place of `after`, the solver's own result."""
+        walls, h, middle = self.walls, step.inc.h, _midpoint(step, f)
+        chosen = near & self._is_smooth(step, f, middle)
 
-        # At a singularity or in a stiff mode the midpoint means nothing, and the solver knows best.
-        change, gap = (f_middle - f).abs(), (walls.take(y) - bound).abs()
-        singular = walls.take(h * change) > 0.5 * torch.maximum(gap, walls.take(h * f.abs()))
-        stiff = ~((f_mean - 2 * f_middle + f).abs() <= change + f.abs())
-        near = near & ~singular & ~stiff.any(1, keepdim=True)
-
-        room, own_noise = inwards * (walls.take(mean) - bound), walls.take(noise)
-        moved = bound + inwards * _never_negative(room, h * rates, inwards * own_noise)
-        result = mean + noise
-        if g.dim() == 3:
-            # The others get the increment that would have made this move, so correlations survive.
-            usable = near & (rates > torch.finfo(y.dtype).tiny ** 0.4)
-            excess = torch.where(usable, moved - walls.take(result), 0)
-            pull = excess / torch.where(usable, rates, 1)
-            dW = inc.dW + (walls.take(g) * pull[:, :, None]).sum(1)
-            # Milstein's term, but for the slopes in the near coordinates, which have no bound.
-            far = walls.put(torch.ones_like(y), (~near).to(y.dtype))
-            result = (
-                mean + along(g, dW) + sde._milstein_term(half, middle, without_area(h, dW), far)
-            )
-        result = walls.put(result, torch.where(near, moved, walls.take(result)))
+        mean, noise = walls.take(middle.mean), walls.take(along(middle.g, step.inc.dW))
+        bound, inwards = walls.nearest(mean)
+        room, variance = inwards * (mean - bound), h * walls.take(variances(middle.g))
+        x = bound + inwards * _never_negative(room, variance, inwards * noise)
+        y = self._following(step, middle, torch.where(chosen, x - mean - noise, 0))
 
         # The drift acts on the noise too, for half of the step. An absorbing bound keeps its hold.
-        f_result = sde.drift(last, result)
-        correction = 0.5 * h * (f_result - f_mean)
-        absorbed = (moved == bound) & (inwards * walls.take(h * f_result) <= _VANISHING * room)
-        tame = walls.take(correction).abs() <= walls.take(result - mean).abs() + room.abs()
-        own_correction = torch.where(near & (absorbed | ~tame), 0, walls.take(correction))
-        result = result + walls.put(correction, own_correction)
+        reached = walls.put(y, torch.where(chosen, x, walls.take(y)))
+        f_reached = step.sde.drift(step.sde.end_of_step(step.place.t, h), reached)
+        correction = 0.5 * h * (f_reached - middle.f_at_mean)
+        absorbed = (x == bound) & (inwards * walls.take(h * f_reached) <= _VANISHING * room)
+        tame = walls.take(correction).abs() <= (x - mean).abs() + room.abs()
+        if middle.g.dim() == 2:  # The others have their own noise, so they keep the solver's step.
+            x = x + torch.where(tame & ~absorbed, walls.take(correction), 0)
+            return walls.put(after, torch.where(chosen, x, walls.take(after)))
 
-        if g.dim() == 2:  # The others have their own noise, so they keep the solver's step.
-            return walls.put(after, torch.where(near, walls.take(result), walls.take(after)))
-        return torch.where(near.any(1, keepdim=True), result, after)
+        correction = torch.where(_any(chosen & ~tame), 0, correction)
+        x = x + torch.where(absorbed, 0, walls.take(correction))
+        y = torch.where(_any(chosen), y + correction, after)
+        x = self._inside(torch.where(chosen, x, walls.take(y)), f)
+        rounding = 8 * torch.finfo(y.dtype).eps * (x.abs() + mean.abs() + noise.abs())
+        conflict = _any((x - walls.take(y)) ** 2 > rounding**2 + _negligible(y))
+        operands = y, x, chosen, h.sqrt()[:, :, None] * middle.g, step.y
+        return branch(conflict, self._steered, lambda y, x, *_: walls.put(y, x), *operands)
+
+    def _is_smooth(self, step: Step, f: Tensor, middle: _Midpoint) -> Tensor:
+        """At a singularity or in a stiff mode the midpoint means nothing."""
+        walls, h, change = self.walls, step.inc.h, middle.f - f
+        bound, inwards = walls.nearest(walls.take(step.y))
+        reach = torch.maximum((walls.take(step.y) - bound).abs(), walls.take(h * f.abs()))
+        singular = -inwards * walls.take(h * change) > 0.5 * reach
+        bend, size = (middle.f_at_mean - middle.f - change).abs(), change.abs() + f.abs()
+        # A coordinate that starts from rest bends sharply too, but its drift does not turn round.
+        turns = ~(torch.minimum(f * middle.f, f * middle.f_at_mean) >= -_negligible(f))
+        return ~singular & ~_any(turns & ~(bend <= size))
+
+    def _following(self, step: Step, middle: _Midpoint, excess: Tensor) -> Tensor:
+        """The step by the increment that would add `excess` to x, so that correlations survive."""
+        walls, g, (h, dW) = self.walls, middle.g, (step.inc.h, step.inc.dW)
+        if g.dim() == 2:
+            return middle.mean + along(g, dW)
+        rates = walls.take(variances(g))
+        usable = rates > _negligible(g)
+        pull = torch.where(usable, excess, 0) / torch.where(usable, rates, 1)
+        dW = dW + (walls.take(g) * pull[:, :, None]).sum(1)
+        return middle.mean + step.sde.noise_term(middle.t, middle.y, without_area(h, dW))
+
+    def _steered(
+        self, y: Tensor, x: Tensor, chosen: Tensor, spread: Tensor, start: Tensor
+    ) -> Tensor:
+        """Brings y to x, but only along the columns of g, which keeps every conservation law.
+
+        The coordinate that is nearest to its bound goes first, and uses up its direction of the
+        noise (Gram-Schmidt). One that has no direction left follows the others.
+        """
+        walls, tiny = self.walls, _negligible(y)
+        whole = walls.take(variances(spread))
+        urgency = ((whole + tiny) / (whole + tiny + walls.distance(x) ** 2)).detach()
+        waiting, done = chosen | (x != walls.take(y)), whole <= tiny
+
+        def can_move(left: Tensor, miss: Tensor) -> Tensor:
+            within_reach = miss * miss <= _FURTHEST_STEERED**2 * whole
+            return waiting & within_reach & (left > _INDEPENDENT * whole + tiny)
+
+        for _ in range(min(x.shape[1], spread.shape[2], _MOST_STEERED)):
+            left, miss = walls.take(variances(spread)), x - walls.take(y)
+            able = can_move(left, miss)
+            first = able & (urgency == largest(torch.where(able, urgency, 0)))
+            first = first & (first.long().cumsum(1) == 1)
+            weight = first * torch.where(first, left, 1).rsqrt()
+            direction = (weight[:, :, None] * walls.take(spread)).sum(1)
+            move = along(spread, direction)
+            y = y + move * (weight * miss).sum(1, keepdim=True)
+            spread, done = spread - move[:, :, None] * direction[:, None], done | first
+        done = done | can_move(walls.take(variances(spread)), x - walls.take(y))
+        return self._cut_short(start, walls.put(y, torch.where(done, x, walls.take(y))), whole)
+
+    def _cut_short(self, start: Tensor, y: Tensor, variance: Tensor) -> Tensor:
+        """Ends the way to y where the noise takes a coordinate across, by more than rounding."""
+        x = self.walls.take(y)
+        beyond = x - x.clamp(self.walls.lower, self.walls.upper)
+        crosses = beyond * beyond > torch.finfo(y.dtype).eps * variance
+        crosses = crosses & (beyond * beyond <= _FURTHEST_STEERED**2 * variance)
+        shares = torch.where(crosses, beyond, 0) / torch.where(
+            crosses, x - self.walls.take(start), 1
+        )
+        return y - shares.amax(1, keepdim=True) * (y - start)
+
+
+def _negligible(like: Tensor) -> float:
+    """More than what is left of a variance on a bound, which the model sees a hair inside."""
+    return float(torch.finfo(like.dtype).tiny ** 0.4)
+
+
+def _any(mask: Tensor) -> Tensor:
+    return mask.any(1, keepdim=True)
+
+
+def _midpoint(step: Step, f: Tensor) -> _Midpoint:
+    sde, h = step.sde, step.inc.h
+    t, y = step.place.t + 0.5 * h, step.y + 0.5 * h * f
+    f_middle = sde.drift(t, y)
+    mean = step.y + h * f_middle
+    f_at_mean = sde.drift(sde.end_of_step(step.place.t, h), mean)
+    return _Midpoint(t, y, f_middle, sde.diffusion(t, y), mean, f_at_mean)
 
 
 def _never_negative(mean: Tensor, variance: Tensor, noise: Tensor) -> Tensor:

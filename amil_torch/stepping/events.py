@@ -9,6 +9,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,6 +22,17 @@ from .rule import NEGLIGIBLE, Carried, End, Rule, Step
 from .state import STOPPED
 
 _MOST_ITERATIONS = 90
+_QUIET = 1e-3  # The share of its variance below which noise counts as vanished.
+
+
+class _Bridge(NamedTuple):
+    """e in one step, without gradients. The last three are taken at its start."""
+
+    a: Tensor
+    b: Tensor
+    variance: Tensor  # Of e, in a unit of time.
+    gradient: Tensor
+    g: Tensor
 
 
 class Event(Rule):
@@ -55,30 +67,62 @@ class Event(Rule):
     def finish(self, step: Step, end: End, own: Carried) -> tuple[End, Carried]:
         t, y, row = step.place.t, step.y, step.place.row
         g, gradient = step.sde.diffusion(t, y).detach(), self._gradient(t, y, row)
-        across = gradient * g if g.dim() == 2 else (gradient[:, :, None] * g).sum(1)
+        across = _across(gradient, g)
         variance = (across * across).sum(1, keepdim=True)
         a, b = self._value(t, y, row).detach(), self._value(end.t, end.y, row).detach()
 
-        def stop(step: Step, end: End, a: Tensor, b: Tensor, across: Tensor, g: Tensor) -> Tensor:
-            normals = self.normals(step.place.path, step.place.step)
-            unseen = 2 * a * b < step.inc.h * variance * normals.exponentials(Draw.EVENT, 1)
-            unseen = unseen & (b > 0)
-            # The likeliest excursion is along the noise, and turns at the share a/(a + b).
-            mirrored = step.y - 2 * a / torch.where(unseen, variance, 1) * along(g, across)
-            far = torch.where(unseen, mirrored, end.y)
-            reach = torch.where(unseen, (2 * a / (a + b)).clamp(max=1), 1)
-            return self._stop(step, end, far, reach, a, variance > 0)
-
-        def go_on(step: Step, end: End, *_: Tensor) -> Tensor:
+        def go_on(step: Step, end: End, *_: object) -> Tensor:
             return torch.nn.functional.pad(end.y, (2, 0))
 
         possible = ~(2 * a * b > NEGLIGIBLE * step.inc.h * variance) & (largest(end.y) < math.inf)
-        packed = branch(possible, stop, go_on, step, end, a, b, across, g)
+        bridge = _Bridge(a, b, variance, gradient, g)
+        packed = branch(possible, self._cross, go_on, step, end, bridge)
         share, shift = packed[:, :1].detach(), packed[:, 1:2]
         stopped = share > 0
         time = torch.where(stopped, _between(t, end.t, share), end.t)
         end = End(time, packed[:, 2:], end.verdict.masked_fill(stopped, STOPPED), end.jumped)
         return end, Carried(shift, (stopped & (variance > 0)).long())
+
+    def _cross(self, step: Step, end: End, bridge: _Bridge) -> Tensor:
+        a, b, variance, gradient, g = bridge
+        noisy = variance > 0
+        variance = torch.where(noisy, variance, 1)
+        # The likeliest excursion is along the noise, and turns at the share a/(a + b).
+        mirrored = step.y - 2 * a / variance * along(g, _across(gradient, g))
+        rarity = 2 * a * b / (step.inc.h * variance)
+        if self.model.domain and self.model.domain.natural:
+            rarity = self._rarity_on_a_bound(step, bridge, mirrored.detach(), rarity)
+        unseen = noisy & (b > 0) & (rarity < self._excursion(step.place, gradient))
+        far = torch.where(unseen, mirrored, end.y)
+        reach = torch.where(unseen, (2 * a / (a + b)).clamp(max=1), 1)
+        return self._stop(step, end, far, reach, a, noisy)
+
+    def _rarity_on_a_bound(
+        self, step: Step, bridge: _Bridge, mirrored: Tensor, usual: Tensor
+    ) -> Tensor:
+        """Minus the logarithm of the chance to cross, if the surface is a bound without noise.
+
+        There e is taken for a squared Bessel process, whose bridge touches zero with a chance of
+        about 2 sin(πν) exp(-8√(ab)/σ²h). Feller's ν = 2·drift/σ² must be between 0 and 1.
+        """
+        (a, b, variance, gradient, _), t, row = bridge, step.place.t, step.place.row
+        on_bound = self._value(t, mirrored, row) == 0  # The event sees it clamped.
+        g = self.model.evaluate("g", t, torch.where(on_bound, mirrored, step.y), row)
+        quiet = _across(gradient, g).square().sum(1, keepdim=True) < _QUIET * variance
+        nu = 2 * a * (gradient * step.sde.drift(t, step.y)).sum(1, keepdim=True) / variance
+        weight = torch.where((nu > 0) & (nu < 1), 2 * (math.pi * nu).sin(), 0)
+        return torch.where(quiet, 4 * (a / b).sqrt() * usual - weight.log(), usual).detach()
+
+    def _excursion(self, place: Place, gradient: Tensor) -> Tensor:
+        """A unit exponential, which sets how far the bridge reaches towards the surface."""
+        normals = self.normals(place.path, place.step)
+        own = normals.exponentials(Draw.EVENT, 1)
+        if not (walls := self.model.domain and self.model.domain.reflecting):
+            return own
+        # Where the surface is parallel to a wall, both must judge by the same excursion.
+        parallel = (walls.take(gradient) != 0) & ((gradient != 0).sum(1, keepdim=True) == 1)
+        shared = normals.exponentials(Draw.WALL, len(walls.coordinates)) * parallel
+        return torch.where(parallel.any(1, keepdim=True), shared.sum(1, keepdim=True), own)
 
     def _within(self, step: Step, end: End, share: Tensor, y: Tensor) -> Tensor:
         """e at a share of the step."""
@@ -136,7 +180,8 @@ class Event(Rule):
         if ((status == STOPPED) & (place.step == 0)).all():
             return (
                 "Every path stopped at its start, where event(t, y) <= 0 already. A path runs "
-                "while the event is positive, and no change of sign is needed as in SciPy. Negate it."
+                "while the event is positive, and does not wait for a change of sign as in SciPy. "
+                "Negate the event."
             )
         if self.model.differentiable and own.memory.any():
             return (
@@ -145,6 +190,11 @@ class Event(Rule):
                 "that the event moves. Use finite differences of a mean with one seed."
             )
         return None
+
+
+def _across(gradient: Tensor, g: Tensor) -> Tensor:
+    """What each channel of the noise does to e."""
+    return gradient * g if g.dim() == 2 else (gradient[:, :, None] * g).sum(1)
 
 
 def _between(t: Tensor, end: Tensor, share: Tensor) -> Tensor:
@@ -172,4 +222,5 @@ def _bracket(
         (zero.long(), zero, a, zero + 1, b),
     )
     # A little further, so that rounding in the user's own e cannot put the state back inside.
-    return low, (high + tolerance).clamp(max=1)
+    further = (high + tolerance).clamp(max=1)
+    return low, torch.where(value(further) > 0, high, further)

@@ -72,13 +72,13 @@ class JumpTimes(Rule):
         return Carried(memory=_Clocks(budgets.double(), zero.expand_as(budgets)))
 
     def _waits(self, place: Place, rates: Tensor, clocks: _Clocks) -> Tensor:
-        """Never 0, even for a budget that is spent already."""
+        """Never 0, even for a budget that is spent already. At a rate of 0 that one waits too."""
         shortest = 2.0**-48 * place.t.abs() + 2.0**-30 * self.h_max
-        waits = clocks.budgets / rates.clamp(min=1e-300)
+        waits = torch.where(rates > 0, clocks.budgets / rates, math.inf)
         return torch.where(waits > shortest, waits, shortest)
 
     def longest_step(self, place: Place, y: Tensor, own: Carried) -> Tensor:
-        rates = self._rates(place.t, y, place.row).detach()
+        rates = self._rates(self.model.start_time(place.t), y, place.row).detach()
         return self._waits(place, rates, own.memory).amin(1, keepdim=True).clamp(max=2 * self.h_max)
 
     def finish(self, step: Step, end: End, own: Carried) -> tuple[End, Carried]:
@@ -86,35 +86,44 @@ class JumpTimes(Rule):
         going = (end.verdict == 0) & (largest(end.y) < math.inf)
         y, length = torch.where(going, end.y, step.y), end.t - place.t
         time = step.sde.end_of_step(place.t, length)
-        before = self._rates(place.t, step.y, place.row).detach()
+        before = self._rates(self.model.start_time(place.t), step.y, place.row).detach()
         after = self._rates(time, y, place.row).detach()
         valid = (self._are_valid(before) & self._are_valid(after)).all(1, keepdim=True)
         budgets = clocks.budgets - 0.5 * length * (before + after)
         due = (end.t >= place.t + self._waits(place, before, clocks)) | (budgets <= 0)
         due = due & going & valid
-        counts, renewals = clocks.counts + due, []
+        y, renewals = self._jumps(time, place, y, clocks.counts, due)
+        happened = renewals > 0
+        jumped = happened.any(1, keepdim=True)
 
-        for kind in self._kinds:
-            jump = functools.partial(self._jump, kind, time, place, counts[:, kind, None])
-            packed = branch(due[:, kind, None], jump, lambda y: pad(y, (1, 0)), y)
-            renewals.append(packed[:, :1])
-            y = packed[:, 1:]
-
-        jumped = due.any(1, keepdim=True)
         verdict = end.verdict.masked_fill(going & ~valid, int(Status.BAD_RATE))
         if self.model.domain:
             outside = jumped & ~self.model.domain.contains(y)
             verdict = verdict.masked_fill(outside, int(Status.JUMPED_OUT))
-        jumped = jumped if end.jumped is None else jumped | end.jumped
-        clocks = _Clocks(budgets + torch.cat(renewals, 1).double(), counts)
-        return End(end.t, torch.where(going, y, end.y), verdict, jumped), Carried(memory=clocks)
+        clocks = _Clocks(budgets + renewals.double(), clocks.counts + happened)
+        end = end._replace(y=torch.where(going, y, end.y), verdict=verdict)
+        return end.with_jumps(jumped), Carried(memory=clocks)
+
+    def _jumps(
+        self, t: Tensor, place: Place, y: Tensor, counts: Tensor, due: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The state after the kinds that are due, and the next budget of each that did jump."""
+        renewals = []
+        for kind in self._kinds:
+            jump = functools.partial(self._jump, kind, t, place, counts[:, kind, None] + 1)
+            packed = branch(due[:, kind, None], jump, lambda y: pad(y, (1, 0)), y)
+            renewals.append(packed[:, :1].detach())
+            y = packed[:, 1:]
+        return y, torch.cat(renewals, 1)
 
     def _jump(self, kind: int, t: Tensor, place: Place, count: Tensor, y: Tensor) -> Tensor:
         """The next budget, and then the state after the jump."""
         marks, budget = self._draw(kind, place.path, count)
-        return torch.cat(
-            [budget, y + self.model.evaluate(f"effect {kind}", t, y, place.row, marks)], 1
-        )
+        change = self.model.evaluate(f"effect {kind}", t, y, place.row, marks)
+        # The step or another kind may have ended this one, as when the last molecule is gone.
+        possible = self.model.evaluate(f"rate {kind}", t, y, place.row) > 0
+        budget = budget.clamp(min=torch.finfo(y.dtype).tiny)
+        return torch.where(possible, torch.cat([budget, y + change], 1), pad(y, (1, 0)))
 
     def report(self, own: Carried, place: Place, status: Tensor) -> dict[str, Tensor]:
         return {"n_jumps": own.memory.counts.sum(1)}

@@ -53,7 +53,8 @@ def _warn_if_dominated(sizes: Tensor) -> None:
     if paths < FEWEST_PATHS:
         return
     share = float(sizes.topk(_FEW).values.sum() / sizes.sum())
-    if share > max(0.1, 6 / paths**0.5):
+    # Heston's model with Bounds stays below a quarter of this, and with a clamp it is above.
+    if share > max(0.04, 3 / paths**0.5):
         warn(
             f"The gradient is dominated by a few paths: {_FEW} of {paths} make up {share:.0%} of "
             "the sensitivity, so it may be far off. That happens where a square root's argument "

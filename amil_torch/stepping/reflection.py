@@ -7,9 +7,10 @@ import math
 import torch
 from torch import Tensor
 
+from ..noise.increment import variances
 from ..noise.philox import Draw
 from ..rows import branch
-from .rule import NEGLIGIBLE, Carried, End, Rule, Step, variances
+from .rule import NEGLIGIBLE, Carried, End, Rule, Step
 
 
 class Reflection(Rule):
@@ -30,5 +31,9 @@ class Reflection(Rule):
         may_touch = (2 * a * b <= NEGLIGIBLE * variance).any(1, keepdim=True)
         push = branch(may_touch, overshoot, lambda a, *_: torch.zeros_like(a), a, b, variance)
         pushed = (after + inwards * push).clamp(walls.lower, walls.upper)
-        pushed = torch.where(after.abs() < math.inf, pushed, after)
-        return end._replace(y=walls.put(end.y, pushed)), own
+        going = (end.verdict == 0) & (after.abs() < math.inf)
+        end = end._replace(y=walls.put(end.y, torch.where(going, pushed, after)))
+        # The push may take it beyond an event, which has had its turn.
+        return end.with_jumps((push > 0).any(1, keepdim=True)) if self.model.has(
+            "event"
+        ) else end, own

@@ -41,7 +41,10 @@ class End(NamedTuple):
     t: Tensor
     y: Tensor
     verdict: Tensor  # 0 to go on, STOPPED, or the Status of a failure.
-    jumped: Tensor | None = None  # Where the solver's memory is out of date.
+    jumped: Tensor | None = None  # There the solver's memory and the event are out of date.
+
+    def with_jumps(self, rows: Tensor) -> End:
+        return self._replace(jumped=rows if self.jumped is None else rows | self.jumped)
 
 
 class Rule:
@@ -73,8 +76,3 @@ class Rule:
     def doubt(self, own: Carried, place: Place, status: Tensor) -> str | None:
         """A warning's text, from the same."""
         return None
-
-
-def variances(g: Tensor) -> Tensor:
-    """Of each coordinate, in a unit of time."""
-    return g * g if g.dim() == 2 else (g * g).sum(2)
