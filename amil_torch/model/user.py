@@ -123,21 +123,21 @@ class UserModel:
         self._autocast = _Autocast()
         methods = _methods(sde, names or {})
         self.methods = {name: self._autocast.around(method) for name, method in methods.items()}
-        self.functions: dict[str, Callable[..., Tensor]] = {"f": self.f, "g": self.g}
+        functions: dict[str, Callable[..., Tensor]] = {"f": self.f, "g": self.g}
         if event is not None:
             if not callable(event):
                 raise TypeError("event must be a function event(t, y) of shape (batch,).")
-            self.functions["event"] = self.event
+            functions["event"] = self.event
         if logqp:
             if "h" not in self.methods:
                 raise ValueError("logqp=True needs the prior drift. Give the sde a method h(t, y).")
-            self.functions["integrand"] = self.divergence
+            functions["integrand"] = self.divergence
 
         kinds = kinds_of_jumps(getattr(sde, "jumps", None))
         self.marks = [jumps.marks for jumps in kinds]
         for k, jumps in enumerate(kinds):
-            self.functions[f"rate {k}"] = functools.partial(self.rate, jumps)
-            self.functions[f"effect {k}"] = functools.partial(self.effect, jumps)
+            functions[f"rate {k}"] = functools.partial(self.rate, jumps)
+            functions[f"effect {k}"] = functools.partial(self.effect, jumps)
         bounds = getattr(sde, "bounds", None)
         if isinstance(bounds, Bounds) and y0.is_complex():
             raise ValueError(
@@ -146,7 +146,8 @@ class UserModel:
             )
         self.domain = Domain(bounds, y0) if isinstance(bounds, Bounds) else None
         if self.domain:
-            self.functions = {x: self.domain.confine(x, f) for x, f in self.functions.items()}
+            functions = {x: self.domain.confine(x, f) for x, f in functions.items()}
+        self.functions = functions
 
     def _unflat(self, y: Tensor) -> Tensor:
         return y if len(self.shape) == 2 else y.reshape(self.shape)
