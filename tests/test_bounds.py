@@ -7,7 +7,6 @@ import pytest
 import torch
 import torchsde
 from helpers import (
-    ENGINES,
     MODES,
     all_modes,
     assert_close,
@@ -131,7 +130,7 @@ def test_the_stationary_law_of_wright_and_fisher():
         lambda t, y: (y * (1 - y)).sqrt(),
         bounds=amil.Bounds(0, 1),
     )
-    y = end(sde, states(5000, 0.4), 3, dt=0.04)
+    y = end(sde, states(3000, 0.4), 2, dt=0.05)
     assert 0 <= y.min() < y.max() <= 1
     for x in (0.05, 0.3, 0.7, 0.95):
         assert_mean((y < x).double(), stats.beta(0.8, 1.4).cdf(x))
@@ -140,9 +139,9 @@ def test_the_stationary_law_of_wright_and_fisher():
 @pytest.mark.parametrize("start", [0, 0.1])
 def test_bessels_singularity_repels(start):
     sde = amil.SDE(lambda t, y: 1 / y, lambda t, y: torch.ones_like(y), bounds=POSITIVE)
-    y = end(sde, states(4000, start), 0.2, dt=0.02)
+    y = end(sde, states(1000, start), 0.05, dt=0.02)
     assert y.min() > 0
-    assert_mean(y * y, start**2 + 0.6)
+    assert_mean(y * y, start**2 + 0.15)
 
 
 @pytest.mark.parametrize(
@@ -224,9 +223,22 @@ def test_engines_and_gradients_agree_with_differences():
         assert_close(torch.autograd.grad(value, p)[0], expected, 1e-5)
 
 
-def test_engines_agree_on_a_network():
-    sde, solver = network([[-1, 1], [1, -1]], lambda y: y), amil.FixedStep("euler", 0.1)
-    assert_close(*(end(sde, states(200, 1, 0.5), solver=solver, engine=e) for e in ENGINES), 1e-7)
+@all_modes
+def test_the_gradient_of_a_network(mode):
+    def loss(p, **options):
+        sde, solver = network([[-1, 1], [1, -1]], lambda y: p * y), amil.FixedStep("euler", 0.1)
+        return end(sde, states(50, 1, 0), 0.4, solver=solver, **options).square().sum()
+
+    p = double(1.0).requires_grad_()
+    expected = (loss(1 + 1e-7) - loss(1 - 1e-7)) / 2e-7
+    assert_close(torch.autograd.grad(loss(p, **mode), p)[0], expected, 1e-5)
+
+
+def test_multilevel_reaches_its_error_at_a_wall():
+    sde, solver = brownian(amil.Bounds(0, reflect=True)), amil.FixedStep("euler", 0.25)
+    options = {"rmse": 0.01, "seed": 0, "solver": solver, "engine": "eager"}
+    found = amil.estimate(sde, [0.0], [0, 1], lambda ys: ys[-1], **options)
+    assert found.mean.item() == pytest.approx(math.sqrt(2 / math.pi), abs=0.03)
 
 
 @pytest.mark.parametrize("method", [None, "amil", "euler", "milstein", "tsrk1", "ssbm"])

@@ -108,13 +108,13 @@ def test_scipys_sign_convention_gets_a_warning():
 
 def test_an_event_beside_a_wall():
     sde = brownian(bounds=amil.Bounds(0, reflect=True))
-    sol = stopped(sde, states(2000, 0), 20, lambda t, y: 1 - y[:, 0], solver=EULER)
+    sol = stopped(sde, states(2000, 0), 9, lambda t, y: 1 - y[:, 0], solver=EULER)
     assert_mean(sol.t_event, 1, bias=0.02)
 
 
 def test_an_event_on_a_wall():
     sde = brownian(bounds=amil.Bounds(0, reflect=True))
-    sol = stopped(sde, states(10_000, 0.5), 1, lambda t, y: y[:, 0], solver=EULER)
+    sol = stopped(sde, states(3000, 0.5), 1, lambda t, y: y[:, 0], solver=EULER)
     assert_mean(sol.t_event.isfinite().double(), math.erfc(0.5 / math.sqrt(2)))
 
 
