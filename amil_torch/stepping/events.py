@@ -216,10 +216,11 @@ def _bracket(
         return k + 1, *where_rows(e > 0, (s, e, high, b), (low, a, s, e))
 
     zero = torch.zeros_like(a)
+    first: tuple[Tensor, ...] = zero.long(), zero, a, zero + 1, b
     _, low, _, high, _ = while_loop(
         lambda k, low, a, high, b: rows & (high - low > tolerance) & (k < _MOST_ITERATIONS),
         narrow,
-        (zero.long(), zero, a, zero + 1, b),
+        first,
     )
     # A little further, so that rounding in the user's own e cannot put the state back inside.
     further = (high + tolerance).clamp(max=1)
