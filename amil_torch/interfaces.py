@@ -33,6 +33,7 @@ class Attempt(NamedTuple):
     h: Tensor
     predicted: Tensor
     error: Tensor
+    spread: Tensor  # About how far the noise usually moves each coordinate in such a step.
 
 
 class Scheme(nn.Module):

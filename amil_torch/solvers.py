@@ -168,7 +168,9 @@ class AdaptiveMilstein(Solver):
         if not self.scheme.estimates_error:
             return super().take(sde, t, y, inc, smallest, memory)
         predicted, error = self.scheme.attempt(sde, t, y, inc)
-        step = Attempt(t, y.detach(), inc.h, predicted.detach(), error.detach())
+        g = sde.diffusion(t, y).detach().abs()
+        spread = inc.h.sqrt() * (g if g.dim() == 2 else g.sum(2))
+        step = Attempt(t, y.detach(), inc.h, predicted.detach(), error.detach(), spread)
         wild, memory = self.controller.review(sde, step, memory)
 
         def explicit(sde: ItoSDE, t: Tensor, start: Tensor, inc: Increment) -> Tensor:

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
-import torchsde
 
 import amil_torch as amil
 
@@ -116,34 +115,20 @@ def cubic_with(rate, sigma):
 
 
 class Neural(torch.nn.Module):
-    noise_type, sde_type = "diagonal", "ito"
+    """Its noise is elementwise, or with `channels` a matrix that a second net makes."""
 
-    def __init__(self, d=32, hidden=128):
+    def __init__(self, d=32, hidden=128, sde_type="ito", channels=None):
         super().__init__()
         nn = torch.nn
+        self.noise_type, self.sde_type = "general" if channels else "diagonal", sde_type
         self.net = nn.Sequential(nn.Linear(d, hidden), nn.Tanh(), nn.Linear(hidden, d))
         self.scale = nn.Parameter(torch.full((d,), 0.3))
+        self.mixing = channels and nn.Sequential(nn.Linear(d, d * channels), nn.Tanh())
 
     def f(self, t, y):
-        return self.net(y)
+        return self.net(y + t)
 
     def g(self, t, y):
+        if self.mixing:
+            return self.scale[:, None] * self.mixing(y).view(*y.shape, -1)
         return self.scale * y.sigmoid()
-
-
-class OnLattice(torchsde.BaseBrownian):
-    """Gives torchsde a lattice's increments, and the integrals of W over time that srk needs."""
-
-    dtype, device, levy_area_approximation, shape = torch.float64, "cpu", "space-time", None
-
-    def __init__(self, dW):
-        self.W, self.shape = torch.cat([0 * dW[:1], dW.cumsum(0)]), dW.shape[1:]
-
-    def __call__(self, ta, tb, return_U=False):
-        cells = len(self.W) - 1
-        piece = self.W[round(float(ta) * cells) : round(float(tb) * cells) + 1]
-        dW = piece[-1] - piece[0]
-        return (dW, torch.trapezoid(piece - piece[0], dx=1 / cells, dim=0)) if return_U else dW
-
-    def __repr__(self):
-        return "OnLattice"

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import lineax
 import torch
 import torchsde
+from timing import interval
 
 import amil_torch as amil
 
@@ -22,13 +23,6 @@ warnings.filterwarnings("ignore", category=amil.AmilWarning)
 def ours(case, y0, engine="auto", h=None):
     sde, solver = case.sde(), case.solver(h)
     return lambda: int(amil.solve(sde, y0, [0, 1], solver, engine=engine).n_steps.sum())
-
-
-def interval(y0, m, h, steps, method):
-    """With the `dt` hint, and no more than the method needs."""
-    area = "space-time" if method == "srk" else "none"
-    options = {"dtype": y0.dtype, "dt": h, "levy_area_approximation": area}
-    return torchsde.BrownianInterval(0.0, h * steps, size=(len(y0), m), **options)
 
 
 def with_torchsde(case, y0, method, steps, h=None, tuned=True):

@@ -1,13 +1,13 @@
-"""Forward plus backward: the cubic with two parameters, a neural SDE, and the adjoint's memory."""
+"""Forward plus backward: the cubic with two parameters, and the adjoint's memory."""
 
 import diffrax
 import jax
 import jax.numpy as jnp
 import torch
 import torchsde
-from cases import HEADLINE, Neural, cubic_with
-from contenders import diffrax_end, interval
-from timing import in_new_process, print_header, print_row, race
+from cases import HEADLINE, cubic_with
+from contenders import diffrax_end
+from timing import in_new_process, interval, print_header, print_row, race
 
 import amil_torch as amil
 
@@ -80,22 +80,6 @@ def cubic():
     report("cubic", race(contenders))
 
 
-def neural():
-    sde, y0, h = Neural(), torch.randn(256, 32), 1 / 200
-
-    def theirs(method, tuned):
-        def bm():
-            return interval(y0, 32, h, 200, method) if tuned else None
-
-        return trained(lambda: torchsde.sdeint(sde, y0, [0, 1], bm(), method, h))
-
-    contenders = {"amil_torch": trained(lambda: amil.sdeint(sde, y0, [0, 1], dt=h))}
-    for method in ("milstein", "srk"):
-        contenders[f"torchsde, {method}"] = theirs(method, tuned=True)
-        contenders[f"torchsde, {method}, default bm"] = theirs(method, tuned=False)
-    report("neural SDE", race(contenders, rounds=31))  # These are close, so noise matters.
-
-
 def memory():
     code = """
 sde, y0 = Neural(), torch.randn(256, 32)
@@ -114,5 +98,4 @@ print(peak() - before)
 
 if __name__ == "__main__":
     cubic()
-    neural()
     memory()

@@ -1,16 +1,29 @@
 """Times contenders in turns, so that a slow spell of the machine hits them all."""
 
+import os
 import statistics
 import subprocess
 import sys
 import time
 from pathlib import Path
 
+import torchsde
+
+# On a busy machine, CPU time on one thread is the steadier measure.
+_clock = time.process_time if os.environ.get("OMP_NUM_THREADS") == "1" else time.perf_counter
+
+
+def interval(y0, m, h, steps, method):
+    """torchsde's best Brownian object: with the `dt` hint, and no more than the method needs."""
+    area = "space-time" if method == "srk" else "none"
+    options = {"dtype": y0.dtype, "dt": h, "levy_area_approximation": area}
+    return torchsde.BrownianInterval(0.0, h * steps, size=(len(y0), m), **options)
+
 
 def timed(function):
-    start = time.perf_counter()
+    start = _clock()
     result = function()
-    return time.perf_counter() - start, result
+    return _clock() - start, result
 
 
 def race(contenders, rounds=3):

@@ -69,7 +69,8 @@ class RateBounded(Controller):
         rate = torch.maximum(sde.drift_rate(t, y, memory.stride).double(), noise_rate)
         h = (self.theta / rate).clamp(self.h_min, self.h_max)
         steady = (rate - memory.rate).abs() * h < 0.1 * self.theta
-        wait = torch.where(steady, (2 * memory.wait).clamp(max=_LONGEST_WAIT), 1)
+        longer = torch.where(rate * h < self.theta / 16, 8 * memory.wait, 2 * memory.wait)
+        wait = torch.where(steady, longer.clamp(max=_LONGEST_WAIT), 1)
         stale = torch.zeros_like(memory.stale)
         return memory._replace(h=h, rate=rate, noise_rate=noise_rate, stale=stale, wait=wait)
 
@@ -77,6 +78,7 @@ class RateBounded(Controller):
         """The correction is about hλ/2 times the step, so it shows when λ has grown."""
         tiny = torch.finfo(step.y.dtype).tiny
         stride = torch.maximum((step.predicted - step.y).abs(), _FADING * memory.stride + tiny)
+        stride = torch.maximum(stride, step.spread)  # A move may be small by chance.
         bend = largest(step.error / stride)
 
         def is_wild() -> Tensor:

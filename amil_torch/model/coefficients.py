@@ -53,6 +53,8 @@ class Coefficients:
 
         self.in_lockstep, self.differentiable = False, False
         self._y0, self._schedule = y0.detach(), schedule
+        self._compared: tuple[Tensor | None, bool] = None, False
+        self._converted: tuple[Tensor | None, Tensor] = None, t0
         self._replacements: Mapping[str, Tensor] | None = None
         # Rounding a left time to float32 must not carry it to the end, where f may be singular.
         ends = schedule.times[-1].to(y0.dtype)
@@ -104,17 +106,32 @@ class Coefficients:
         if tracing():
             t = self._as_given(name, t, row) if timed else t.to(self.dtype)
             value = call_program(inspection.programs[name], t, y, *marks)
-        elif self._replacements is not None or (timed and not self.in_lockstep and self._replays):
+        elif self._replacements is not None or (timed and self._replays and not self._alike(t)):
             value = self._replay(name, self._as_given(name, t, row), y, *marks)
         else:  # Rows with times of their own come here only if the function is not seen to use t.
-            value = inspection.call(name, self._as_given(name, t, row)[0, 0].clone(), y, *marks)
+            value = inspection.call(name, self._first_time(name, t, row), y, *marks)
         return torch.diag_embed(value) if name == "g" and self.as_matrix else value
+
+    def _alike(self, t: Tensor) -> bool:
+        """Paths that could each have their own time mostly have one, and then need no replay."""
+        if not self.in_lockstep and t is not self._compared[0]:
+            self._compared = t, torch.equal(t, t[:1].expand_as(t))
+        return self.in_lockstep or self._compared[1]
+
+    def _first_time(self, name: str, t: Tensor, row: Tensor) -> Tensor:
+        """As a scalar. f and g are mostly asked for at one time, so the last one is kept."""
+        if name == "event":
+            return self._as_given(name, t[0, 0], row)
+        if t is not self._converted[0]:
+            self._converted = t, self._as_given(name, t[0, 0], row)
+        return self._converted[1]
 
     def _as_given(self, name: str, t: Tensor, row: Tensor) -> Tensor:
         """The times in the type of the state."""
         if self.dtype == torch.float64 or name == "event":
             return t.to(self.dtype)
-        return t.to(self.dtype).clamp(max=self._latest[row if self._schedule.per_path else 0])
+        own = self._schedule.per_path and t.dim() > 0
+        return t.to(self.dtype).clamp(max=self._latest[row] if own else self._latest[0])
 
     @property
     def _replays(self) -> bool:

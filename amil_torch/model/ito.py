@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -57,11 +57,13 @@ class ItoSDE:
         """g(t, y), of shape (batch, d) for diagonal noise and (batch, d, m) otherwise."""
         if y is self._start and self._model.structure.varies:
             return self._slope_of_g(t, y).value  # The noise term is about to need it.
-        return self._once("g", t, y, lambda: self._evaluate("g", t, y))  # type: ignore[no-any-return]
+        return self._plain_g(t, y)
 
     def euler_noise_term(self, t: Tensor, y: Tensor, inc: Increment) -> Tensor:
         """Σ_i g_i ΔW_i."""
-        return along(self.diffusion(t, y), inc.dW)
+        # Euler's scheme has no use for the slope that `diffusion` prepares.
+        has_slope = any(key[0] == "slope" for key in self._at_start)
+        return along(self.diffusion(t, y) if has_slope else self._plain_g(t, y), inc.dW)
 
     def noise_term(self, t: Tensor, y: Tensor, inc: Increment) -> Tensor:
         """Milstein's N(y) = Σ_i g_i ΔW_i + Σ_i Dg_i (Σ_j g_j I_ji)."""
@@ -160,7 +162,10 @@ class ItoSDE:
 
     def _time(self, t: Tensor | float) -> Tensor:
         like = self._place.t
-        return self._model.start_time(like) if t is like else torch.zeros_like(like) + t
+        if t is like:
+            return self._model.start_time(like)
+        is_column = isinstance(t, Tensor) and t.shape == like.shape and t.dtype == like.dtype
+        return cast(Tensor, t) if is_column else torch.zeros_like(like) + t
 
     def _beyond_event(self, t: Tensor, y: Tensor) -> Tensor:
         assert self._beyond is not None
@@ -170,6 +175,9 @@ class ItoSDE:
         if self._beyond and y is not self._start:
             y = torch.where(self._beyond_event(t, y), self._start, y)
         return self._model.evaluate(name, self._time(t), y, self._place.row)
+
+    def _plain_g(self, t: Tensor, y: Tensor) -> Tensor:
+        return self._once("g", t, y, lambda: self._evaluate("g", t, y))  # type: ignore[no-any-return]
 
     def _slope_of_g(self, t: Tensor, y: Tensor) -> Linearisation:
         sees_state = self._model.inspection.autograd_sees_state["g"]

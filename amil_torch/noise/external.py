@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from ..rows import Table
 from ..schedule import Place, Schedule
 from .increment import Increment, without_area
 from .philox import choose_seed
-from .source import Source
+from .source import MeshSource
 
 
 def span_of(bm: Any) -> tuple[float, float]:
@@ -33,7 +34,7 @@ def has_area(bm: Any) -> bool:
     return getattr(bm, "levy_area_approximation", None) in ("davie", "foster")
 
 
-class ExternalSource(Source):
+class ExternalSource(MeshSource):
     def __init__(
         self,
         keys: Table,
@@ -48,6 +49,7 @@ class ExternalSource(Source):
         super().__init__(keys, dtype, slack)
         self.bm, self.m, self.area = bm, m, area and has_area(bm)
         self.schedule, self.fixed_step, self.span = schedule, fixed_step, span_of(bm)
+        self._no_area: Tensor | None = None
         if fixed_step:
             dtype_of_ts = np.float32 if schedule.given_as == torch.float32 else np.float64
             steps = np.full(math.ceil(schedule.span / fixed_step) + 2, fixed_step, dtype_of_ts)
@@ -65,9 +67,19 @@ class ExternalSource(Source):
         return min(max(t, self.span[0]), self.span[1])
 
     def increment(self, place: Place, end: Tensor, normals: Tensor) -> Increment:
-        h = (end - place.t).to(self.dtype)
-        interval = sorted(self._query_time(float(t[0])) for t in (place.t, end))
+        return self._between(float(place.t[0]), float(end[0]), (end - place.t).to(self.dtype))
+
+    def increments(
+        self, places: Place, times: Sequence[float], normals: Sequence[Tensor]
+    ) -> Iterable[Increment]:
+        return map(self._between, times, times[1:], places.t.diff(dim=0).to(self.dtype))
+
+    def _between(self, start: float, end: float, h: Tensor) -> Increment:
+        interval = sorted(map(self._query_time, (start, end)))
         if not self.area:
-            return without_area(h, self.bm(*interval)[:, : self.m].to(h))
+            dW = self.bm(*interval)
+            dW = (dW if dW.shape[1] == self.m else dW[:, : self.m]).to(h)
+            self._no_area = without_area(h, dW).area if self._no_area is None else self._no_area
+            return Increment(h, dW, self._no_area)
         dW, area = self.bm(*interval, return_A=True)
         return Increment(h, dW[:, : self.m].to(h), area[:, : self.m, : self.m].to(h))

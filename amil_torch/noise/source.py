@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -30,11 +31,13 @@ class Source:
     def key(self) -> Hashable:
         return self.width
 
+    def lands(self, t: Any, h: Any, stretch: float, target: Any) -> Any:
+        """Whether a step of (1 + stretch) h gets to the target. For tensors and for floats."""
+        return (t + h + stretch * h if stretch else t + h) >= target - self.slack
+
     def reach(self, place: Place, h: Tensor, stretch: float = 0) -> Tensor:
-        """When a step of about `h` ends: exactly at the target, if (1 + stretch) h gets there."""
-        end = place.t + h
-        furthest = end + stretch * h if stretch else end
-        return torch.where(furthest < place.target - self.slack, end, place.target)
+        """When a step of about `h` ends: exactly at the target, if it gets there."""
+        return torch.where(self.lands(place.t, h, stretch, place.target), place.target, place.t + h)
 
     def increment(self, place: Place, end: Tensor, normals: Tensor) -> Increment:
         raise NotImplementedError
@@ -44,7 +47,17 @@ class Source:
         return normal_blocks(self.keys, path, group, 0, block, self.dtype)
 
 
-class FreshSource(Source):
+class MeshSource(Source):
+    """A source that serves any mesh."""
+
+    def increments(
+        self, places: Place, times: Sequence[float], normals: Sequence[Tensor]
+    ) -> Iterable[Increment]:
+        """Of the steps between `times`, which all paths take. `places` is stacked likewise."""
+        raise NotImplementedError
+
+
+class FreshSource(MeshSource):
     """A step depends on the past alone, so √h times a new normal number is its increment."""
 
     def __init__(
@@ -68,6 +81,13 @@ class FreshSource(Source):
             return without_area(h, dW)
         draws = Normals(self.keys, place.path, place.step, self.dtype)
         return Increment(h, dW, self.area(h, dW, draws, self.terms))
+
+    def increments(
+        self, places: Place, times: Sequence[float], normals: Sequence[Tensor]
+    ) -> Iterable[Increment]:
+        starts = Place(*(x[:-1].reshape(-1, 1) for x in places))
+        rows = self.increment(starts, places.t[1:].reshape(-1, 1), torch.cat(list(normals)))
+        return map(Increment, *(x.chunk(len(normals)) for x in rows))
 
     def _root(self, h: Tensor) -> Tensor:
         # Most steps are h_max, but for the rounding of the times, and a square root is slow.

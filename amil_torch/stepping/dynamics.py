@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..model.coefficients import Coefficients
 from ..model.ito import Fence, ItoSDE
+from ..noise.increment import Increment
 from ..noise.source import Source
 from ..rows import Table, map_tensors, where_rows
 from ..schedule import Place, Schedule
@@ -93,13 +94,8 @@ class Dynamics:
 
         inc = self.noise.increment(place, t, normals)
         smallest = self._is_smallest(t - place.t, h)
-        after, backstop, memory = solver.take(sde, place.t, y, inc, smallest, memory)
-        if not isinstance(after, Tensor) or after.shape != y.shape:
-            raise TypeError(f"A scheme must return a tensor of the shape of y, in {solver}.")
-
-        step, end = Step(sde, place, y, inc), End(t, after.to(y.dtype), torch.zeros_like(place.row))
-        for i, rule in enumerate(self.rules):
-            end, carried[i] = rule.finish(step, end, carried[i])
+        step, end = Step(sde, place, y, inc), End(t, y, torch.zeros_like(place.row))
+        end, backstop, memory = self._take(step, end, smallest, memory, carried)
         if end.jumped is not None:
             memory = solver.outdated(memory, end.jumped)
         if end.jumped is not None and self._beyond:
@@ -114,6 +110,29 @@ class Dynamics:
         if self.rules:
             failed, notable = failed | (end.verdict > 0), notable | (end.verdict != 0)
         return Move(end.t, after, memories, backstop, end.verdict, failed, notable)
+
+    def take_fixed(
+        self, point: Point, inc: Increment, t: Tensor, no: Tensor, zero: Tensor
+    ) -> tuple[Tensor, tuple[Any, ...]]:
+        """`y` and `memory` after a step to `t`, where neither the solver nor a rule has a say in
+        the mesh. `no` and `zero` are such columns, of truth values and of integers."""
+        y, carried = self.coordinates(point.y), self.carried(point)
+        step = Step(self.sde(point.place, y), point.place, y, inc)
+        end, _, memory = self._take(step, End(t, y, zero), no, point.memory[0], carried)
+        return _joined(end.y, memory, carried) if carried else (end.y, point.memory)
+
+    def _take(
+        self, step: Step, end: End, smallest: Tensor, memory: Any, carried: list[Carried]
+    ) -> tuple[End, Tensor, Any]:
+        """The solver's step and then the rules', which update `carried`."""
+        solver, y = self.solver, step.y
+        after, backstop, memory = solver.take(step.sde, step.place.t, y, step.inc, smallest, memory)
+        if not isinstance(after, Tensor) or after.shape != y.shape:
+            raise TypeError(f"A scheme must return a tensor of the shape of y, in {solver}.")
+        end = End(end.t, after if after.dtype == y.dtype else after.to(y.dtype), end.verdict)
+        for i, rule in enumerate(self.rules):
+            end, carried[i] = rule.finish(step, end, carried[i])
+        return end, backstop, memory
 
     @functools.cached_property
     def _h_min(self) -> float:

@@ -21,6 +21,7 @@ from ...stepping.dynamics import Dynamics
 from ...stepping.state import Outcome, State
 from ...transforms import graph_break, without_autocast
 from . import loop
+from .coasting import MOST_STEPS
 from .loop import Cursor, Stepper
 from .recall import Recall, agree
 
@@ -43,12 +44,12 @@ class _History:
     dynamics: Dynamics
     trainable: Sequence[Tensor]  # Under save_on_cpu, the saved ones are copies without the hooks.
     checkpoints: list[_Checkpoint] = dataclasses.field(default_factory=list)
-    stride: int = 4
+    stride: int = MOST_STEPS
     steps: int = 0
 
     def before_step(self, cursor: Cursor) -> None:
         """The number of steps is not known ahead, so the stride doubles as they add up."""
-        self.steps = cursor.step + 1
+        self.steps = cursor.step + MOST_STEPS  # At most.
         if cursor.step % self.stride:
             return
         self.checkpoints.append(_Checkpoint(cursor, self.dynamics.model.inspection.random_state()))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from ...solution import Steps
 from ...stepping.dynamics import Dynamics
 from ...stepping.probe import PROBE_FIRST, PROBE_PERIOD
 from ...stepping.state import RUNNING, Move, Outcome, Point, State
+from .coasting import Coaster, Position, can_coast
 from .normals import normals_from
 
 Sink = Callable[[Tensor, Tensor], None]
@@ -31,12 +33,14 @@ class Cursor(NamedTuple):
     step: int
     live: Tensor | None  # None while every path runs.
     done: bool
+    position: Position | None = None  # Of all paths, while they can coast.
 
 
-def first_cursor(state: State) -> Cursor:
+def first_cursor(dynamics: Dynamics, state: State) -> Cursor:
     live, shown = state.status == RUNNING, state.point
     if live.all() or not live.any():
-        return Cursor(state, shown, state.place.t, 0, None, not live.any())
+        position = Position(dynamics.schedule.start, 1, 0) if can_coast(dynamics) else None
+        return Cursor(state, shown, state.place.t, 0, None, not live.any(), position)
     # Paths that start beyond their event have no harmless state of their own.
     shown = shown._replace(y=where_rows(live, state.y, copy_of_one_row(live, state.y)))
     return Cursor(state, shown, state.place.t, 0, live, False)
@@ -51,13 +55,25 @@ class Stepper:
         self.recorded: list[Steps] | None = None
         self._ahead: dict[int, Tensor] = {}
 
+    @functools.cached_property
+    def _coaster(self) -> Coaster:
+        return Coaster(self.dynamics, self._normals)
+
     def step(self, cursor: Cursor) -> Cursor:
+        """One step, or several that end at a multiple of coasting.MOST_STEPS."""
         state, live, earlier = cursor.state, cursor.live, cursor.earlier
         shown = self._shown(cursor, live)
         if cursor.step % PROBE_PERIOD == 0:
             earlier = state.place.t
         elif cursor.step % PROBE_PERIOD == PROBE_FIRST and self.probing:
             state = self._probe(state, shown, earlier, live)
+        position = cursor.position if self.recorded is None else None
+        if position and (run := self._coaster.run(state, position)):
+            for slot, y in run.outputs:
+                self.sink(state.place.row[:, 0] + slot * len(y), y)
+            (_, slot, step), after = run.position, run.state
+            done = slot == len(self._coaster.stops)
+            return Cursor(after, after.point, earlier, step, None, done, run.position)
         normals = self._normals(state.place.path, cursor.step)
         move = self._advance(shown, normals, live)
         if not (move.notable if live is None else move.notable & live).any():
@@ -168,7 +184,7 @@ def run(
     before_step: Callable[[Cursor], None] | None = None,
 ) -> Outcome:
     outputs = Outputs(len(dynamics.schedule.times), start.y)
-    stepper, cursor = Stepper(dynamics, outputs.add, stop_at_failure), first_cursor(start)
+    stepper, cursor = Stepper(dynamics, outputs.add, stop_at_failure), first_cursor(dynamics, start)
     stepper.recorded = [] if record else None
     while not cursor.done:
         if before_step:
