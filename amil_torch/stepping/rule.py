@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -55,6 +56,11 @@ class Rule:
 
     def __init__(self, model: Coefficients, keys: Table, h_max: float) -> None:
         self.model, self._keys, self.h_max = model, keys, h_max
+
+    @property
+    def key(self) -> Hashable:
+        """A subroutine uses a rule for its model alone, so a new dt compiles nothing."""
+        return self.model.key
 
     def normals(self, path: Tensor, counter: Tensor) -> Normals:
         return Normals(self._keys, path, counter, self.model.dtype)

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from ...compiler.frontend.arrays import Nodes, array, flat
 from ...compiler.frontend.lowering import lower
-from ...compiler.frontend.program import Input
-from ...compiler.frontend.tracing import TRACE_BATCH
+from ...compiler.frontend.program import Input, Program
+from ...compiler.frontend.tracing import TRACE_BATCH, Trace
 from ...compiler.ir.graph import Node, Unsupported, const
 from ...model.analysis.python_state import Snapshot
 from ...rows import map_tensors, refill, trace_call
 from ...stepping.dynamics import Dynamics
 from ...stepping.state import Move, State
+from .remembered import step_identity
 
 
 def leaves(tree: Any) -> list[Nodes]:
@@ -27,8 +29,23 @@ def nodes_of(tree: Any) -> list[Node]:
     return flat(leaves(tree))
 
 
+class _Summary(NamedTuple):
+    """What a solve needs of its step's trace, if the kernel exists. It holds on to no model."""
+
+    key: Hashable
+    inputs: list[Input]
+    buffers: dict[str, Tensor]
+    matches_autograd: bool
+
+
+@functools.lru_cache(maxsize=256)
+def _summaries(identity: Hashable) -> list[_Summary]:
+    """A place for one summary."""
+    return []
+
+
 class TracedStep:
-    """Tracing `advance` is what notices a change in a solver or a plugin, so every solve does it.
+    """Tracing `advance` is what notices a change in a plugin, so every solve with one does it.
 
     The other step functions are the library's own, and are traced only to build a kernel.
     """
@@ -40,23 +57,39 @@ class TracedStep:
         point, count = self.example.point, self.example.status
         flag = count.bool()
         self.example_move = Move(point.place.t, point.y, point.memory, flag, count, flag, flag)
-        arguments = point, self._normals
 
+        identity = step_identity(dynamics)
+        known = [] if identity is None else _summaries(identity)
+        if not known:
+            program, matches_autograd = self._trace
+            known.append(_Summary(program.key, program.inputs, program.buffers(), matches_autograd))
+        self._summary = summary = known[0]
+        self.matches_autograd = summary.matches_autograd
+        self.key: Hashable = summary.key, dynamics.model.key, dynamics.noise.key
+        self._models = list(dynamics.model.inspection.programs.values())
+        inputs = [*summary.inputs, *(x for program in self._models for x in program.inputs)]
+        self.inputs: dict[str, Input] = {x.name: x for x in inputs}
+
+    @functools.cached_property
+    def _trace(self) -> Trace:
+        dynamics, arguments = self.dynamics, (self.example.point, self._normals)
         try:
-            (self.program, self.matches_autograd), changed = Snapshot(dynamics.solver).watch(
+            trace, changed = Snapshot(dynamics.solver).watch(
                 lambda: trace_call(dynamics.advance, *arguments, name="step")
             )
         except Exception as error:  # The eager engine will report it, if it is not tracing's fault.
             raise Unsupported(f"the solver cannot be traced: {error}") from error
         if changed:
             raise Unsupported("the solver changes from call to call")
-        self.key: Hashable = self.program.key, dynamics.model.key, dynamics.noise.key
-        self.programs = [self.program, *dynamics.model.inspection.programs.values()]
-        self.inputs: dict[str, Input] = {x.name: x for p in self.programs for x in p.inputs}
+        return trace
+
+    @property
+    def program(self) -> Program:
+        return self._trace.program
 
     def buffers(self) -> dict[str, Tensor]:
-        found = {table.name: table.values for table in self.dynamics.tables}
-        for program in self.programs:
+        found = {table.name: table.values for table in self.dynamics.tables} | self._summary.buffers
+        for program in self._models:
             found |= program.buffers()
         return found
 

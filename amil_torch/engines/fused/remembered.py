@@ -1,0 +1,56 @@
+"""Spares a repeated solve the trace of its step, which is most of a small call's time.
+
+Only a trace shows what a user's plugin reads. The library's own parts read their attributes and
+nothing else, so for them equal attributes mean an equal trace.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Any
+
+import torch
+from torch import nn
+
+from ...noise.source import FreshSource
+from ...stepping.dynamics import Dynamics
+
+_OWN_PACKAGES = ("amil_torch", "amil_torch_plugins")
+_SETTINGS = (bool, int, float, str, frozenset, torch.dtype, type(None))
+_MODULE_PARTS = set(vars(nn.Module()))
+
+
+def step_identity(dynamics: Dynamics) -> Hashable | None:
+    """Equal for two solves whose steps trace alike, or None if that cannot be told without one."""
+    noise, model = dynamics.noise, dynamics.model
+    if dynamics.rules or type(noise) is not FreshSource:
+        return None
+    modules = [*dynamics.solver.modules(), *(noise.area.modules() if noise.area else ())]
+    if not all(map(_is_own_and_plain, modules)):
+        return None
+    schedule = dynamics.schedule
+    return (
+        tuple(
+            (type(x), *filter(callable, vars(type(x)).values()), *x._modules, _settings(x))
+            for x in modules
+        ),
+        (_settings(noise), _settings(model), model.key, frozenset(model.inspection.timed)),
+        (schedule.per_path, schedule.resolution, dynamics.shared_clock, torch.get_default_dtype()),
+    )
+
+
+def _is_own_and_plain(module: nn.Module) -> bool:
+    added = (value for name, value in vars(module).items() if name not in _MODULE_PARTS)
+    held = (
+        module._parameters or module._buffers or module._forward_hooks or module._forward_pre_hooks
+    )
+    is_own = type(module).__module__.partition(".")[0] in _OWN_PACKAGES
+    return is_own and not held and all(isinstance(value, _SETTINGS) for value in added)
+
+
+def _settings(holder: Any) -> Hashable:
+    return tuple(
+        (name, type(value), value)
+        for name, value in vars(holder).items()
+        if isinstance(value, _SETTINGS)
+    )
