@@ -15,6 +15,7 @@ from torchsde import (
 )
 
 from . import moved, problems
+from .api.explain import explain
 from .api.sdeint import sdeint, sdeint_adjoint
 from .api.solve import solve
 from .controllers import GrowthBounded, PathBounded, RateBounded
@@ -72,6 +73,7 @@ __all__ = [
     "brownian_interval_like",
     "chen",
     "estimate",
+    "explain",
     "fold",
     "hookimpl",
     "levy_area",

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import functools
+import logging
+
 import torch
 from torch import Tensor
 
@@ -17,6 +20,7 @@ from ..stepping.jumps import MOST_JUMPS_IN_A_STEP
 from ..stepping.probe import PROBE_FIRST
 from ..stepping.state import State
 
+_SLOW_SECONDS = 2
 _CAUSES = {
     Status.BLOW_UP: "The state overflowed. The solution may blow up. If it should not, the step is "
     "too large for this scheme: use a smaller dt, or the default solver.",
@@ -98,6 +102,21 @@ def failure(dynamics: Dynamics, state: State, status: Tensor, first_path: int) -
         time,
         y,
     )
+
+
+def hint_at_speed(dynamics: Dynamics, seconds: float) -> None:
+    """Nothing is wrong with the result, so this is a line in the log and no warning."""
+    inspection = dynamics.model.inspection
+    if seconds > _SLOW_SECONDS and inspection.run.analysis.leaks():
+        _log_once(
+            f"amil_torch: this solve is slow because {inspection.obstacle}. "
+            "print(amil_torch.explain(sde, y0, ts)) shows the line, and a form that compiles."
+        )
+
+
+@functools.cache
+def _log_once(message: str) -> None:
+    logging.getLogger("amil_torch").warning(message)
 
 
 def warn_of_rules(dynamics: Dynamics, state: State) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import time
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -29,8 +30,11 @@ from .rounding import warn_of_rounding
 from .stiffness import warn_of_stiffness
 
 
-def integrate(request: Request) -> Solution:
-    """With `logqp`, `ys` has one more column: the integral of the rate of divergence."""
+def integrate(request: Request, core: Callable[..., Solution] | None = None) -> Solution:
+    """With `logqp`, `ys` has one more column: the integral of the rate of divergence.
+
+    `core` takes the place of the solve itself, once the request is checked and is real and forward.
+    """
     y0, noise, seed = request.y0, request.noise, request.seed
     seed = choose_seed(seed) if noise is None or seed is not None else getattr(noise, "seed", 0)
     wants_gradient = torch.is_grad_enabled()
@@ -53,7 +57,7 @@ def integrate(request: Request) -> Solution:
 
         def attempt(distrust: str | None) -> Solution:
             solve: Solve = functools.partial(
-                _solve, schedule=schedule, seed=seed, distrust=distrust
+                core or _solve, schedule=schedule, seed=seed, distrust=distrust
             )
             if validation.direction_of(request.ts) < 0:
                 solve = functools.partial(in_reverse, solve)
@@ -106,6 +110,7 @@ def _solve(
         diagnosis.warn_of_steps(dynamics, state)
     diagnosis.warn_of_rules(dynamics, state)
     warn_of_rounding(dynamics, start, state)
+    diagnosis.hint_at_speed(dynamics, seconds)
 
     notes = {"not the path clock": why_shared, "not fused": choice.why_eager}
     return Solution(

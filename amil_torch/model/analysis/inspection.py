@@ -84,7 +84,7 @@ class Inspection:
         if run.writes_state or run.writes_time:
             run, unobserved = _first_run(on_copies, t0, y0, self.marks)
         distrust = distrust or unobserved
-        self._run, names = run, list(user.functions)
+        self.run, names = run, list(user.functions)
         self.m = run.outputs["g"].shape[-1]
         self.autograd_sees_state = {x: not distrust and run.autograd_sees_state(x) for x in names}
         self._uses_autograd = set(filter(run.uses_autograd, names))
@@ -96,6 +96,7 @@ class Inspection:
         before = Snapshot(*self._roots)
         self._device, self._generators = y0.device, before.generators
         self.obstacle = distrust or self._why_untraceable(run, before, later, y0)
+        self.mixing: set[str] = set()  # The operations that may couple the rows.
         self.traceable, self.coupled = self.obstacle is None, False
         read = [seen.tensor for seen in run.analysis.outside if seen.tensor.requires_grad]
         self._read_and_held = set(map(id, read)) & set(map(id, before.tensors))
@@ -112,7 +113,7 @@ class Inspection:
         if name not in self._uses_autograd:
             with contextlib.suppress(RuntimeError):  # A branch may need it only now.
                 return function(t, y, *marks)
-        with torch.set_grad_enabled(self._run.grad):
+        with torch.set_grad_enabled(self.run.grad):
             return function(t, y.detach(), *marks).detach()
 
     def mismatch(self, points: Iterable[tuple[Tensor, Tensor]]) -> str | None:
@@ -120,7 +121,7 @@ class Inspection:
         draws = RandomState(self._device, self._generators)
         for (t, y), name in itertools.product(points, self.functions):
             try:
-                if self._run.holds_at(name, t, y):
+                if self.run.holds_at(name, t, y):
                     continue
                 reason = f"{name} departs from its trace"
             except Exception as error:
@@ -167,6 +168,7 @@ class Inspection:
                 program = Obstacle("an operation", certain=False)
             if isinstance(program, Obstacle):
                 self.coupled |= program.certain
+                self.mixing.add(program.operation)
                 verb = "couples" if program.certain else "may couple"
                 self.obstacle = self.obstacle or f"{program.operation} in {name} {verb} the rows"
             elif self.traceable:

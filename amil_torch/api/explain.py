@@ -1,0 +1,120 @@
+"""`explain`: what a solve would run, why, and which line of the model to rewrite."""
+
+from __future__ import annotations
+
+import functools
+import linecache
+import textwrap
+from typing import Any, NoReturn
+
+from torch import Tensor
+
+from ..advice import front_end
+from ..engines.choice import Choice, choose_engine
+from ..errors import collecting_warnings
+from ..model.analysis.culprits import Culprit, culprits, locating
+from ..model.user import UserModel
+from ..noise.source import FreshSource
+from ..schedule import Schedule
+from ..solvers import Solver
+from ..stepping.dynamics import Dynamics
+from ..transforms import untransformed
+from .defaults import chosen_solver
+from .integrate import integrate
+from .preparation import prepare
+from .request import Request
+
+
+class _Explained(Exception):
+    """Ends the solve where its first step would be."""
+
+
+@untransformed
+@front_end()
+def explain(
+    sde: Any,
+    y0: Tensor,
+    ts: Any,
+    solver: Solver | None = None,
+    *,
+    dt: float | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    **options: Any,
+) -> str:
+    """Says what `solve` would run with these arguments, and why. It takes no step.
+
+    For each line of the model that forces the slow engine, it gives a form that would compile.
+    """
+    solver = chosen_solver(solver, ts, y0, dt, rtol, atol)
+    request = Request(sde, y0, ts, solver, **{"seed": 0} | options)
+    try:
+        with locating(), collecting_warnings() as doubts:
+            integrate(request, _describe)
+    except _Explained as explained:
+        return "\n".join([str(explained), *(_entry("warning", doubt) for doubt in doubts)])
+    raise AssertionError("a description always ends the solve")
+
+
+def _describe(
+    request: Request, user: UserModel, schedule: Schedule, seed: int, distrust: str | None
+) -> NoReturn:
+    if not len(request.y0):
+        raise _Explained("y0 has no rows, so nothing would run.")
+    dynamics, first_path, why_shared, _ = prepare(request, user, schedule, seed, distrust)
+    start = dynamics.start(request.y0.flatten(1).clone(), first_path)
+    engine = "eager" if request.engine == "eager" else "auto"
+    choose = functools.partial(
+        choose_engine, engine, dynamics, start, request.record_steps, request.gradient
+    )
+    choice = choose(many_steps=request.engine == "fused")
+    lines = [
+        _entry("solver", " ".join(repr(dynamics.solver).split())),
+        _entry("engine", _engine(choice)),
+        _entry("clock", f"shared, because {why_shared}" if why_shared else "each path has its own"),
+        _entry("noise", _noise(dynamics)),
+        _entry("gradients", _gradients(request, dynamics, choice)),
+    ]
+    if not choice.fused:
+        lines += map(_rewrite, culprits(dynamics.model.inspection, choice.why_eager))
+    raise _Explained("\n".join(lines))
+
+
+def _entry(subject: str, text: str) -> str:
+    return textwrap.fill(text, 100, initial_indent=f"{subject:<11}", subsequent_indent=" " * 11)
+
+
+def _engine(choice: Choice) -> str:
+    if choice.fused:
+        return "fused: the whole solve is compiled"
+    return f"eager, because {choice.why_eager}" if choice.why_eager else "eager, as asked"
+
+
+def _noise(dynamics: Dynamics) -> str:
+    model, noise = dynamics.model, dynamics.noise
+    kind = f"{model.noise_type}, with {model.m} Brownian motion{'s' * (model.m > 1)}"
+    if not model.structure.varies:
+        return f"{kind}. g does not depend on y, so it needs no derivative."
+    if model.half_order:
+        return f"{kind}. g mixes the coordinates, so the strong order is 1/2."
+    if model.structure.commutative:
+        return f"{kind}. It commutes, so it needs no Lévy areas."
+    if isinstance(noise, FreshSource) and noise.area:
+        cost = noise.area.cost(model.m, noise.terms)
+        return f"{kind}. It may not commute, so each step draws {cost} numbers for Lévy areas."
+    return f"{kind}. It may not commute."
+
+
+def _gradients(request: Request, dynamics: Dynamics, choice: Choice) -> str:
+    if not dynamics.model.differentiable:
+        return "none are needed"
+    if choice.fused:
+        return "by a compiled backward pass"
+    return "by replaying the steps" if request.gradient == "adjoint" else "by backpropagation"
+
+
+def _rewrite(culprit: Culprit) -> str:
+    file, line = culprit.where or ("the model", 0)
+    code = linecache.getline(file, line).strip()
+    heading = f"\n{file}:{line}: {culprit.what}" + (f"\n    {code}" if code else "")
+    return f"{heading}\n{textwrap.indent(textwrap.fill(culprit.remedy, 96), '    ')}"
