@@ -12,6 +12,7 @@ from . import registry
 from .arguments import real_number
 from .interfaces import LENIENT, Attempt, Controller, Increment, LevyArea, Memory, Scheme
 from .model.ito import ItoSDE
+from .noise.increment import spread
 from .rows import branch
 
 DEFAULT_STEP = 1e-3
@@ -168,9 +169,8 @@ class AdaptiveMilstein(Solver):
         if not self.scheme.estimates_error:
             return super().take(sde, t, y, inc, smallest, memory)
         predicted, error = self.scheme.attempt(sde, t, y, inc)
-        g = sde.diffusion(t, y).detach().abs()
-        spread = inc.h.sqrt() * (g if g.dim() == 2 else g.sum(2))
-        step = Attempt(t, y.detach(), inc.h, predicted.detach(), error.detach(), spread)
+        usual = spread(sde.diffusion(t, y), inc.h)
+        step = Attempt(t, y.detach(), inc.h, predicted.detach(), error.detach(), usual)
         wild, memory = self.controller.review(sde, step, memory)
 
         def explicit(sde: ItoSDE, t: Tensor, start: Tensor, inc: Increment) -> Tensor:

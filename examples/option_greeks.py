@@ -13,7 +13,7 @@ from common import panels, save
 
 import amil_torch as amil
 
-RATE, PATHS = 0.02, 50_000
+RATE, PATHS = 0.02, 20_000
 SETTINGS = {"S0": 1.0, "V0": 0.06, "κ": 22.0, "θ": 0.1, "ε": 4.0, "ρ": -0.7}
 strikes = torch.linspace(0.8, 1.2, 5, dtype=torch.float64)
 
@@ -34,7 +34,7 @@ def prices(parameters):
 
     y0 = torch.stack([s0, v0]).expand(PATHS, 2)
     sde = amil.SDE(f, g, "general", bounds=amil.Bounds(lower=[-math.inf, 0]))
-    ys = amil.sdeint(sde, y0, [0, 1], dt=2**-7, options={"seed": 0})
+    ys = amil.sdeint(sde, y0, [0, 1], dt=2**-6, options={"seed": 0})
     return math.exp(-RATE) * (ys[-1, :, :1] - strikes).clamp(min=0).mean(0)
 
 

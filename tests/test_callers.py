@@ -176,6 +176,7 @@ def test_advice_names_the_arguments_of_the_function_that_was_called(function, sd
     with pytest.raises((amil.SolveError, amil.AmilWarning, ValueError)) as caught:
         call(function, sde, torch.ones(d))
     advised = set(re.findall(r"(?<!solver with )\b(\w+)=", str(caught.value)))
+    advised -= {"bounds", "lower"}  # These are the model's, whichever function solves it.
     assert advised == helpful & inspect.signature(function).parameters.keys()
 
 

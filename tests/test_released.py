@@ -11,7 +11,7 @@ STORED = pickle.loads(FILE.read_bytes())
 pytestmark = pytest.mark.filterwarnings("ignore::amil_torch.AmilWarning")  # The steps are coarse.
 
 
-@pytest.mark.parametrize("name", STORED)
+@pytest.mark.parametrize("name", [name for name in STORED if name != "event"])
 @pytest.mark.parametrize("origin", ["unpickled", "made anew"])
 def test_the_numbers_are_those_of_the_release(name, origin):
     (make, use), (pickled, expected) = CASES[name], STORED[name]
@@ -23,3 +23,12 @@ def test_the_numbers_are_those_of_the_release(name, origin):
         atol=1e-11,
         equal_nan=True,
     )
+
+
+def test_an_event_moves_only_the_states_at_which_paths_stop():
+    """The release stopped at the end of a step, beyond the surface y = 1.4."""
+    (_, use), (pickled, expected) = CASES["event"], STORED["event"]
+    ys, released = use(pickle.loads(pickled))[0], double(expected[0])
+    moved = (ys - released).abs() > 1e-9
+    assert 0 < moved.sum() < moved.numel() / 2
+    assert ((ys[moved] - 1.4).abs() < 1e-9).all()

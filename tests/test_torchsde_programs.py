@@ -331,8 +331,11 @@ def test_random_numbers_in_the_drift_are_not_frozen(draw):
     random.seed(0)
     np.random.seed(0)
     ts = np.arange(301) * 1.1e-3  # Every other step is cut short, and takes the backstop.
-    ys = amil.sdeint(with_drift(lambda t, y: draw(y) + 0 * y, 0), states(2, 0), ts)
+    sde = with_drift(lambda t, y: draw(y) + 0 * y, 0)
+    ys = amil.sdeint(sde, states(2, 0), ts, method="amil")
     assert 0.7e-3 < ys[:, 0, 0].diff().std() < 1.3e-3
+    # The default takes the mean of two calls in each step.
+    assert 0.5e-3 < amil.sdeint(sde, states(2, 0), ts[:100])[:, 0, 0].diff().std() < 0.9e-3
 
 
 def test_a_mean_field_that_starts_from_equal_rows():

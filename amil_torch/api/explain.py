@@ -47,7 +47,8 @@ def explain(
     For each line of the model that forces the slow engine, it gives a form that would compile.
     """
     solver = chosen_solver(solver, ts, y0, dt, rtol, atol)
-    request = Request(sde, y0, ts, solver, **{"seed": 0} | options)
+    options.setdefault("seed", 0)  # So that torch's generator is left alone.
+    request = Request(sde, y0, ts, solver, **options)
     try:
         with locating(), collecting_warnings() as doubts:
             integrate(request, _describe)

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..arguments import real_number
 from ..interfaces import Attempt, Controller
 from ..model.ito import ItoSDE
+from ..noise.increment import spread
 from ..rows import branch, largest, while_loop
 
 _LONGEST_WAIT = 32  # Steps between two measurements of a rate that seems steady.
@@ -65,8 +66,14 @@ class RateBounded(Controller):
         return memory.h, memory._replace(stale=torch.ones_like(memory.stale))
 
     def _measured(self, sde: ItoSDE, t: Tensor, y: Tensor, memory: RateMemory) -> RateMemory:
-        noise_rate = sde.noise_rate(t, y, memory.stride).double()
-        rate = torch.maximum(sde.drift_rate(t, y, memory.stride).double(), noise_rate)
+        units = memory.stride
+        if sde.d > 2:  # Before the first step, the coming move must stand in for the recent ones.
+            coming = self.h_max * sde.drift(t, y).detach().abs() + spread(
+                sde.diffusion(t, y), self.h_max
+            )
+            units = torch.where(memory.steps == 0, coming, units)
+        noise_rate = sde.noise_rate(t, y, units).double()
+        rate = torch.maximum(sde.drift_rate(t, y, units).double(), noise_rate)
         h = (self.theta / rate).clamp(self.h_min, self.h_max)
         steady = (rate - memory.rate).abs() * h < 0.1 * self.theta
         longer = torch.where(rate * h < self.theta / 16, 8 * memory.wait, 2 * memory.wait)

@@ -35,6 +35,12 @@ def along(g: Tensor, dW: Tensor) -> Tensor:
     return g * dW if g.dim() == 2 else (g * dW[:, None]).sum(2)
 
 
+def spread(g: Tensor, h: Tensor | float) -> Tensor:
+    """About how far the noise moves each coordinate in a step of length `h`."""
+    size = g.detach().abs()
+    return (size if g.dim() == 2 else size.sum(2)) * (h.sqrt() if isinstance(h, Tensor) else h**0.5)
+
+
 def wedge(a: Tensor, b: Tensor) -> Tensor:
     """The matrices a_i b_j - a_j b_i, for batches of vectors."""
     outer = a[:, :, None] * b[:, None, :]

@@ -74,7 +74,7 @@ class Coaster:
         counts = place.slot.new_tensor([[x.slot for x in mesh], [x.step for x in mesh]])
         shape = len(mesh), *place.t.shape
         common = (x.expand(shape) for pair in (times, counts) for x in pair[:, :, None, None])
-        return Place(*common, place.row.expand(shape), place.path.expand(shape))
+        return Place._make([*common, place.row.expand(shape), place.path.expand(shape)])
 
     def run(self, state: State, position: Position) -> Run | None:
         """None if a step failed. The general loop then takes these steps, and finds the culprit."""

@@ -6,7 +6,6 @@ nothing else, so for them equal attributes mean an equal trace.
 
 from __future__ import annotations
 
-from collections.abc import Hashable
 from typing import Any
 
 import torch
@@ -20,7 +19,7 @@ _SETTINGS = (bool, int, float, str, frozenset, torch.dtype, type(None))
 _MODULE_PARTS = set(vars(nn.Module()))
 
 
-def step_identity(dynamics: Dynamics) -> Hashable | None:
+def step_identity(dynamics: Dynamics) -> tuple[Any, ...] | None:
     """Equal for two solves whose steps trace alike, or None if that cannot be told without one."""
     noise, model = dynamics.noise, dynamics.model
     if dynamics.rules or type(noise) is not FreshSource:
@@ -48,7 +47,7 @@ def _is_own_and_plain(module: nn.Module) -> bool:
     return is_own and not held and all(isinstance(value, _SETTINGS) for value in added)
 
 
-def _settings(holder: Any) -> Hashable:
+def _settings(holder: Any) -> tuple[Any, ...]:
     return tuple(
         (name, type(value), value)
         for name, value in vars(holder).items()
