@@ -35,7 +35,9 @@ def map_rows(
     buffers = {f"in{i}": x.detach().contiguous() for i, x in enumerate(arguments)}
     buffers |= {f"out{i}": result for i, result in enumerate(results)}
     buffers |= {table.name: table.values for table in tables}
-    kernel.run({**buffers, **program.buffers(), "batch": batch}, -(-batch // kernel.lanes))
+    buffers |= program.buffers()
+    kernel.run({**buffers, "batch": batch}, -(-batch // kernel.lanes))
+    program.raise_faults("the function", buffers)
     return [result.to(x.dtype) for result, x in zip(results, outputs, strict=True)]
 
 

@@ -79,6 +79,8 @@ class Scope:
                 return self._cast(node, args[0])
             case Opcode.LOAD:
                 return self._load(node, args[0])
+            case Opcode.CHECK:
+                return self._check(node, args[0])
             case Opcode.LIBM:
                 return self._libm(node, args)
             case Opcode.GUARD | Opcode.LOOP | Opcode.SOLVE:
@@ -133,6 +135,12 @@ class Scope:
             return asm.gather(node.dtype, base, index, self.mask)
         address = asm.address(element, base, node.args[0].attr)
         return asm.splat(asm.value(f"load {element}, ptr {address}"), node.dtype)
+
+    def _check(self, node: Node, passed: str) -> str:
+        asm, (buffer, index) = self.asm, node.attr
+        with asm.if_(asm.any(asm.select(passed, BOOL, "zeroinitializer", self.mask))):
+            asm.do(f"store i64 1, ptr {asm.address('i64', asm.argument(buffer), index)}")
+        return passed
 
     def _libm(self, node: Node, args: Sequence[str]) -> str:
         asm, element = self.asm, SCALAR_TYPES[node.dtype]

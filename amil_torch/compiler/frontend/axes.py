@@ -21,16 +21,18 @@ _BROADCASTING = {"expand", "clone", "copy", "_to_copy", "detach", "fill", "zero"
 _BROADCASTING |= {"rsub", "softplus", "elu", "celu", "gelu", "leaky_relu", "hardtanh", "mish"}
 _BROADCASTING |= {"log_sigmoid_forward", "hardswish", "hardsigmoid", "floor_divide", "threshold"}
 _BROADCASTING |= {"softplus_backward", "elu_backward", "_prelu_kernel", "softshrink"}
-_BROADCASTING |= {"complex", "polar", "_conj", "_neg_view"}
+_BROADCASTING |= {"complex", "polar", "_conj", "_neg_view", "check"}
 _REDUCTIONS = {"sum", "mean", "prod", "amax", "amin", "max", "min", "any", "all", "var", "std"}
 _REDUCTIONS |= {"linalg_vector_norm", "logsumexp", "argmax", "argmin", "median", "var_mean"}
 _ALONG_FIRST = {"slice", "select", "split", "split_with_sizes", "unbind", "cat", "stack"}
-_ALONG_FIRST |= {"index_select", "gather", "select_backward", "slice_backward"}
+_ALONG_FIRST |= {"select_backward", "slice_backward"}
 _ALONG_LAST = {"cumsum", "cumprod", "_softmax", "_log_softmax", "sort", "linalg_cross", "glu"}
 _PRODUCTS = {"mm": "ik,kj,ij", "bmm": "bik,bkj,bij", "mv": "ik,k,i", "dot": "k,k,"}
 _PRODUCTS |= {"addmm": "ik,kj,ij", "baddbmm": "bik,bkj,bij", "addmv": "ik,k,i", "vdot": "k,k,"}
 _ON_MATRICES = {"tril", "triu", "linalg_cholesky_ex", "linalg_inv_ex", "linalg_matrix_exp"}
 _ON_MATRICES |= {"linalg_pinv", "_linalg_svd", "_linalg_eigh", "_linalg_det", "linalg_qr"}
+_ON_MATRICES |= {"_linalg_slogdet", "linalg_lu_factor_ex"}
+_SOLVES = {"_linalg_solve_ex", "linalg_solve_triangular", "cholesky_solve", "linalg_lu_solve"}
 
 
 class Obstacle(NamedTuple):
@@ -116,6 +118,8 @@ class Axes:
             return self._product
         if name in _ON_MATRICES:
             return lambda: self._leading(len(self._inputs[0].shape) - 2, self._all())
+        if name in _SOLVES:
+            return self._solve
         special = {
             "primitive": lambda: self._leading(1, self._all()),
             "flip": lambda: self._along(op.option("dims"), certain=True),
@@ -128,6 +132,12 @@ class Axes:
             "repeat": self._repeat,
             "index": self._index,
             "index_put": self._index,
+            **dict.fromkeys(("index_select", "index_add", "index_copy"), self._index_along),
+            **dict.fromkeys(("gather", "scatter", "scatter_add"), self._gather),
+            "take": lambda: self._look_up(op.args[0], op.args[1], len(op.args[0].shape)),
+            "embedding": lambda: self._look_up(op.args[0], op.args[1], 1),
+            "searchsorted": lambda: self._search(*op.args[:2]),
+            "bucketize": lambda: self._search(*op.args[1::-1]),
             "diagonal": self._diagonal,
             "diag_embed": self._diagonal,
             "constant_pad_nd": lambda: self._before_last(len(op.args[1]) // 2),
@@ -149,11 +159,6 @@ class Axes:
 
     def _along(self, dims: int | Sequence[int] | None, certain: bool = False) -> None:
         tensors = self._all()
-        if self._op.name == "index_select":
-            self._mix(_axes(tensors.pop(1)))
-        if self._op.name == "gather":  # A shorter index cuts the source down, and never broadcasts.
-            pairs = zip(_axes(tensors[0]), _axes(tensors[1]), strict=False)
-            self._mix(a for a, b in pairs if self._size(a) != self._size(b))
         rank = max(len(operand.shape) for operand in tensors)
         listed = [dims] if isinstance(dims, int) else dims or range(rank)
         mixed = {dim % max(rank, 1) for dim in listed}
@@ -204,6 +209,8 @@ class Axes:
         op = self._op
         if assigns_under_mask(op):
             return self._leading(len(op.args[0].shape), [op.args[0], op.args[1][0], *op.results])
+        if not any(x.dtype in (torch.bool, torch.uint8) for x in operands(op.args[1])):
+            return self._index_by_numbers()
         used = [i for i, index in enumerate(op.args[1]) if index is not None]
         adjacent = used[-1] - used[0] == len(used) - 1
         known = all(op.args[1][i].kind == "index" for i in used)
@@ -212,6 +219,90 @@ class Axes:
             tied.append(op.args[2])
             known &= len(op.args[2].shape) == len(op.args[0].shape) - len(used) + 1
         return self._leading(used[0] if adjacent and known else 0, tied)
+
+    def _index_by_numbers(self) -> None:
+        op = self._op
+        source, indices, (kept, block) = _axes(op.args[0]), op.args[1], index_layout(op)
+        # What is read or written, as the axes that meet in each of its own.
+        columns: list[list[Axis]] = [[] for _ in range(len(kept) + len(block))]
+        counted, looked_up = set(), []
+        for i, axis in enumerate(source):
+            if i in kept:
+                columns[kept[i]].append(axis)
+                continue
+            for own, place in zip(reversed(_axes(indices[i])), reversed(block), strict=False):
+                columns[place].append(own)
+                if isinstance(indices[i].source, range) and self._size(own) > 1:
+                    columns[place].append(axis)
+                    counted.add(place)
+            if not isinstance(indices[i].source, range):
+                looked_up.append(axis)
+        self._mix(looked_up)
+        moved = op.results[0] if op.name == "index" else op.args[2]
+        for axis, column in zip(reversed(_axes(moved)), reversed(columns), strict=False):
+            column.append(axis)
+        for column in columns:
+            self._tie(column)
+        if op.name == "index_put":
+            self._tie_from_the_right([source, _axes(op.results[0])])
+            self._mix(axis for place in block if place not in counted for axis in columns[place])
+
+    def _index_along(self) -> None:
+        source, dim, index, *values = self._op.args
+        if values or not source.shape:
+            self._mix(_axes(index))
+            self._inputs.remove(index)
+            return self._along(dim)
+        result = _axes(self._op.results[0])
+        for axis, new in zip(_axes(source), result, strict=True):
+            if new == result[dim]:
+                self._mix([axis])
+            self._tie([new, *_axes(index)] if new == result[dim] else [new, axis])
+        return None
+
+    def _gather(self) -> None:
+        """A shorter index cuts the other operands down, and never broadcasts."""
+        source, dim, index = self._op.args[:3]
+        if not (source.shape and index.shape):
+            return self._leading(0, [])
+        reads = self._op.name == "gather"
+        self._tie_from_the_right(map(_axes, (index if reads else source, *self._op.results)))
+        for column in zip(*(_axes(x) for x in self._inputs if x.shape), strict=True):
+            if column[0] == _axes(source)[dim]:
+                self._mix(column[:1] if reads else column)
+            elif len(set(map(self._size, column))) > 1:
+                self._mix(column)
+            else:
+                self._tie(column)
+        return None
+
+    def _look_up(self, table: Operand, index: Operand, count: int) -> None:
+        """The index takes the place of the table's first `count` axes."""
+        self._mix(_axes(table)[:count])
+        self._tie_from_the_right([_axes(index) + _axes(table)[count:], _axes(self._op.results[0])])
+
+    def _search(self, edges: Operand, values: Operand | float) -> None:
+        if self._op.option("sorter") is not None or not isinstance(values, Operand):
+            return self._leading(0, [])
+        self._mix(_axes(edges)[-1:])
+        self._tie_from_the_right([_axes(edges)[:-1], _axes(values)[:-1]])
+        return self._tie_from_the_right(map(_axes, (values, *self._op.results)))
+
+    def _solve(self) -> None:
+        """Each column of the right-hand side is a system of its own."""
+        op = self._op
+        right = self._inputs[0 if op.name == "cholesky_solve" else -1]
+        matrix = self._inputs[-1 if op.name == "cholesky_solve" else 0]
+        vectors = solves_for_vectors(op)
+        leading, sides = [], [right, op.results[0]]
+        for operand in self._all():
+            count = len(operand.shape) - 2 + vectors if operand in sides else len(matrix.shape) - 2
+            leading.append(_axes(operand)[:count])
+            if operand not in sides:
+                self._mix(_axes(operand)[count:])
+        self._tie_from_the_right(leading)
+        self._tie_from_the_right(map(_axes, sides))
+        self._mix(_axes(x)[-2 if op.option("left", True) and not vectors else -1] for x in sides)
 
     def _diagonal(self) -> None:
         op, rank = self._op, max(len(operand.shape) for operand in self._all())
@@ -236,6 +327,23 @@ def permutation(op: Op) -> list[int]:
         order[a], order[b] = order[b], order[a]
         return order
     return order[::-1]
+
+
+def index_layout(op: Op) -> tuple[dict[int, int], range]:
+    """Where `x[indices]` has each axis of x that is left, and where it has those of the indices."""
+    used = [i for i, index in enumerate(op.args[1]) if index is not None]
+    start = used[0] if used[-1] - used[0] == len(used) - 1 else 0
+    rank = max(len(op.args[1][i].shape) for i in used)
+    left = [axis for axis in range(len(op.args[0].shape)) if axis not in used]
+    kept = {axis: i if i < start else i + rank for i, axis in enumerate(left)}
+    return kept, range(start, start + rank)
+
+
+def solves_for_vectors(op: Op) -> bool:
+    if op.name != "_linalg_solve_ex":
+        return False
+    matrix, right = op.args
+    return bool(len(right.shape) == 1 or right.shape == matrix.shape[:-1])
 
 
 def assigns_under_mask(op: Op) -> bool:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .axes import Axes, Obstacle, assigns_under_mask
+from .checks import Fault
 from .tape import Bindings, Op, Operand, Tape, operands
 
 _LARGEST_SPARSITY_PATTERN = 4096
@@ -23,7 +24,7 @@ _identities = itertools.count()
 class _Layout(NamedTuple):
     tape: Tape
     identity: int
-    inputs: tuple[tuple[int, int | None], ...]  # Each one's slot, and its batch axis if any.
+    inputs: tuple[tuple[int, int | None, bool], ...]  # Slot, batch axis, and whether a table.
     signed: frozenset[int]  # The inputs that are more than factors, so that -0.0 is not 0.0.
     work: int
 
@@ -48,17 +49,30 @@ def _layout(tape: Tape) -> _Layout | Obstacle:
     positions = {} if batch == 1 else Axes(tape).separate(axes)
     if isinstance(positions, Obstacle):
         return positions
-    inputs: dict[tuple[int, int | None], int] = {}
+    inputs: dict[tuple[int, int | None, bool], int] = {}
+
+    def is_per_row(arg: Operand) -> bool:
+        return arg.number in positions and not isinstance(arg.source, range)
+
+    def table_of(op: Op) -> Operand | None:
+        # A constant index is known only to the kernel too, if each row has its own.
+        indices = [x._replace(kind="input") if is_per_row(x) else x for x in operands(op.args[1:])]
+        at = op._replace(args=(None, *indices)).table
+        return None if at is None else op.args[at]
+
+    tables = {table.number for table in map(table_of, tape.ops) if table}
 
     def one_row(arg: Any) -> Any:
         if not isinstance(arg, Operand):
             return tuple(map(one_row, arg)) if isinstance(arg, tuple) else arg
         axis, kind, source = positions.get(arg.number), arg.kind, arg.source
-        if kind == "index" and axis is not None:
+        if kind == "index" and (is_per_row(arg) or arg.number in tables):
             kind, source = "input", arg.slot
         if kind == "input":
-            source = inputs.setdefault((source, axis), len(inputs))
+            source = inputs.setdefault((source, axis, arg.number in tables), len(inputs))
         shape = tuple(size // batch if i == axis else size for i, size in enumerate(arg.shape))
+        if isinstance(source, range):
+            source = range(math.prod(shape))
         return Operand(kind, arg.number, shape, arg.dtype, source)
 
     ops = tuple(Op(*one_row(op)) for op in tape.ops)
@@ -76,6 +90,11 @@ def _work(op: Op) -> int:
     size = max(math.prod(x.shape) for x in operands((op.args, op.results)) if x.kind == "value")
     if op.name.endswith(("mm", "mv")):
         return math.prod(op.results[0].shape) * int(op.args[-2].shape[-1])
+    if "linalg" in op.name and op.name not in ("linalg_cross", "linalg_vector_norm"):
+        rows = max(size, math.prod(op.args[0].shape))
+        return rows * int(op.args[0].shape[-1])
+    if op.table is not None and op.args[op.table].kind == "value":
+        return size * math.prod(op.results[0].shape)
     return size
 
 
@@ -85,6 +104,7 @@ class Input(NamedTuple):
     per_row: bool
     zeros: bytes  # Marks the entries that are compiled as the constant 0.
     paired: bool  # It stands for a complex tensor, whose parts lie along its last axis.
+    is_table: bool  # A kernel reads it at computed indices, and has no node for each entry.
 
 
 class Program:
@@ -95,15 +115,16 @@ class Program:
         self.work, self.scalars = layout.work, list(bindings.scalars)
         batch = next(operand.shape[0] for operand in tape.arguments if operand.shape)
         self.inputs = []
-        for i, (slot, axis) in enumerate(layout.inputs):
+        for i, (slot, axis, is_table) in enumerate(layout.inputs):
             tensor, per_row = bindings.tensors[slot], False
             if axis is not None:
                 tensor, per_row = _rows(tensor, axis, batch, slot in bindings.expanded_by_user)
             if paired := tensor.is_complex() and tensor.layout == torch.strided:
                 with torch.enable_grad():
                     tensor = torch.view_as_real(tensor.resolve_conj())
-            zeros = b"" if per_row else _zeros(tensor, i in layout.signed)
-            self.inputs.append(Input(f"{prefix}.{slot}.{axis}", tensor, per_row, zeros, paired))
+            zeros = b"" if per_row or is_table else _zeros(tensor, i in layout.signed)
+            name = f"{prefix}.{slot}.{axis}" + ".table" * is_table
+            self.inputs.append(Input(name, tensor, per_row, zeros, paired, is_table))
         kinds = tuple((x.name, x.per_row, x.zeros, x.tensor.requires_grad) for x in self.inputs)
         self.key: Hashable = (layout.identity, kinds)
 
@@ -122,9 +143,20 @@ class Program:
     def scalar_buffer(self, dtype: torch.dtype) -> str:
         return f"{self.prefix}.scalars.{dtype.itemsize}"
 
+    @property
+    def fault_buffer(self) -> str:
+        return f"{self.prefix}.faults.{self._layout.identity}"
+
+    def raise_faults(self, function: str, buffers: Mapping[str, Tensor]) -> None:
+        """Raises what torch would have, if a check failed in a kernel that ran on `buffers`."""
+        for fault, flag in zip(Fault, buffers[self.fault_buffer].tolist(), strict=True):
+            if flag:
+                raise fault.error(function)
+
     def buffers(self) -> dict[str, Tensor]:
         found = {x.name: x.tensor.detach() for x in self.inputs}
         found = {name: x.long() if x.dtype == torch.bool else x for name, x in found.items()}
+        found[self.fault_buffer] = torch.zeros(len(Fault), dtype=torch.int64, device="cpu")
         scalars = torch.tensor(self.scalars, dtype=torch.float64, device="cpu")
         for dtype in (torch.float32, torch.float64):
             found[self.scalar_buffer(dtype)] = scalars.to(dtype)

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .checks import check
 from .recorder import Call, Primitive, Recorder, Seen
 
 _FILLS = {"zeros": 0, "zeros_like": 0, "new_zeros": 0, "ones": 1, "ones_like": 1, "new_ones": 1}
@@ -26,7 +27,8 @@ _FACTORIES = {*_FILLS, *_FILLS_FROM_LAST_ARGUMENT, *_EMPTY}
 _TAKE_ANY_FLOAT = {"add", "sub", "rsub", "mul", "div", "lt", "le", "gt", "ge", "eq", "ne"}
 _TAKE_ANY_FLOAT |= {"clamp", "clamp_min", "clamp_max", "fill", "masked_fill"}
 _FOLDABLE = (0.0, 1.0, -1.0, 0.5, 2.0)
-_INDEXING = {"index", "index_put", "index_select", "gather"}
+_INDEXING = {"index", "index_put", "index_select", "gather", "take", "embedding"}
+_INDEXING |= {"index_add", "index_copy", "scatter", "scatter_add"}
 _LARGEST_INDEX = 4096
 # The result's shape says all that these operations' other arguments do.
 _BY_SHAPE = dict.fromkeys(("view", "_unsafe_view", "squeeze", "unsqueeze", "alias"), "view")
@@ -55,6 +57,14 @@ class Op(NamedTuple):
     @property
     def is_complex(self) -> bool:
         return any(x.dtype.is_complex for x in operands((self.args, self.results)))
+
+    @property
+    def table(self) -> int | None:
+        """The position of the argument that is read at indices which only a kernel will know."""
+        if self.name in ("searchsorted", "bucketize"):
+            return int(self.name == "bucketize")
+        reads = self.name in ("index", "index_select", "gather", "take", "embedding")
+        return 0 if reads and any(x.kind != "index" for x in operands(self.args[1:])) else None
 
     def option(self, name: str, default: Any = None) -> Any:
         position = _positions(self.func).get(name, len(self.args))
@@ -170,10 +180,17 @@ class Analysis:
         found = []
         for call in self.recorder.calls[span]:
             lost = [seen for seen in call.reads if not call.results or seen in aliases]
+            if call.copies_a_view and any(map(self.writes_to, (call.reads[0], *call.results))):
+                lost = call.reads[1:]
             if any(map(self._varies, (*lost, *call.deciding_shape))):
                 floating = any(is_continuous(seen.dtype) for seen in lost)
                 found.append(Leak(self.sources([*lost, *call.deciding_shape]), floating))
         return found
+
+    def checks(self, span: slice = slice(None)) -> list[Seen]:
+        """The results of assertions, which a tape must keep though nothing reads them."""
+        calls = self.recorder.calls[span]
+        return [seen for call in calls if call.func is check for seen in call.results]
 
     def live_calls(self, outputs: Sequence[Seen]) -> list[Call]:
         needed, storages, live = set(outputs), {seen.storage for seen in outputs}, []
@@ -189,12 +206,13 @@ class Analysis:
                     storages.update(seen.storage for seen in call.reads)
         return live[::-1]
 
-    def tape(self, outputs: Sequence[Seen]) -> Tape:
+    def tape(self, outputs: Sequence[Seen], span: slice = slice(None)) -> Tape:
+        """It has the assertions among the calls in `span`."""
         self._numbers = itertools.count()
         self._values: dict[Seen, Operand] = {}
         self._literals: list[str] = []
         arguments = self._define(self.recorder.arguments)
-        ops = tuple([self._op(call) for call in self.live_calls(outputs)])
+        ops = tuple([self._op(call) for call in self.live_calls([*outputs, *self.checks(span)])])
         results = self._operand(tuple(outputs), "")
         return Tape(arguments, ops, results, tuple(self._literals))
 
@@ -221,6 +239,8 @@ class Analysis:
         elif name == "lift_fresh":
             return Op("clone", torch.clone, self._operand(args, ""), (), self._define(call.results))
         args, named = self._operand(args, name), self._operand(tuple(kwargs.items()), "")
+        if name in ("index", "index_put"):
+            args = (args[0], _with_ranges(call, args[1]), *args[2:])
         return Op(name, call.func, args, named, self._define(call.results), call.mutates)
 
     def _fill(self, call: Call) -> Operand:
@@ -256,6 +276,19 @@ class Analysis:
         if seen.storage in self._expanded:
             self.bindings.expanded_by_user.add(slot)
         return self._new("input", seen, slot)
+
+
+def _with_ranges(call: Call, indices: Sequence[Operand | None]) -> tuple[Operand | None, ...]:
+    """Marks each index that counts through its whole axis, as in `x[torch.arange(len(x)), i]`."""
+    marked = list(indices)
+    if all(x is None or x.dtype in (torch.int64, torch.int32) for x in indices):
+        for axis, (x, seen) in enumerate(zip(indices, call.args[1], strict=True)):
+            size = call.args[0].shape[axis]
+            if x and x.kind != "value" and math.prod(x.shape) == size and size in x.shape:
+                entries = seen.tensor.flatten()
+                if torch.equal(entries, torch.arange(size).to(entries)):
+                    marked[axis] = x._replace(kind="index", source=range(size))
+    return tuple(marked)
 
 
 def _is_expanded(tensor: Tensor) -> bool:

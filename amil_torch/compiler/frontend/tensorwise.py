@@ -17,6 +17,7 @@ from ..ir.graph import BOOL, I64, Node, apply, const, select, sqrt
 from ..ir.opcodes import Opcode
 from .arrays import Nodes, array, each
 from .axes import assigns_under_mask, permutation
+from .linalg import LINEAR_ALGEBRA
 from .pairs import Pair, choose, convert, view_as_complex, view_as_real
 from .program import repeats
 from .tape import Op
@@ -223,7 +224,6 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "constant_pad_nd": _pad,
     "index": lambda op, x, indices: x[_key(indices)].copy(),
     "index_put": _index_put,
-    "index_select": lambda op, x, dim, index: np.take(x, index.reshape(-1), dim),
     **dict.fromkeys(("mm", "bmm", "mv", "dot"), lambda op, a, b: a @ b),
     **dict.fromkeys(("addmm", "baddbmm", "addmv"), _add_product),
     "vdot": lambda op, a, b: (each(Pair.conj, a) if op.is_complex else a) @ b,
@@ -246,8 +246,9 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "_softmax": lambda op, x, dim, _: _along(_softmax, x, dim),
     "_log_softmax": lambda op, x, dim, _: x - _along(lambda line: [_logsumexp(line)], x, dim),
     "native_layer_norm": _layer_norm,
+    **LINEAR_ALGEBRA,
 }
 
 # The others only move, add and multiply their entries, which may as well be pairs.
 REAL_ONLY = {"any", "all", *_extremes(Opcode.MAX), *_extremes(Opcode.MIN), "var", "std"}
-REAL_ONLY |= {"logsumexp", "_softmax", "_log_softmax", "native_layer_norm"}
+REAL_ONLY |= {"logsumexp", "_softmax", "_log_softmax", "native_layer_norm", *LINEAR_ALGEBRA}

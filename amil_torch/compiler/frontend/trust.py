@@ -40,7 +40,9 @@ _FIXED_SHAPE = _names("""
     cumsum cumprod sort _softmax _log_softmax native_layer_norm native_batch_norm
     rsub floor_divide softplus softplus_backward elu elu_backward celu gelu leaky_relu hardtanh
     mish log_sigmoid_forward hardswish hardsigmoid threshold softshrink _prelu_kernel glu
-    complex polar vdot
+    complex polar vdot take embedding index_add index_copy scatter scatter_add
+    _linalg_solve_ex linalg_solve_triangular cholesky_solve linalg_lu_factor_ex linalg_lu_solve
+    linalg_inv_ex _linalg_det _linalg_slogdet linalg_cholesky_ex
 """)
 
 

@@ -32,6 +32,7 @@ class Opcode(Enum):
     EQ = auto()
     SELECT = auto()  # (condition, if true, if false)
     CAST = auto()
+    CHECK = auto()  # Its operand. Where that is false it sets a flag, attr: (buffer, index).
 
     # Functions of floats, from SQRT to FMOD. Each serves the ATen operation of the same name.
     SQRT = auto()

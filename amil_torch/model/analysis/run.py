@@ -42,7 +42,10 @@ class Run:
             self.outputs[name] = self.recorder.see(value if observed else value.detach())
             self._spans[name] = slice(start, len(self.recorder.calls))
         self.analysis = Analysis(self.recorder)
-        self.tapes = {name: self.analysis.tape([seen]) for name, seen in self.outputs.items()}
+        self.tapes = {
+            name: self.analysis.tape([seen], self._spans[name])
+            for name, seen in self.outputs.items()
+        }
         # A write through NumPy shows only in the values.
         self.writes_time, self.writes_state = (
             self.analysis.writes_to(seen) or not _same_values(seen.tensor, given)

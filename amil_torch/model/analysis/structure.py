@@ -66,9 +66,8 @@ def _prove(program: Program, diagonal: bool, sees_state: bool) -> Structure | No
         return None
     y = variables(state.shape, state.dtype)
     try:
-        (g,) = lower(
-            program, [variables((), time.dtype), y, *(variables(x.shape, x.dtype) for x in marks)]
-        )
+        arguments = [variables((), time.dtype), y, *(variables(x.shape, x.dtype) for x in marks)]
+        (g,) = lower(program, arguments, checked=False)
     except Unsupported:
         return None
     coordinates = list(y.flat)

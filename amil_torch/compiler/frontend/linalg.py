@@ -1,0 +1,187 @@
+"""Factorisations of small matrices of graph nodes, with ATen's results and LAPACK's pivots."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..ir.autodiff import sign
+from ..ir.graph import I32, Node, apply, const, select, sqrt
+from ..ir.opcodes import Opcode
+from .arrays import Nodes, array, each
+from .axes import solves_for_vectors
+from .tape import Op
+
+_LARGEST_EXPANSION = 4
+
+
+def _first_failure(failures: Sequence[Node]) -> Node:
+    """LAPACK's `info`: it counts from 1, and is 0 if all is well."""
+    info = const(0, I32)
+    for k, failed in reversed(list(enumerate(failures, 1))):
+        info = select(failed, k, info)
+    return info
+
+
+def _swap(rows: Nodes, k: int, pivot: Node) -> None:
+    for i in range(k + 1, len(rows)):
+        chosen = functools.partial(select, pivot.eq(i + 1))
+        rows[k], rows[i] = each(chosen, rows[i], rows[k]), each(chosen, rows[k], rows[i])
+
+
+def _factorise(matrix: Nodes) -> tuple[Nodes, Nodes, Node]:
+    """L and U in one matrix, the pivots, and `info`."""
+    lu, pivots, failures = matrix.copy(), [], []
+    for k in range(len(lu)):
+        pivot, largest = const(k + 1, I32), abs(lu[k, k])
+        for i in range(k + 1, len(lu)):
+            if not lu[i, k].is_const(0):
+                larger = abs(lu[i, k]) > largest
+                pivot, largest = select(larger, i + 1, pivot), select(larger, abs(lu[i, k]), largest)
+        if pivot.op != Opcode.CONST:
+            _swap(lu, k, pivot)
+        pivots.append(pivot)
+        # Whether a singular matrix leaves an exact zero is a matter of rounding.
+        cancelled = sum((abs(lu[k, j] * lu[j, k]) for j in range(k)), largest.like(0))
+        failures.append(largest <= cancelled * torch.finfo(largest.dtype).eps)
+        lu[k + 1 :, k] /= array(select(largest.eq(0), 1, lu[k, k]))
+        lu[k + 1 :, k + 1 :] -= np.outer(lu[k + 1 :, k], lu[k, k + 1 :])
+    return lu, array(pivots), _first_failure(failures)
+
+
+def _substitute(matrix: Nodes, right: Nodes, upper: bool, unit: bool = False) -> Nodes:
+    """Solves with one triangle of `matrix`."""
+    if upper:
+        return _substitute(matrix[::-1, ::-1], right[::-1], False, unit)[::-1]
+    x = right.copy()
+    for k in range(len(x)):
+        if not unit:
+            x[k] /= array(matrix[k, k])
+        x[k + 1 :] -= np.outer(matrix[k + 1 :, k], x[k])
+    return x
+
+
+def _solve_factorised(lu: Nodes, pivots: Nodes, right: Nodes) -> Nodes:
+    right = right.copy()
+    for k, pivot in enumerate(pivots):
+        if pivot.op != Opcode.CONST or pivot.attr != k + 1:
+            _swap(right, k, pivot)
+    return _substitute(lu, _substitute(lu, right, upper=False, unit=True), upper=True)
+
+
+def _identity(like: Nodes) -> Nodes:
+    return each(like[0, 0].like, np.eye(len(like)))
+
+
+def _inverse(matrix: Nodes) -> tuple[Nodes, Node]:
+    lu, pivots, info = _factorise(matrix)
+    return _solve_factorised(lu, pivots, _identity(matrix)), info
+
+
+def _signed_diagonal(lu: Nodes, pivots: Nodes) -> list[Node]:
+    """Its product is the determinant."""
+    return [select(pivot.eq(k + 1), lu[k, k], -lu[k, k]) for k, pivot in enumerate(pivots)]
+
+
+def _by_minors(matrix: Nodes) -> Any:
+    if len(matrix) == 1:
+        return matrix[0, 0]
+    minors = (_by_minors(np.delete(matrix[1:], j, 1)) for j in range(len(matrix)))
+    return sum((-x if j % 2 else x) * matrix[0, j] for j, x in enumerate(minors))
+
+
+def _determinant(matrix: Nodes) -> tuple[Any, ...]:
+    lu, pivots, _ = _factorise(matrix)
+    value: Any = math.prod(_signed_diagonal(lu, pivots))  # type: ignore[type-var]
+    if len(matrix) <= _LARGEST_EXPANSION:  # The minors give the slope at a singular matrix too.
+        value = apply(Opcode.GRAFT, value, _by_minors(matrix))
+    return value, lu, pivots
+
+
+def _log_determinant(matrix: Nodes) -> tuple[Any, ...]:
+    lu, pivots, _ = _factorise(matrix)
+    diagonal = _signed_diagonal(lu, pivots)
+    signs: list[Any] = list(map(sign, diagonal))
+    return math.prod(signs), sum(apply(Opcode.LOG, abs(x)) for x in diagonal), lu, pivots
+
+
+def _cholesky(matrix: Nodes, upper: bool) -> tuple[Nodes, Node]:
+    # torch reads one triangle, and shares the derivative between both.
+    rest = matrix.T if upper else matrix
+    rest = each(lambda a, b: a if a is b else apply(Opcode.GRAFT, a, 0.5 * (a + b)), rest, rest.T)
+    factor, failures = each(lambda x: x.like(0), rest), []
+    for k in range(len(rest)):
+        failures.append(~(rest[k, k] > 0))
+        factor[k, k] = sqrt(rest[k, k])
+        factor[k + 1 :, k] = column = rest[k + 1 :, k] / array(factor[k, k])
+        rest[k + 1 :, k + 1 :] -= np.outer(column, column)
+    return factor.T if upper else factor, _first_failure(failures)
+
+
+def _each_matrix(function: Callable[..., Any], signature: str, *arrays: Nodes) -> list[Nodes]:
+    count = signature.partition("->")[2].count("(")
+    found = np.vectorize(function, [object] * count, signature=signature)(*arrays)
+    return list(found) if count > 1 else [found]
+
+
+def _with_factors(op: Op, lu: Nodes, pivots: Nodes, right: Nodes) -> Nodes:
+    def solve(lu: Nodes, pivots: Nodes, right: Nodes) -> Nodes:
+        left, adjoint = op.option("left", True), op.option("adjoint", False)
+        if left and not adjoint:
+            return _solve_factorised(lu, pivots, right)
+        inverse = _solve_factorised(lu, pivots, _identity(lu))
+        inverse = inverse.T if adjoint else inverse
+        return array(inverse @ right if left else right @ inverse)
+
+    return _each_matrix(solve, "(n,n),(n),(a,b)->(a,b)", lu, pivots, right)[0]
+
+
+def _lu(op: Op, matrix: Nodes) -> list[Nodes]:
+    if not op.option("pivot", True):
+        raise ValueError("no pivoting")
+    return _each_matrix(_factorise, "(n,n)->(n,n),(n),()", matrix)
+
+
+def _solve(op: Op, matrix: Nodes, right: Nodes) -> list[Nodes]:
+    lu, pivots, info = _lu(op, matrix)
+    solution = _with_factors(op, lu, pivots, right[..., None] if solves_for_vectors(op) else right)
+    return [solution.reshape(op.results[0].shape), lu, pivots, info]
+
+
+def _solve_triangular(op: Op, matrix: Nodes, right: Nodes) -> list[Nodes]:
+    upper, unit = op.option("upper"), op.option("unitriangular", False)
+
+    def solve(matrix: Nodes, right: Nodes) -> Nodes:
+        if op.option("left", True):
+            return _substitute(matrix, right, upper, unit)
+        return _substitute(matrix.T, right.T, not upper, unit).T
+
+    return _each_matrix(solve, "(n,n),(a,b)->(a,b)", matrix, right)
+
+
+def _cholesky_solve(op: Op, right: Nodes, factor: Nodes, upper: bool = False) -> list[Nodes]:
+    def solve(lower: Nodes, right: Nodes) -> Nodes:
+        return _substitute(lower.T, _substitute(lower, right, upper=False), upper=True)
+
+    lower = factor.swapaxes(-1, -2) if upper else factor
+    return _each_matrix(solve, "(n,n),(a,b)->(a,b)", lower, right)
+
+
+LINEAR_ALGEBRA: dict[str, Callable[..., Any]] = {
+    "_linalg_solve_ex": _solve,
+    "linalg_solve_triangular": _solve_triangular,
+    "cholesky_solve": _cholesky_solve,
+    "linalg_lu_factor_ex": _lu,
+    "linalg_lu_solve": _with_factors,
+    "linalg_inv_ex": lambda op, x: _each_matrix(_inverse, "(n,n)->(n,n),()", x),
+    "_linalg_det": lambda op, x: _each_matrix(_determinant, "(n,n)->(),(n,n),(n)", x),
+    "_linalg_slogdet": lambda op, x: _each_matrix(_log_determinant, "(n,n)->(),(),(n,n),(n)", x),
+    "linalg_cholesky_ex": lambda op, x: _each_matrix(
+        lambda matrix: _cholesky(matrix, op.option("upper", False)), "(n,n)->(n,n),()", x
+    ),
+}
