@@ -190,8 +190,8 @@ def test_auto_compiles_only_where_it_pays_and_says_why():
         (lambda t, y: -float(t) * y, "reads t into Python"),
         (lambda t, y: y.mean(0) - y, "mean in f couples the rows"),
         (lambda t, y: torch.randn_like(y), "random numbers"),
-        (lambda t, y: (y.abs() + 1).lgamma(), "no operation lgamma"),
-        (lambda t, y: y.round(decimals=2), "this form of round"),
+        (lambda t, y: torch.special.bessel_j0(y), "no operation special_bessel_j0"),
+        (lambda t, y: y.scatter(1, y[:, :1].long() * 0, 2.0, reduce="add"), "no scatter with"),
     ],
 )
 def test_fused_refuses_with_the_reason(drift, reason):

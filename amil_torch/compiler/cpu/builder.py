@@ -107,6 +107,15 @@ class KernelBuilder:
             base = self._asm.argument(buffer)
             self._asm.scatter(values[0].dtype, base, index, self._mask, computed)
 
+    def accumulate(self, buffer: str, index: Node, amount: Node) -> None:
+        """Each lane in turn adds a float64 to the element at its own `index`."""
+        self._note(f"{buffer}[{{}}] += {{}}", [index], [amount])
+        asm, (indices, amounts) = self._asm, self._values([index, amount])
+        with asm.range(0, self.lanes) as lane, asm.if_(asm.lane(self._mask, BOOL, lane), False):
+            at = asm.address("double", asm.argument(buffer), asm.lane(indices, I64, lane))
+            old, new = asm.value(f"load double, ptr {at}"), asm.lane(amounts, amount.dtype, lane)
+            asm.do(f"store double {asm.value(f'fadd double {old}, {new}')}, ptr {at}")
+
     def _vectors(self, buffer: str, start: Node, dtypes: Sequence[torch.dtype]) -> list[str]:
         # Every entry is as wide as the widest type, so one buffer can hold a record of mixed types.
         kind = self._asm.vector(I64)

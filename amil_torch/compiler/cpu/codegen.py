@@ -15,6 +15,7 @@ _FLOAT = {Opcode.ADD: "fadd", Opcode.SUB: "fsub", Opcode.MUL: "fmul", Opcode.DIV
 _FLOAT |= {Opcode.LT: "fcmp olt", Opcode.LE: "fcmp ole", Opcode.EQ: "fcmp oeq"}
 _INTEGER = {op: str(op) for op in (Opcode.ADD, Opcode.SUB, Opcode.MUL, Opcode.SHL)}
 _INTEGER |= {op: str(op) for op in (Opcode.AND, Opcode.OR, Opcode.XOR)} | {Opcode.SHR: "ashr"}
+_INTEGER[Opcode.DIV] = "sdiv"
 _INTEGER |= {Opcode.LT: "icmp slt", Opcode.LE: "icmp sle", Opcode.EQ: "icmp eq"}
 _LOGICAL = _INTEGER | {Opcode.ADD: "or", Opcode.LT: "icmp ult", Opcode.LE: "icmp ule"}
 _INTRINSICS = {op: str(op) for op in (Opcode.FLOOR, Opcode.CEIL, Opcode.TRUNC, Opcode.RINT)}
@@ -22,7 +23,7 @@ _INTRINSICS |= {op: str(op) for op in (Opcode.SQRT, Opcode.FMA, Opcode.COPYSIGN)
 _INTRINSICS[Opcode.ABS] = "fabs"
 
 
-def _operands_outside(node: Node) -> Sequence[Node]:
+def operands_outside(node: Node) -> Sequence[Node]:
     """The operands that are computed before a node, and not in a block of its own."""
     if node.op == Opcode.GUARD:
         return node.args[: 1 + node.attr]
@@ -48,14 +49,14 @@ class Scope:
         return scope
 
     def values(self, nodes: Sequence[Node]) -> list[str]:
-        for node in graph.walk(nodes, self.known, _operands_outside):
+        for node in graph.walk(nodes, self.known, operands_outside):
             if node not in self.known:
                 self.known[node] = self._emit(node)
         return [self.known[node] for node in nodes]
 
     def _emit(self, node: Node) -> str:
         asm, op, dtype = self.asm, node.op, node.dtype
-        args = [self.known[arg] for arg in _operands_outside(node)]
+        args = [self.known[arg] for arg in operands_outside(node)]
         kind = asm.vector(dtype)
         if op in EXPANSIONS:
             return self.values([EXPANSIONS[op](*node.args)])[0]

@@ -21,12 +21,16 @@ _BROADCASTING = {"expand", "clone", "copy", "_to_copy", "detach", "fill", "zero"
 _BROADCASTING |= {"rsub", "softplus", "elu", "celu", "gelu", "leaky_relu", "hardtanh", "mish"}
 _BROADCASTING |= {"log_sigmoid_forward", "hardswish", "hardsigmoid", "floor_divide", "threshold"}
 _BROADCASTING |= {"softplus_backward", "elu_backward", "_prelu_kernel", "softshrink"}
+_BROADCASTING |= {"hardshrink", "gelu_backward", "leaky_relu_backward", "hardtanh_backward"}
+_BROADCASTING |= {"mish_backward", "hardswish_backward", "hardsigmoid_backward"}
+_BROADCASTING |= {"log_sigmoid_backward", "special_log_ndtr"}
 _BROADCASTING |= {"complex", "polar", "_conj", "_neg_view", "check"}
 _REDUCTIONS = {"sum", "mean", "prod", "amax", "amin", "max", "min", "any", "all", "var", "std"}
 _REDUCTIONS |= {"linalg_vector_norm", "logsumexp", "argmax", "argmin", "median", "var_mean"}
 _ALONG_FIRST = {"slice", "select", "split", "split_with_sizes", "unbind", "cat", "stack"}
 _ALONG_FIRST |= {"select_backward", "slice_backward"}
 _ALONG_LAST = {"cumsum", "cumprod", "_softmax", "_log_softmax", "sort", "linalg_cross", "glu"}
+_ALONG_LAST |= {"topk", "logcumsumexp", "_softmax_backward_data", "_log_softmax_backward_data"}
 _PRODUCTS = {"mm": "ik,kj,ij", "bmm": "bik,bkj,bij", "mv": "ik,k,i", "dot": "k,k,"}
 _PRODUCTS |= {"addmm": "ik,kj,ij", "baddbmm": "bik,bkj,bij", "addmv": "ik,k,i", "vdot": "k,k,"}
 _ON_MATRICES = {"tril", "triu", "linalg_cholesky_ex", "linalg_inv_ex", "linalg_matrix_exp"}
@@ -118,6 +122,8 @@ class Axes:
             return self._product
         if name in _ON_MATRICES:
             return lambda: self._leading(len(self._inputs[0].shape) - 2, self._all())
+        if name.startswith(("reflection_pad", "replication_pad")) and "backward" not in name:
+            return lambda: self._before_last(len(op.args[1]) // 2)
         if name in _SOLVES:
             return self._solve
         special = {
@@ -144,6 +150,8 @@ class Axes:
             "native_layer_norm": lambda: self._before_last(len(op.args[1]), results=3),
             "convolution": lambda: self._before_last(len(op.args[0].shape) - 1),
             "native_batch_norm": self._batch_norm,
+            "unfold": lambda: self._leading(op.args[1] % max(1, len(op.args[0].shape)), self._all()),
+            **dict.fromkeys(("_cdist_forward", "_euclidean_dist"), self._distances),
         }
         return special.get(name, lambda: self._leading(0, []))
 
@@ -303,6 +311,13 @@ class Axes:
         self._tie_from_the_right(leading)
         self._tie_from_the_right(map(_axes, sides))
         self._mix(_axes(x)[-2 if op.option("left", True) and not vectors else -1] for x in sides)
+
+    def _distances(self) -> None:
+        first, second, result = map(_axes, self._all())
+        self._mix([first[-1], second[-1]], certain=True)
+        self._tie([first[-2], result[-2]])
+        self._tie([second[-2], result[-1]])
+        self._tie_from_the_right(axes[:-2] for axes in (first, second, result))
 
     def _diagonal(self) -> None:
         op, rank = self._op, max(len(operand.shape) for operand in self._all())

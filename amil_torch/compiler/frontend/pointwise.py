@@ -13,6 +13,7 @@ from ..cpu.vecmath import integer_power
 from ..ir.autodiff import sign
 from ..ir.graph import BOOL, Node, Unsupported, apply, select, sqrt, stop_gradient
 from ..ir.opcodes import FUNCTIONS, Opcode
+from .special import SPECIAL
 
 _LARGEST_PRODUCT = 8  # Beyond this, repeated multiplication is more than a few ulp out.
 
@@ -38,14 +39,30 @@ def _power(x: Node, y: Node) -> Node:
 
 
 def _divide(a: Node, b: Node, rounding_mode: str | None = None) -> Node:
+    if rounding_mode and not a.dtype.is_floating_point:
+        rest = _remainder(a, b) if rounding_mode == "floor" else _integer_rest(a, b)
+        return apply(Opcode.DIV, a - rest, b)
     if rounding_mode == "floor":
         return _native(Opcode.RINT, (a - _remainder(a, b)) / b)
     return _native(Opcode.TRUNC, a / b) if rounding_mode else a / b
 
 
+def _integer_rest(a: Node, b: Node) -> Node:
+    if b.op != Opcode.CONST or b.attr <= 0:  # Others can trap.
+        raise Unsupported("the compiler divides integers by positive constants only")
+    return a - apply(Opcode.DIV, a, b) * b
+
+
 def _remainder(a: Node, b: Node) -> Node:
-    rest = _native(Opcode.FMOD, a, b)
+    rest = _native(Opcode.FMOD, a, b) if a.dtype.is_floating_point else _integer_rest(a, b)
     return select(~rest.eq(0) & ((rest < 0) ^ (b < 0)), rest + b, rest)
+
+
+def _round(x: Node, decimals: int = 0) -> Node:
+    scale = 10.0 ** abs(decimals)
+    if decimals < 0:
+        return _native(Opcode.RINT, x / scale) * scale
+    return _native(Opcode.RINT, x * scale) / scale
 
 
 def _clamp(x: Node, min: Node | None = None, max: Node | None = None) -> Node:
@@ -93,6 +110,7 @@ def _logaddexp(a: Node, b: Node) -> Node:
 # Operands have the result's type.
 ARITHMETIC: dict[str, Callable[..., Node]] = {
     **{str(op): functools.partial(_native, op) for op in FUNCTIONS},
+    **SPECIAL,
     "add": lambda a, b, alpha=1: a + b * alpha,
     "sub": lambda a, b, alpha=1: a - b * alpha,
     "rsub": lambda a, b, alpha=1: b - a * alpha,
@@ -112,7 +130,7 @@ ARITHMETIC: dict[str, Callable[..., Node]] = {
     "log2": lambda x: apply(Opcode.LOG, x) * (1 / math.log(2)),
     "log10": lambda x: apply(Opcode.LOG, x) * (1 / math.log(10)),
     "logaddexp": _logaddexp,
-    "round": lambda x: _native(Opcode.RINT, x),
+    "round": _round,
     "frac": lambda x: x - _native(Opcode.TRUNC, x),
     "maximum": lambda a, b: apply(Opcode.MAX, a, b),
     "minimum": lambda a, b: apply(Opcode.MIN, a, b),

@@ -90,6 +90,10 @@ def _work(op: Op) -> int:
     size = max(math.prod(x.shape) for x in operands((op.args, op.results)) if x.kind == "value")
     if op.name.endswith(("mm", "mv")):
         return math.prod(op.results[0].shape) * int(op.args[-2].shape[-1])
+    if op.name == "convolution":
+        return math.prod(op.results[0].shape) * math.prod(op.args[1].shape[1:])
+    if op.name in ("_cdist_forward", "_euclidean_dist", "sort", "topk"):
+        return math.prod(op.results[0].shape) * int(op.args[0].shape[-1])
     if "linalg" in op.name and op.name not in ("linalg_cross", "linalg_vector_norm"):
         rows = max(size, math.prod(op.args[0].shape))
         return rows * int(op.args[0].shape[-1])

@@ -21,6 +21,7 @@ from .linalg import LINEAR_ALGEBRA
 from .pairs import Pair, choose, convert, view_as_complex, view_as_real
 from .program import repeats
 from .tape import Op
+from .windows import WINDOWS
 
 
 def _zeros(op: Op) -> Nodes:
@@ -88,8 +89,7 @@ def _extremes(which: Opcode) -> dict[str, Callable[..., Any]]:
     }
 
 
-def _norm(op: Op, line: list[Any]) -> Node:
-    order = op.option("ord", 2)
+def _norm(order: float, line: list[Any]) -> Node:
     sizes = list(map(abs, line))
     if order == 0:
         return _total([size.to(BOOL).to(size.dtype) for size in sizes])
@@ -122,6 +122,11 @@ def _softmax(line: Sequence[Node]) -> list[Node]:
 
 def _along(function: Callable[[Any], list[Node]], x: Nodes, dim: int) -> Nodes:
     return array(np.apply_along_axis(lambda line: array(function(list(line))), dim, x))
+
+
+def _distances(op: Op, a: Nodes, b: Nodes, order: float = 2, *_: Any) -> Nodes:
+    gaps = a[..., :, None, :] - b[..., None, :, :]
+    return _along(lambda line: [_norm(order, line)], gaps, -1)[..., 0]
 
 
 def _layer_norm(op: Op, x: Nodes, shape: Any, weight: Any, bias: Any, eps: float) -> list[Nodes]:
@@ -237,7 +242,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "all": _reduction(lambda op, line: functools.reduce(operator.and_, line)),
     **_extremes(Opcode.MAX),
     **_extremes(Opcode.MIN),
-    "linalg_vector_norm": _reduction(_norm),
+    "linalg_vector_norm": _reduction(lambda op, line: _norm(op.option("ord", 2), line)),
     "var": _reduction(lambda op, line: _variance(line, op.option("correction"))),
     "std": _reduction(lambda op, line: sqrt(_variance(line, op.option("correction")))),
     "logsumexp": _reduction(lambda op, line: _logsumexp(line)),
@@ -246,9 +251,13 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "_softmax": lambda op, x, dim, _: _along(_softmax, x, dim),
     "_log_softmax": lambda op, x, dim, _: x - _along(lambda line: [_logsumexp(line)], x, dim),
     "native_layer_norm": _layer_norm,
+    "_cdist_forward": _distances,
+    "_euclidean_dist": _distances,
     **LINEAR_ALGEBRA,
+    **WINDOWS,
 }
 
 # The others only move, add and multiply their entries, which may as well be pairs.
 REAL_ONLY = {"any", "all", *_extremes(Opcode.MAX), *_extremes(Opcode.MIN), "var", "std"}
 REAL_ONLY |= {"logsumexp", "_softmax", "_log_softmax", "native_layer_norm", *LINEAR_ALGEBRA}
+REAL_ONLY |= {"_cdist_forward", "_euclidean_dist", "sort", "topk"}

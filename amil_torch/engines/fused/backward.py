@@ -13,6 +13,7 @@ from ...compiler.ir.graph import F64, Node, const, load_row, select
 from ...noise.philox import BLOCK
 from ...rows import tensors_in
 from .lanes import Lanes
+from .tables import TableSums
 from .traced import TracedStep, nodes_of
 
 
@@ -32,7 +33,7 @@ def write_backward(builder: KernelBuilder, step: TracedStep, trainable: Sequence
                 lanes = Lanes(builder, step, first + builder.lane)
                 own = {x.name: input_nodes(x) for x in trainable if x.per_row}
                 zero = {node: builder.variable(const(0, F64)) for xs in own.values() for node in xs}
-                _Sweep(builder, lanes, {**sums, **zero}).write()
+                _Sweep(builder, lanes, {**sums, **zero}, TableSums(builder, trainable, task)).write()
                 for name, nodes in own.items():
                     builder.store(
                         f"by.{name}", LANE_ROW * len(nodes), [zero[node] for node in nodes]
@@ -41,8 +42,8 @@ def write_backward(builder: KernelBuilder, step: TracedStep, trainable: Sequence
 
 
 class _Sweep:
-    def __init__(self, builder: KernelBuilder, lanes: Lanes, sums: dict[Node, Node]) -> None:
-        self.builder, self.lanes, self.sums = builder, lanes, sums
+    def __init__(self, builder: KernelBuilder, lanes: Lanes, sums: dict[Node, Node], tables: TableSums) -> None:
+        self.builder, self.lanes, self.sums, self.tables = builder, lanes, sums, tables
         final, y = lanes.load("final"), flat([lanes.state.y])
         (self.steps,) = builder.compute([final.place.step.item()])
         self.later_slot = builder.variable(final.place.slot.item())
@@ -99,7 +100,9 @@ class _Sweep:
                 summed = list(map(Node.__add__, self.adjoint, by_output))
                 builder.assign([*self.adjoint, self.later_slot], [*summed, slot])
             after = flat([step.advance(point, normals).y])
-            found = autodiff.vjp(after, self.adjoint, [*y, *self.sums])
+            inputs, reads = [*y, *self.sums], self.tables.reads(after)
+            found = autodiff.vjp(after, self.adjoint, [*inputs, *reads])
+            found = self.tables.add(after, reads, found)
             totals = [
                 total + x.to(F64) for total, x in zip(self.sums.values(), found[d:], strict=True)
             ]

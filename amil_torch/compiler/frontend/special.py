@@ -1,0 +1,115 @@
+"""Special functions as formulas in graph nodes, whose derivatives are the formulas' own."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+
+from ..ir import autodiff
+from ..ir.graph import F64, Node, Unsupported, apply, make, select, sqrt, stop_gradient
+from ..ir.opcodes import Opcode
+
+_BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)  # B₂, B₄, ...
+_SHIFT = 10  # From here on, Stirling's series with these terms is exact to rounding.
+_BESSEL_SWITCH = 20.0
+
+_log, _exp = functools.partial(apply, Opcode.LOG), functools.partial(apply, Opcode.EXP)
+
+
+def _polynomial(x: Node, coefficients: Sequence[float]) -> Node:
+    return functools.reduce(lambda total, c: total * x + c, reversed(coefficients), x.like(0))
+
+
+def _turn(x: Node) -> Node:
+    """πx, less a multiple of π."""
+    return math.pi * (x - apply(Opcode.RINT, x))
+
+
+def _lgamma(x: Node) -> Node:
+    """The value is the C library's. Stirling's series and the reflection give the derivatives."""
+    left = x < 0
+    z = select(left, 1 - x, x)
+    far = z + _SHIFT
+    terms = [b / (2 * k * (2 * k - 1)) for k, b in enumerate(_BERNOULLI, 1)]
+    series = (far - 0.5) * _log(far) - far + _polynomial(1 / (far * far), terms) / far
+    series -= sum(_log(z + k) for k in range(_SHIFT))
+    sine = abs(apply(Opcode.SIN, _turn(select(left, x, 0.5))))
+    value = make(Opcode.LIBM, [x], x.dtype, "lgamma")
+    return apply(Opcode.GRAFT, value, select(left, -series - _log(sine), series))
+
+
+def _digamma(x: Node) -> Node:
+    left = x < 0
+    z = select(left, 1 - x, x)
+    far = z + _SHIFT
+    terms = [0, *(b / (2 * k) for k, b in enumerate(_BERNOULLI, 1))]
+    series = _log(far) - 0.5 / far - _polynomial(1 / (far * far), terms)
+    series -= sum(1 / (z + k) for k in range(_SHIFT))
+    angle = _turn(select(left, x, 0.5))
+    reflected = select(angle.eq(0), math.nan, series - math.pi / apply(Opcode.TAN, angle))
+    return select(left, reflected, series)
+
+
+def _polygamma(order: Node, x: Node) -> Node:
+    if order.attr > 2:
+        raise Unsupported("the compiler has no polygamma beyond order 2")
+    value = _digamma(x)
+    for _ in range(int(order.attr)):
+        (value,) = autodiff.jvp([value], {x: x.like(1)})
+    pole = (x <= 0) & apply(Opcode.RINT, x).eq(x)
+    return select(pole, (-1) ** (order.attr + 1) * math.inf, value) if order.attr else value
+
+
+def _erfinv(p: Node) -> Node:
+    """Halley's iteration from Winitzki's approximation."""
+    size = select(p < 0, -p, p)
+    a = select(size.eq(1), 0, size)
+    logarithm = apply(Opcode.LOG1P, -(a * a))
+    middle = 2 / (math.pi * 0.147) + 0.5 * logarithm
+    x = stop_gradient(sqrt(abs(sqrt(middle * middle - logarithm / 0.147) - middle)))
+    for _ in range(3):
+        miss = select(a < 0.5, apply(Opcode.ERF, x) - a, (1 - a) - apply(Opcode.ERFC, x))
+        newton = miss * (math.sqrt(math.pi) / 2) * _exp(x * x)
+        x -= newton / (1 + x * newton)
+    x = select(size.eq(1), math.inf, x)
+    return select(p < 0, -x, x)
+
+
+def _bessel(order: int, scaled: bool, x: Node) -> Node:
+    """I₀ or I₁, by the power series near zero and by Hankel's expansion beyond."""
+    is_near = abs(x) < _BESSEL_SWITCH
+    near, far = select(is_near, x, 0), select(is_near, _BESSEL_SWITCH, abs(x))
+    terms = [1 / (math.factorial(k) * math.factorial(k + order)) for k in range(36)]
+    series = _polynomial(0.25 * near * near, terms) * (0.5 * near if order else 1)
+    ratios = [((2 * k - 1) ** 2 - 4 * order) / (8 * k) for k in range(1, 24)]
+    terms = [math.prod(ratios[:k]) for k in range(len(ratios))]
+    tail = _polynomial(1 / far, terms) / sqrt(2 * math.pi * far)
+    tail = select(x < 0, -tail, tail) if order else tail
+    if scaled:
+        return select(is_near, series * _exp(-abs(near)), tail)
+    return select(is_near, series, tail * _exp(far))
+
+
+def _sinc(x: Node) -> Node:
+    is_near = abs(x) < 0.1  # The quotient's derivatives cancel there.
+    near, far = math.pi * select(is_near, x, 0), math.pi * select(is_near, 1, x)
+    series = _polynomial(-(near * near), [1 / math.factorial(2 * k + 1) for k in range(8)])
+    return select(is_near, series, apply(Opcode.SIN, far) / far)
+
+
+def _in_float64(function: Callable[..., Node]) -> Callable[..., Node]:
+    return lambda *nodes: function(*(x.to(F64) for x in nodes))
+
+
+SPECIAL: dict[str, Callable[..., Node]] = {
+    "lgamma": _in_float64(_lgamma),
+    "digamma": _in_float64(_digamma),
+    "polygamma": _in_float64(_polygamma),
+    "erfinv": _in_float64(_erfinv),
+    "i0": _in_float64(functools.partial(_bessel, 0, False)),
+    "special_i1": _in_float64(functools.partial(_bessel, 1, False)),
+    "special_i0e": _in_float64(functools.partial(_bessel, 0, True)),
+    "special_i1e": _in_float64(functools.partial(_bessel, 1, True)),
+    "sinc": _sinc,
+}
