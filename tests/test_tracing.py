@@ -40,7 +40,7 @@ def solved(sde, y0=Y0, scheme="milstein", **options):
 
 def coefficients(sde, y0=Y0, distrust=None):
     schedule = schedule_of([0, 1], y0)
-    return Coefficients(UserModel(sde, y0.shape), schedule, y0, False, distrust)
+    return Coefficients(UserModel(sde, y0), schedule, y0, False, distrust)
 
 
 def quarter(t):

@@ -150,7 +150,9 @@ class Axes:
             "native_layer_norm": lambda: self._before_last(len(op.args[1]), results=3),
             "convolution": lambda: self._before_last(len(op.args[0].shape) - 1),
             "native_batch_norm": self._batch_norm,
-            "unfold": lambda: self._leading(op.args[1] % max(1, len(op.args[0].shape)), self._all()),
+            "unfold": lambda: self._leading(
+                op.args[1] % max(1, len(op.args[0].shape)), self._all()
+            ),
             **dict.fromkeys(("_cdist_forward", "_euclidean_dist"), self._distances),
         }
         return special.get(name, lambda: self._leading(0, []))

@@ -38,8 +38,12 @@ def decomposed(op: Op, literals: tuple[str, ...]) -> Program | None:
             return [filled(item) for item in arg] if isinstance(arg, tuple) else arg
 
         found = definition(*filled(op.args), **dict(filled(op.kwargs)))
-        found = [x for x in (found if isinstance(found, list | tuple) else [found]) if x is not None]
-        return [x.to(like.dtype).view(like.shape) for x, like in zip(found, op.results, strict=True)]
+        found = [
+            x for x in (found if isinstance(found, list | tuple) else [found]) if x is not None
+        ]
+        return [
+            x.to(like.dtype).view(like.shape) for x, like in zip(found, op.results, strict=True)
+        ]
 
     # The spare argument says that the batch is one row.
     arguments: list[Spec] = [((1,), torch.float64), *((x.shape, x.dtype) for x in given)]
@@ -49,4 +53,6 @@ def decomposed(op: Op, literals: tuple[str, ...]) -> Program | None:
     except Exception:  # Some definitions read values, or need what a recording cannot give.
         return None
     ends_in_primitives = any(getattr(x.func, "namespace", "") == "prims" for x in program.tape.ops)
-    return None if ends_in_primitives or any(x.func == op.func for x in program.tape.ops) else program
+    return (
+        None if ends_in_primitives or any(x.func == op.func for x in program.tape.ops) else program
+    )

@@ -42,7 +42,10 @@ def _factorise(matrix: Nodes) -> tuple[Nodes, Nodes, Node]:
         for i in range(k + 1, len(lu)):
             if not lu[i, k].is_const(0):
                 larger = abs(lu[i, k]) > largest
-                pivot, largest = select(larger, i + 1, pivot), select(larger, abs(lu[i, k]), largest)
+                pivot, largest = (
+                    select(larger, i + 1, pivot),
+                    select(larger, abs(lu[i, k]), largest),
+                )
         if pivot.op != Opcode.CONST:
             _swap(lu, k, pivot)
         pivots.append(pivot)

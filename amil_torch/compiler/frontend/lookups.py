@@ -127,7 +127,9 @@ def _search(op: Op, context: Context) -> Nodes:
     if op.option("sorter") is not None or not isinstance(values, Operand):
         raise Unsupported(f"the compiler lacks this form of {op.name}")
     right = op.option("right") or op.option("side") == "right"
-    examples = (torch.empty([0] * len(x.shape), dtype=x.dtype, device="cpu") for x in (edges, values))
+    examples = (
+        torch.empty([0] * len(x.shape), dtype=x.dtype, device="cpu") for x in (edges, values)
+    )
     dtype, read, size = torch.result_type(*examples), context.reader(edges), edges.shape[-1]
 
     def bisect(value: Node, first: int) -> Node:

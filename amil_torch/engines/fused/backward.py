@@ -33,7 +33,9 @@ def write_backward(builder: KernelBuilder, step: TracedStep, trainable: Sequence
                 lanes = Lanes(builder, step, first + builder.lane)
                 own = {x.name: input_nodes(x) for x in trainable if x.per_row}
                 zero = {node: builder.variable(const(0, F64)) for xs in own.values() for node in xs}
-                _Sweep(builder, lanes, {**sums, **zero}, TableSums(builder, trainable, task)).write()
+                _Sweep(
+                    builder, lanes, {**sums, **zero}, TableSums(builder, trainable, task)
+                ).write()
                 for name, nodes in own.items():
                     builder.store(
                         f"by.{name}", LANE_ROW * len(nodes), [zero[node] for node in nodes]
@@ -42,7 +44,9 @@ def write_backward(builder: KernelBuilder, step: TracedStep, trainable: Sequence
 
 
 class _Sweep:
-    def __init__(self, builder: KernelBuilder, lanes: Lanes, sums: dict[Node, Node], tables: TableSums) -> None:
+    def __init__(
+        self, builder: KernelBuilder, lanes: Lanes, sums: dict[Node, Node], tables: TableSums
+    ) -> None:
         self.builder, self.lanes, self.sums, self.tables = builder, lanes, sums, tables
         final, y = lanes.load("final"), flat([lanes.state.y])
         (self.steps,) = builder.compute([final.place.step.item()])
