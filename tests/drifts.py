@@ -77,6 +77,12 @@ def by_autograd(potential, own_graph=lambda y: y.requires_grad_()):
     return drift
 
 
+@torch.enable_grad()
+def plain_gradient(t, y, p):
+    x = y.clone().requires_grad_()
+    return torch.autograd.grad(energy(t, x, p), x)[0]
+
+
 def mixture(t, y, p):
     parts = distributions.Independent(distributions.Normal(p.matrix, 1 + t), 1)
     weights = distributions.Categorical(logits=p.vector)
@@ -157,6 +163,8 @@ POTENTIALS = {
     "detached if need be": by_autograd(
         energy, lambda y: y if y.requires_grad else y.detach().requires_grad_()
     ),
+    "detached": by_autograd(energy, lambda y: y.detach().requires_grad_()),
+    "without a graph": lambda t, y, p: y * p.vector - plain_gradient(t, y, p),
     "func.grad": lambda t, y, p: -torch.func.grad(energy, 1)(t, y, p),
     "vmap of grad": lambda t, y, p: -torch.vmap(torch.func.grad(lambda x: energy(t, x, p)))(y),
     "of a table": by_autograd(lambda t, y, p: (interpolated(t, y, p) * y).sum() / 9),

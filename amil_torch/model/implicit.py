@@ -12,7 +12,7 @@ from torch import Tensor
 from ..rows import Operator, branch, graft, solve_linear, tracing, where_rows, while_loop
 from ..transforms import graph_break, without_autocast
 from .analysis.structure import depends_across
-from .derivatives import Autograd, Linearisation, StateFunction
+from .derivatives import Autograd, Linearisation, StateFunction, Traced
 
 _MOST_ITERATIONS = 500  # Far from its root, Newton takes only a third off a cubic's argument.
 _FEW_STATES = 3
@@ -120,7 +120,8 @@ class ImplicitStep:
         """
         if tracing():
             r = self._residual(z)
-            surrogate = -solve_linear(self._operator(z), r)
+            slope = Traced(self.drift, z)  # Like autograd, it stops where the drift detaches.
+            surrogate = -solve_linear(lambda v: v - self.h * slope.jvp(v), r)
             return graft(z, surrogate)
         inverse = _Inverse(self, z)
         for _ in range(2):

@@ -114,6 +114,8 @@ class Axes:
             return self._view
         if name in _BROADCASTING or torch.Tag.pointwise in getattr(op.func, "tags", ()):
             return lambda: self._tie_from_the_right(map(_axes, self._all()))
+        if name == "binary_cross_entropy_with_logits" and op.option("reduction") == 0:
+            return lambda: self._tie_from_the_right(map(_axes, self._all()))
         if name in _REDUCTIONS:
             return lambda: self._along(op.option("dim"), certain=True)
         if name in _ALONG_FIRST or name in _ALONG_LAST:

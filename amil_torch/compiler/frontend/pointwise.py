@@ -148,6 +148,7 @@ ARITHMETIC: dict[str, Callable[..., Node]] = {
     "gelu": _gelu,
     "silu": lambda x: x * apply(Opcode.SIGMOID, x),
     "mish": lambda x: x * apply(Opcode.TANH, _softplus(x)),
+    "copysign": lambda x, by: abs(x) * select((by < 0) | (1 / by < 0), by.like(-1), 1),
     "heaviside": lambda x, at_zero: select(x.eq(0), at_zero, (x > 0).to(x.dtype)),
     "lerp": lambda a, b, weight: a + weight * (b - a),
     "addcmul": lambda x, a, b, value=1: x + a * b * value,

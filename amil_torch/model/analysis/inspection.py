@@ -83,10 +83,14 @@ class Inspection:
         self.writes_state = run.writes_state
         if run.writes_state or run.writes_time:
             run, unobserved = _first_run(on_copies, t0, y0, self.marks)
+        if run.recorder.autograd_at:  # Such code often asks whether y requires a gradient.
+            with contextlib.suppress(Exception):
+                run = Run(run.functions, t0, y0, self.marks, run.grad, tracked=True)
         distrust = distrust or unobserved
         self.run, names = run, list(user.functions)
         self.m = run.outputs["g"].shape[-1]
         self.autograd_sees_state = {x: not distrust and run.autograd_sees_state(x) for x in names}
+        self.has_taped_gradients = {x: not distrust and run.has_taped_gradients(x) for x in names}
         self._uses_autograd = set(filter(run.uses_autograd, names))
         self.timed = {name for name in names if distrust or run.reads(name, TIME)}
         self.reads_time = any(leak.arguments & TIME for leak in run.analysis.leaks())
@@ -152,7 +156,13 @@ class Inspection:
         # At another point, anything that the tape took for a constant but is none shows up.
         for outwards in (True, False):
             again = functools.partial(
-                Run, run.functions, t, jitter(y0, outwards), run.marks, run.grad
+                Run,
+                run.functions,
+                t,
+                jitter(y0, outwards),
+                run.marks,
+                run.grad,
+                tracked=run.tracked,
             )
             with contextlib.suppress(Exception):
                 second, changed = before.watch(again)
@@ -174,7 +184,7 @@ class Inspection:
             elif self.traceable:
                 programs[name] = program
             if name in self.timed and (
-                not self.autograd_sees_state[name]
+                not self.has_taped_gradients[name]
                 or (torch.is_grad_enabled() and run.hides_parameters(name))
             ):
                 self.obstacle = self.obstacle or f"{name} depends on t, and bypasses autograd"

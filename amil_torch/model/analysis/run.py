@@ -18,7 +18,8 @@ TIME, STATE = 1, 2  # The arguments, as bits of `Analysis.sources`.
 class Run:
     """`grad` is the mode to run in. Unless `observed`, only the results' shapes mean anything.
 
-    `marks` holds an example of the third argument, if the functions take one.
+    `marks` holds an example of the third argument, if the functions take one. With `tracked`
+    the state requires a gradient, as it does wherever the model is differentiated.
     """
 
     def __init__(
@@ -29,9 +30,13 @@ class Run:
         marks: tuple[Tensor, ...],
         grad: bool,
         observed: bool = True,
+        tracked: bool = False,
     ) -> None:
-        self.functions, self.marks, self.grad = functions, marks, grad
+        self.functions, self.marks, self.grad, self.tracked = functions, marks, grad, tracked
         arguments = [x.clone() for x in (t, y, *marks)]
+        if tracked:
+            with torch.enable_grad():
+                arguments[1] = y.detach().requires_grad_().clone()
         self.recorder = Recorder(arguments)
         self.outputs: dict[str, Seen] = {}
         self._spans: dict[str, slice] = {}
@@ -62,22 +67,35 @@ class Run:
         return bool(self.analysis.sources([self.outputs[name]]) & argument)
 
     def uses_autograd(self, name: str) -> bool:
+        return self._within(name, self.recorder.autograd_at)
+
+    def _within(self, name: str, places: list[int]) -> bool:
         span = self._spans[name]
-        return any(span.start <= at <= span.stop for at in self.recorder.autograd_at)
+        return any(span.start <= at <= span.stop for at in places)
 
     def autograd_sees_state(self, name: str) -> bool:
         """Whether autograd sees all of this function's dependence on the state."""
-        analysis = self.analysis
-        hidden = (
-            call
-            for call in self._real_calls(name)
-            if call.name == "detach" or not call.grad_enabled
+        detached = (call for call in self._real_calls(name) if call.name == "detach")
+        return (
+            self._differentiates_as_taped(name)
+            and not any(self.analysis.sources(call.reads) & STATE for call in detached)
+            and (self.tracked or not self.uses_autograd(name))
         )
+
+    def has_taped_gradients(self, name: str) -> bool:
+        """Whether its tape may give a solve's gradients. A potential's force is often detached."""
+        if self.uses_autograd(name):
+            return self._differentiates_as_taped(name)
+        return self.autograd_sees_state(name)
+
+    def _differentiates_as_taped(self, name: str) -> bool:
+        analysis = self.analysis
+        hidden = (call for call in self._real_calls(name) if not call.grad_enabled)
         leaks = analysis.leaks(self._spans[name])
         return not (
             any(analysis.sources(call.reads) & STATE for call in hidden)
             or any(leak.floating and leak.arguments & STATE for leak in leaks)
-            or self.uses_autograd(name)
+            or self._within(name, self.recorder.opaque_at)
             or any(seen.tensor.is_inference() for seen in analysis.outside)
         )
 
