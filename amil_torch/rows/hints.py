@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from ..compiler.frontend.arrays import Nodes, each
+from ..compiler.frontend.arrays import Nodes, each_at_once
 from ..compiler.frontend.primitives import primitive
 from ..compiler.frontend.tracing import tracing
 from ..compiler.ir import graph
@@ -19,7 +19,9 @@ def within(x: Tensor, low: float, high: float) -> Tensor:
 
     def lowering(nodes: Nodes) -> list[Nodes]:
         return [
-            each(lambda node: graph.make(Opcode.WITHIN, [node], node.dtype, (low, high)), nodes)
+            each_at_once(
+                lambda node: graph.make(Opcode.WITHIN, [node], node.dtype, (low, high)), nodes
+            )
         ]
 
     return primitive(("within", low, high), lowering, [x], specs(x))[0]
@@ -29,6 +31,6 @@ def graft(value: Tensor, surrogate: Tensor) -> Tensor:
     """In a trace: `value`, with the derivatives of `surrogate`, which is itself never computed."""
 
     def lowering(value: Nodes, surrogate: Nodes) -> list[Nodes]:
-        return [each(lambda a, b: graph.apply(Opcode.GRAFT, a, b), value, surrogate)]
+        return [each_at_once(lambda a, b: graph.apply(Opcode.GRAFT, a, b), value, surrogate)]
 
     return primitive("graft", lowering, [value, surrogate], specs(value))[0]

@@ -1,4 +1,4 @@
-"""Solves a small linear system in each row, given only the product with its matrix."""
+"""Solves a linear system in each row, given only the product with its matrix."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..compiler.cpu.systems import KRYLOV_SIZE, RESTARTS
 from ..compiler.frontend.arrays import Nodes, flat, shaped
 from ..compiler.frontend.primitives import primitive
 from ..compiler.frontend.tracing import tracing
@@ -17,8 +18,6 @@ from .trees import specs
 Operator = Callable[[Tensor], Tensor]
 
 _LARGEST_DENSE = 8
-_KRYLOV_SIZE = 128
-_RESTARTS = 8
 
 
 def solve_linear(operator: Operator, right: Tensor, joint: bool = False) -> Tensor:
@@ -63,7 +62,7 @@ def _gmres(operator: Operator, right: Tensor) -> Tensor:
     right = right / scale
     tolerance = 8 * torch.finfo(right.dtype).eps * _length(right)
     solution, residual = torch.zeros_like(right), right
-    for _ in range(_RESTARTS):
+    for _ in range(RESTARTS):
         update, finished = _gmres_cycle(operator, residual, tolerance)
         solution = solution + update
         if finished:
@@ -84,7 +83,7 @@ def _gmres_cycle(operator: Operator, residual: Tensor, tolerance: Tensor) -> tup
     """
     directions = images = residual.new_empty((len(residual), 0, residual.shape[1]))
     solution, direction = torch.zeros_like(residual), residual
-    for _ in range(min(residual.shape[1], _KRYLOV_SIZE)):
+    for _ in range(min(residual.shape[1], KRYLOV_SIZE)):
         before = _length(residual)
         if not (before > tolerance).any():
             break

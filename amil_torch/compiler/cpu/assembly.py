@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import itertools
 import struct
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 
 import torch
 
@@ -23,6 +23,7 @@ class Assembly:
 
     def __init__(self, lanes: int) -> None:
         self.lanes = lanes
+        self.has_arrays = False
         self.frame: dict[str, str] = {}
         self.globals: dict[str, str] = {}
         self._entry: list[str] = []
@@ -30,19 +31,49 @@ class Assembly:
         self._numbers = itertools.count()
         self._slots = 0
         self._staged: dict[tuple[str, int], str] = {}
+        self._names: dict[Hashable, str] = {}
 
     def stack_bytes(self) -> int:
         """A bound on the function's stack: its slots, and two spills of every value it computes."""
         return (self._slots + 2 * len(self._body)) * max(8 * self.lanes, 64)
 
     def text(self) -> str:
-        header = "define void @kernel(ptr %frame) #0 {"
         attributes = (
             f'attributes #0 = {{ nounwind "min-legal-vector-width"="{64 * self.lanes}" '
             '"prefer-vector-width"="512" }'
         )
-        lines = [*self.globals.values(), header, *self._entry, *self._body, "ret void", "}"]
-        return "\n".join([*lines, attributes])
+        kernel = self._function("void @kernel(ptr %frame)")
+        return "\n".join([*self.globals.values(), kernel, attributes])
+
+    def _function(self, signature: str) -> str:
+        return "\n".join([f"define {signature} #0 {{", *self._entry, *self._body, "ret void", "}"])
+
+    def outlined(self, key: Hashable, write: Callable[..., None], *args: tuple[str, str]) -> None:
+        """Calls the function of this `key`, which `write` first writes from its parameters."""
+        if key not in self._names:
+            name = self._names[key] = f"outlined{len(self._names)}"
+            caller, self._entry, self._body = (self._entry, self._body), [], []
+            write(*(f"%p{i}" for i in range(len(args))))
+            parameters = ", ".join(f"{kind} %p{i}" for i, (kind, _) in enumerate(args))
+            self.globals[name] = self._function(f"internal void @{name}({parameters}) noinline")
+            self._slots += 2 * len(self._body)
+            self._entry, self._body = caller
+        self.call("void", self._names[key], *args)
+
+    def data(self, content: bytes) -> str:
+        """The address of a constant."""
+        if content not in self._names:
+            name = self._names[content] = f"@data{len(self._names)}"
+            escaped = "\\" + content.hex("\\")
+            self.globals[name] = (
+                f'{name} = private constant [{len(content)} x i8] c"{escaped}", align 8'
+            )
+        return self._names[content]
+
+    def look_up(self, indices: bytes, position: str) -> str:
+        """An entry of a constant array of int32."""
+        index = self.value(f"load i32, ptr {self.address('i32', self.data(indices), position)}")
+        return self.value(f"zext i32 {index} to i64")
 
     def vector(self, dtype: torch.dtype) -> str:
         return f"<{self.lanes} x {SCALAR_TYPES[dtype]}>"
@@ -163,7 +194,7 @@ class Assembly:
     def gather(self, dtype: torch.dtype, base: str, index: str, mask: str) -> str:
         near = self._staging(str(dtype), dtype, 1)
         self.write(dtype, near, "zeroinitializer")
-        self._move("gather", dtype, base, index, mask, near, 1)
+        self.move("gather", dtype, base, index, mask, near, 1)
         return self.read(dtype, near)
 
     def scatter(
@@ -173,7 +204,7 @@ class Assembly:
         near = self._staging(str(dtype), dtype, len(values))
         for i, value in enumerate(values):
             self.write(dtype, self.address(SCALAR_TYPES[dtype], near, i * self.lanes), value)
-        self._move("scatter", dtype, base, index, mask, near, len(values))
+        self.move("scatter", dtype, base, index, mask, near, len(values))
 
     def _staging(self, purpose: str, dtype: torch.dtype, count: int) -> str:
         """A slot that all moves of one size share, since LLVM's time grows with the slots."""
@@ -181,7 +212,7 @@ class Assembly:
             self._staged[purpose, count] = self.slot(self.vector(dtype), count)
         return self._staged[purpose, count]
 
-    def _move(
+    def move(
         self, way: str, dtype: torch.dtype, base: str, index: str, mask: str, near: str, count: int
     ) -> None:
         """A loop over the lanes: as fast as the instructions, and short on targets without them."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import itertools
 import os
 import sys
 from collections.abc import Iterator, Mapping, Sequence
@@ -13,9 +14,11 @@ import torch
 from ..ir import graph
 from ..ir.graph import BOOL, I64, Node
 from ..ir.listing import Listing
+from .accumulation import Term, accumulate
 from .assembly import Assembly
-from .codegen import Scope
 from .kernel import Kernel
+from .loops import LoopScope
+from .memory import Memory
 from .target import Target
 
 
@@ -43,14 +46,14 @@ class KernelBuilder:
         if self._listing:
             self._listing.add(statement, *groups)
 
-    def _scope(self) -> Scope:
-        return Scope(self._asm, self._mask, self._fixed, self._slots)
+    def _scope(self) -> LoopScope:
+        return LoopScope(self._asm, self._mask, self._fixed, self._slots)
 
     def _values(self, nodes: Sequence[Node]) -> list[str]:
         return self._scope().values(graph.merge_marks(nodes, self._merged))
 
-    def _bind(self, dtype: torch.dtype, value: str) -> Node:
-        node = graph.variable(dtype)
+    def _bind(self, dtype: torch.dtype, value: str, size: int = 1) -> Node:
+        node = graph.variable(dtype, size)
         self._fixed[node] = value
         return node
 
@@ -69,8 +72,9 @@ class KernelBuilder:
 
     def compute(self, nodes: Sequence[Node]) -> list[Node]:
         """The present values of `nodes`, which later assignments leave alone."""
-        values = self._values(nodes)
-        fixed = [self._bind(node.dtype, value) for node, value in zip(nodes, values, strict=True)]
+        merged = graph.merge_marks(nodes, self._merged)
+        values = self._scope().lasting_values(merged, list(self._slots.values()))
+        fixed = [self._bind(x.dtype, value, x.size) for x, value in zip(nodes, values, strict=True)]
         self._note("{} := {}", fixed, nodes)
         return fixed
 
@@ -82,14 +86,14 @@ class KernelBuilder:
     def declare(self, initial: Mapping[Node, Node]) -> None:
         """Gives each variable its first value, in all lanes."""
         self._note("declare {} := {}", list(initial), list(initial.values()))
-        values = self._values(list(initial.values()))
+        scope, values = self._scope(), self._values(list(initial.values()))
         for node, value in zip(initial, values, strict=True):
             if node not in self._slots:
-                self._slots[node] = self._asm.slot(self._asm.vector(node.dtype))
-            self._asm.write(node.dtype, self._slots[node], value)
+                self._slots[node] = scope.room(node)
+            scope.write(node, self._slots[node], value)
 
     def variable(self, initial: Node) -> Node:
-        node = graph.variable(initial.dtype)
+        node = graph.variable(initial.dtype, initial.size)
         self.declare({node: initial})
         return node
 
@@ -99,13 +103,23 @@ class KernelBuilder:
         merged = graph.merge_marks(list(changed.values()), self._merged)
         self._scope().update([self._slots[old] for old in changed], merged)
 
+    def add(self, variables: Sequence[Node], amounts: Sequence[Node]) -> None:
+        """Adds in place, term by term, so no amount may read one of the `variables`."""
+        self._note("{} += {}", variables, amounts)
+        totals = [Memory(self._asm, self._slots[node], node.dtype) for node in variables]
+        merged = graph.merge_marks(amounts, self._merged)
+        accumulate(self._scope(), [Term(*pair) for pair in zip(totals, merged, strict=True)])
+
     def store(self, buffer: str, start: Node, values: Sequence[Node]) -> None:
-        """Each lane writes `values`, of one type, to consecutive elements from its own `start`."""
+        """Each lane writes scalars of one type, or one vector, from its own `start` on."""
         self._note(f"{buffer}[{{}}:] := {{}}", [start], values)
         if values:
             index, *computed = self._values([start, *values])
-            base = self._asm.argument(buffer)
-            self._asm.scatter(values[0].dtype, base, index, self._mask, computed)
+            where = values[0].dtype, self._asm.argument(buffer), index, self._mask
+            if values[0].size == 1:
+                self._asm.scatter(*where, computed)
+            else:
+                self._asm.move("scatter", *where, computed[0], values[0].size)
 
     def accumulate(self, buffer: str, index: Node, amount: Node) -> None:
         """Each lane in turn adds a float64 to the element at its own `index`."""
@@ -116,22 +130,42 @@ class KernelBuilder:
             old, new = asm.value(f"load double, ptr {at}"), asm.lane(amounts, amount.dtype, lane)
             asm.do(f"store double {asm.value(f'fadd double {old}, {new}')}, ptr {at}")
 
-    def _vectors(self, buffer: str, start: Node, dtypes: Sequence[torch.dtype]) -> list[str]:
+    def _vectors(self, buffer: str, start: Node, like: Sequence[Node]) -> list[str]:
         # Every entry is as wide as the widest type, so one buffer can hold a record of mixed types.
         kind = self._asm.vector(I64)
         first = self._asm.address(kind, self._asm.argument(buffer), self._scalar(start))
-        return [self._asm.address(kind, first, offset) for offset in range(len(dtypes))]
+        offsets = itertools.accumulate((node.size for node in like), initial=0)
+        return [self._asm.address(kind, first, offset) for offset in list(offsets)[:-1]]
+
+    def _copy_spaced(self, node: Node, near: Memory, far: str, outwards: bool) -> None:
+        asm = self._asm
+        with asm.range(0, node.size) as i:
+            address = asm.address(asm.vector(I64), far, i)
+            if outwards:
+                asm.write(node.dtype, address, near.read(i))
+            else:
+                near.write(i, asm.read(node.dtype, address))
 
     def stash(self, buffer: str, start: Node, values: Sequence[Node]) -> None:
         """Writes whole vectors, idle lanes included. `start` must be the same in all lanes."""
         self._note(f"vectors of {buffer}[{{}}:] := {{}}", [start], values)
-        addresses = self._vectors(buffer, start, [node.dtype for node in values])
+        addresses = self._vectors(buffer, start, values)
         for node, address, value in zip(values, addresses, self._values(values), strict=True):
-            self._asm.write(node.dtype, address, value)
+            if node.size == 1:
+                self._asm.write(node.dtype, address, value)
+            else:
+                self._copy_spaced(node, Memory(self._asm, value, node.dtype), address, True)
 
-    def unstash(self, buffer: str, start: Node, dtypes: Sequence[torch.dtype]) -> list[Node]:
-        places = zip(dtypes, self._vectors(buffer, start, dtypes), strict=True)
-        nodes = [self._bind(dtype, self._asm.read(dtype, address)) for dtype, address in places]
+    def unstash(self, buffer: str, start: Node, like: Sequence[Node]) -> list[Node]:
+        """Values of the types and sizes of `like`."""
+        nodes = []
+        for node, address in zip(like, self._vectors(buffer, start, like), strict=True):
+            if node.size == 1:
+                value = self._asm.read(node.dtype, address)
+            else:
+                value = self._scope().room(node)
+                self._copy_spaced(node, Memory(self._asm, value, node.dtype), address, False)
+            nodes.append(self._bind(node.dtype, value, node.size))
         self._note(f"{{}} := vectors of {buffer}[{{}}:]", nodes, [start])
         return nodes
 

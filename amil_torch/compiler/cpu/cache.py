@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import collections
-from collections.abc import Callable, Hashable
+import contextlib
+import gc
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, TypeVar
 
 from ..ir import graph
@@ -19,9 +21,21 @@ _cache: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 def cached(key: Hashable, build: Callable[[Target], Built]) -> Built:
     """What `build` made for this key and this CPU. The least recently used result is dropped."""
     target = host_target()
-    with COMPILER_LOCK, graph.new_graph():
+    with COMPILER_LOCK, graph.new_graph(), _without_collector():
         built: Built = _cache.pop((key, target)) if (key, target) in _cache else build(target)
         _cache[key, target] = built
         if len(_cache) > _CACHE_SIZE:
             _cache.popitem(last=False)
     return built
+
+
+@contextlib.contextmanager
+def _without_collector() -> Iterator[None]:
+    """A graph's many new objects would have Python search all the old ones again and again."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()

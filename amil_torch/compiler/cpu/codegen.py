@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable, Mapping, Sequence
+from typing import TypeVar
 
 from ..ir import graph
 from ..ir.graph import BOOL, F32, I64, Node
@@ -10,6 +12,8 @@ from ..ir.opcodes import ANNOTATIONS, Opcode
 from .assembly import SCALAR_TYPES, Assembly
 from .elimination import AugmentedMatrix
 from .vecmath import EXPANSIONS
+
+Self = TypeVar("Self", bound="Scope")
 
 _FLOAT = {Opcode.ADD: "fadd", Opcode.SUB: "fsub", Opcode.MUL: "fmul", Opcode.DIV: "fdiv"}
 _FLOAT |= {Opcode.LT: "fcmp olt", Opcode.LE: "fcmp ole", Opcode.EQ: "fcmp oeq"}
@@ -34,6 +38,18 @@ def operands_outside(node: Node) -> Sequence[Node]:
     return node.args[:1] if node.op == Opcode.GRAFT else node.args
 
 
+def fused_product(node: Node) -> Node | None:
+    """The operand that a sum or a difference takes in without rounding it.
+
+    It goes by the graph's shape alone, so that every kernel rounds alike. A difference of two
+    products stays unfused: equal ones must cancel exactly.
+    """
+    if node.op not in (Opcode.ADD, Opcode.SUB) or not node.dtype.is_floating_point:
+        return None
+    found = [arg for arg in node.args if arg.op == Opcode.MUL]
+    return found[-1] if len(found) == 1 or (found and node.op == Opcode.ADD) else None
+
+
 class Scope:
     """The values that a block of code has at hand, and the lanes whose results matter in it."""
 
@@ -43,16 +59,29 @@ class Scope:
         self.asm, self.mask, self.known, self.slots = asm, mask, dict(known), slots
         self._results: dict[Node, list[str]] = {}
 
-    def inner(self, mask: str, bound: Iterable[tuple[Node, str]] = ()) -> Scope:
-        scope = Scope(self.asm, mask, {**self.known, **dict(bound)}, self.slots)
+    def inner(self: Self, mask: str, bound: Iterable[tuple[Node, str]] = ()) -> Self:
+        scope = copy.copy(self)
+        scope.mask, scope.known = mask, {**self.known, **dict(bound)}
         scope._results = dict(self._results)
         return scope
 
     def values(self, nodes: Sequence[Node]) -> list[str]:
-        for node in graph.walk(nodes, self.known, operands_outside):
+        for node in graph.walk(nodes, self.known, self._operands):
             if node not in self.known:
                 self.known[node] = self._emit(node)
         return [self.known[node] for node in nodes]
+
+    def _operands(self, node: Node) -> Sequence[Node]:
+        return operands_outside(node)
+
+    def room(self, node: Node) -> str:
+        return self.asm.slot(self.asm.vector(node.dtype))
+
+    def read(self, node: Node, slot: str) -> str:
+        return self.asm.read(node.dtype, slot)
+
+    def write(self, node: Node, slot: str, value: str) -> None:
+        self.asm.write(node.dtype, slot, value)
 
     def _emit(self, node: Node) -> str:
         asm, op, dtype = self.asm, node.op, node.dtype
@@ -68,7 +97,7 @@ class Scope:
             case Opcode.CONST:
                 return asm.constant(node.attr, dtype)
             case Opcode.VAR:
-                return asm.read(dtype, self.slots[node])
+                return self.read(node, self.slots[node])
             case Opcode.NEG:
                 negate = "fneg {}" if dtype.is_floating_point else "sub {} zeroinitializer,"
                 return asm.value(f"{negate.format(kind)} {args[0]}")
@@ -101,19 +130,14 @@ class Scope:
         if not left.dtype.is_floating_point:
             names = _LOGICAL if left.dtype == BOOL else _INTEGER
             return self.asm.value(f"{names[node.op]} {self.asm.vector(left.dtype)} {a}, {b}")
-        # Products are fused here, by the graph's shape alone, so that every kernel rounds alike.
-        # A difference of two products stays unfused: equal ones must cancel exactly.
-        if node.op == Opcode.ADD and Opcode.MUL in (left.op, right.op):
-            product, rest = (right, left) if right.op == Opcode.MUL else (left, right)
-            return self._intrinsic("fmuladd", node, self.values([*product.args, rest]))
-        if node.op == Opcode.SUB and (left.op == Opcode.MUL) != (right.op == Opcode.MUL):
-            terms = (
-                [*left.args, -right]
-                if left.op == Opcode.MUL
-                else [-right.args[0], right.args[1], left]
-            )
-            return self._intrinsic("fmuladd", node, self.values(terms))
-        return self.asm.value(f"{_FLOAT[node.op]} {self.asm.vector(left.dtype)} {a}, {b}")
+        if (product := fused_product(node)) is None:
+            return self.asm.value(f"{_FLOAT[node.op]} {self.asm.vector(left.dtype)} {a}, {b}")
+        x, y = product.args
+        if node.op == Opcode.ADD:
+            terms = [x, y, left if product is right else right]
+        else:
+            terms = [x, y, -right] if product is left else [-x, y, left]
+        return self._intrinsic("fmuladd", node, self.values(terms))
 
     def _cast(self, node: Node, value: str) -> str:
         source, target = node.args[0].dtype, node.dtype
@@ -154,13 +178,13 @@ class Scope:
         return asm.read(node.dtype, results)
 
     def _spill(self, nodes: Sequence[Node], values: Sequence[str]) -> list[str]:
-        slots = [self.asm.slot(self.asm.vector(node.dtype)) for node in nodes]
+        slots = [self.room(node) for node in nodes]
         for node, slot, value in zip(nodes, slots, values, strict=True):
-            self.asm.write(node.dtype, slot, value)
+            self.write(node, slot, value)
         return slots
 
     def _reload(self, nodes: Sequence[Node], slots: Sequence[str]) -> list[str]:
-        return [self.asm.read(node.dtype, slot) for node, slot in zip(nodes, slots, strict=True)]
+        return [self.read(node, slot) for node, slot in zip(nodes, slots, strict=True)]
 
     def update(self, slots: Sequence[str], nodes: Sequence[Node]) -> None:
         """Stores `nodes` in `slots`, in the lanes that matter here."""

@@ -30,6 +30,11 @@ class AugmentedMatrix:
         return self.asm.value(f"{op} {self._kind} {a}, {b}")
 
     def solve(self) -> list[str]:
+        self.eliminate()
+        return [self[row, self.size] for row in range(self.size)]
+
+    def eliminate(self) -> None:
+        """Leaves the solution in the last column."""
         asm, size = self.asm, self.size
         with asm.range(0, size) as pivot:
             below = asm.value(f"add i64 {pivot}, 1")
@@ -42,7 +47,6 @@ class AugmentedMatrix:
             with asm.range(0, pivot) as row:
                 self._eliminate(pivot, row, first_column=size)
             self[pivot, size] = self._arithmetic("fdiv", self[pivot, size], self[pivot, pivot])
-        return [self[row, size] for row in range(size)]
 
     def _swap_where_larger(self, pivot: str, row: str) -> None:
         asm, fabs = self.asm, f"llvm.fabs.{self.asm.mangled(self.dtype)}"

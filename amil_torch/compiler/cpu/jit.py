@@ -59,18 +59,28 @@ def _compile(source: str, target: Target) -> bytes:
     ):
         module.triple, module.data_layout = machine.triple, str(machine.target_data)
         module.verify()
-        _optimise(module, machine)
+        _optimise(module, machine, target.lightly)
         image: bytes = machine.emit_object(module)
     return image
 
 
-def _optimise(module: llvm.ModuleRef, machine: llvm.TargetMachine) -> None:
+def _optimise(module: llvm.ModuleRef, machine: llvm.TargetMachine, lightly: bool) -> None:
     with llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(1)) as builder:
-        passes = builder.getModulePassManager()
+        passes = _few_passes() if lightly else builder.getModulePassManager()
         passes.run(module, builder)
         # llvmlite's close() finds the empty _dispose of another base class first, and leaks.
         llvm.NewPassManager._dispose(passes)
         passes.detach()
+
+
+def _few_passes() -> llvm.ModulePassManager:
+    passes = llvm.create_new_module_pass_manager()
+    passes.add_sroa_pass()
+    passes.add_aggressive_dce_pass()
+    passes.add_simplify_cfg_pass()
+    passes.add_loop_rotate_pass()
+    passes.add_simplify_cfg_pass()
+    return passes
 
 
 def _release_llvmlite() -> None:

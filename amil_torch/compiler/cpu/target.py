@@ -22,6 +22,7 @@ class Target(NamedTuple):
     cpu: str
     features: str
     register_bytes: int
+    lightly: bool = False  # Few passes take half the time, and serve as well for code in loops.
 
 
 def host_target() -> Target:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..ir import autodiff, graph
 from ..ir.opcodes import Opcode
-from .arrays import Nodes, each, flat, shaped
+from .arrays import Nodes, each_at_once, flat, shaped
 from .fingerprint import fingerprint
 from .recorder import Primitive, current_recorder
 from .tracing import Spec
@@ -36,7 +36,7 @@ def primitive(
 
 def mark(nodes: Nodes) -> Nodes:
     """The same values as new nodes, so that derivatives can be taken with respect to them alone."""
-    return each(lambda x: graph.make(Opcode.MARK, [x], x.dtype, next(_labels)), nodes)
+    return each_at_once(lambda x: graph.make(Opcode.MARK, [x], x.dtype, next(_labels)), nodes)
 
 
 def push_forward(

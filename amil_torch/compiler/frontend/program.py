@@ -79,12 +79,16 @@ def _layout(tape: Tape) -> _Layout | Obstacle:
     row_tape = Tape(one_row(tape.arguments), ops, one_row(tape.outputs), tape.literals)
     others = [op.args for op in ops if op.name not in _PRODUCTS]
     signed = frozenset(x.source for x in operands(others) if x.kind == "input")
-    work = sum(_work(op) * (2 if op.is_complex else 1) for op in ops)
+    work = sum(map(work_of, ops))
     return _Layout(row_tape, _identity(row_tape), tuple(inputs), signed, work)
 
 
-def _work(op: Op) -> int:
+def work_of(op: Op) -> int:
     """About how many scalar operations this takes."""
+    return _real_work(op) * (2 if op.is_complex else 1)
+
+
+def _real_work(op: Op) -> int:
     if op.name in ("view", "expand", "t", "transpose", "permute", "select", "slice"):
         return 0
     size = max(math.prod(x.shape) for x in operands((op.args, op.results)) if x.kind == "value")
@@ -263,7 +267,15 @@ def _all_alike(rows: Tensor) -> bool:
     return bool(same.all())
 
 
+def _is_one_zero_repeated(tensor: Tensor) -> bool:
+    if tensor.requires_grad or tensor.layout != torch.strided or any(tensor.stride()):
+        return False
+    return repr(tensor[(0,) * tensor.dim()].item()) == "0.0"
+
+
 def _zeros(tensor: Tensor, signed: bool) -> bytes:
+    if tensor.numel() > _LARGEST_SPARSITY_PATTERN and _is_one_zero_repeated(tensor):
+        return b"\1" * tensor.numel()
     if tensor.requires_grad or not 1 < tensor.numel() <= _LARGEST_SPARSITY_PATTERN:
         return b""
     dense = tensor.to_dense()

@@ -15,7 +15,7 @@ import numpy as np
 
 from ..ir.graph import BOOL, I64, Node, apply, const, select, sqrt
 from ..ir.opcodes import Opcode
-from .arrays import Nodes, array, each
+from .arrays import Nodes, array, each, each_at_once
 from .axes import assigns_under_mask, permutation
 from .linalg import LINEAR_ALGEBRA
 from .pairs import Pair, choose, convert, view_as_complex, view_as_real
@@ -182,7 +182,7 @@ def _index_put(op: Op, x: Nodes, indices: Any, values: Nodes, accumulate: bool =
     if assigns_under_mask(op):
         mask = indices[0]
         mask = mask if mask.dtype == object else each(lambda entry: const(entry, BOOL), mask)
-        return each(choose, mask, values, x)
+        return each_at_once(choose, mask, values, x)
     result = x.copy()
     if accumulate:
         np.add.at(result, _key(indices), values)

@@ -5,7 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
-from . import graph
+import numpy as np
+
+from . import graph, vectors
 from .graph import Node, Unsupported, apply, select, sqrt
 from .opcodes import REGIONS, Opcode
 
@@ -37,6 +39,7 @@ _SLOPES: dict[Opcode, Callable[[Node, Node], Node]] = {
     Opcode.ERFC: lambda x, r: -2 / math.sqrt(math.pi) * apply(Opcode.EXP, -(x * x)),
 }
 _FLAT = {Opcode.STOP, Opcode.FLOOR, Opcode.CEIL, Opcode.TRUNC, Opcode.RINT, Opcode.LOAD}
+_MOVING = {Opcode.ENTRY, Opcode.TAKE, Opcode.SCATTER, Opcode.REDUCE, Opcode.JOIN, Opcode.PRODUCT}
 
 
 def sign(x: Node) -> Node:
@@ -50,6 +53,8 @@ def _rule(node: Node, position: int) -> Rule:
         case op if op in _SLOPES:
             return lambda v: v * _SLOPES[op](a, node)
         case Opcode.ADD | Opcode.CAST | Opcode.WITHIN | Opcode.MARK | Opcode.GRAFT:
+            return lambda v: v
+        case Opcode.SPREAD:
             return lambda v: v
         case Opcode.SUB:
             return lambda v: v if first else -v
@@ -94,7 +99,7 @@ def _differentiable_operands(node: Node) -> Sequence[Node]:
         return node.args[1:]
     if node.op in _FLAT or not (node.dtype.is_floating_point or node.op in REGIONS):
         return ()
-    return node.args
+    return () if node.op == Opcode.REDUCE and node.attr != Opcode.ADD else node.args
 
 
 def _active(outputs: Iterable[Node], inputs: Iterable[Node]) -> dict[Node, None]:
@@ -115,13 +120,53 @@ def jvp(outputs: Sequence[Node], tangents: Mapping[Node, Node]) -> list[Node]:
     """The change of `outputs` when each key of `tangents` changes by its value."""
     change = {node: tangent for node, tangent in tangents.items() if not tangent.is_const(0)}
     for node in _active(outputs, change):
-        if node not in change:
+        if node not in change and node.op in _MOVING:
+            change[node] = _moved_forward(node, change)
+        elif node not in change:
             parts = (
                 _rule(node, i)(change[arg]).to(node.dtype)
                 for i, arg in _active_operands(node, change)
             )
             change[node] = sum(parts, node.like(0))
-    return [change.get(output, output.like(0)) for output in outputs]
+    return [vectors.spread(change.get(x, x.like(0)), x.size) for x in outputs]
+
+
+def _moved_forward(node: Node, change: Mapping[Node, Node]) -> Node:
+    """The change of an operation that is linear in each operand, and not elementwise."""
+    changes = [vectors.spread(change.get(x, x.like(0)), x.size) for x in node.args]
+    if node.op == Opcode.PRODUCT:
+        (a, b), (da, db) = node.args, changes
+        terms = [(x, y) for x, y, moved in ((da, b, da), (a, db, db)) if not moved.is_const(0)]
+        return sum((vectors.product(x, y, node.attr) for x, y in terms), node.like(0))
+    if all(x.is_const(0) for x in changes):
+        return node.like(0)
+    return graph.make(node.op, changes, node.dtype, node.attr, node.size)
+
+
+def _pulled_back(node: Node, position: int, cotangent: Node) -> Node:
+    """The share of one operand in the `cotangent` of `node`."""
+    size = node.args[position].size
+    match node.op:
+        case Opcode.TAKE:
+            return vectors.scatter(cotangent, vectors.indices_of(node), size)
+        case Opcode.SCATTER:
+            return vectors.take(cotangent, vectors.indices_of(node))
+        case Opcode.REDUCE:
+            return vectors.take(cotangent, np.arange(size) // (size // node.size))
+        case Opcode.JOIN:
+            start = sum(part.size for part in node.args[:position])
+            return vectors.take(cotangent, start + np.arange(size))
+        case Opcode.PRODUCT:
+            (a, b), (count, rows, inner, columns) = node.args, node.attr
+            if position == 0:
+                b = vectors.transposed(b, count, inner, columns)
+                return vectors.product(cotangent, b, (count, rows, columns, inner))
+            a = vectors.transposed(a, count, rows, inner)
+            return vectors.product(a, cotangent, (count, inner, rows, columns))
+    share = _rule(node, position)(cotangent)
+    if size == node.size:
+        return share
+    return vectors.reduce(Opcode.ADD, vectors.spread(share, node.size))
 
 
 def vjp(outputs: Sequence[Node], cotangents: Sequence[Node], inputs: Sequence[Node]) -> list[Node]:
@@ -129,6 +174,7 @@ def vjp(outputs: Sequence[Node], cotangents: Sequence[Node], inputs: Sequence[No
     active, leaves = _active(outputs, inputs), set(inputs)
     gradient: dict[Node, Node] = {}
     region_cotangents: dict[Node, dict[int, Node]] = {}
+    entry_cotangents: dict[Node, list[Node]] = {}
 
     def add(nodes: Iterable[Node], amounts: Iterable[Node]) -> None:
         for node, amount in zip(nodes, amounts, strict=True):
@@ -137,16 +183,22 @@ def vjp(outputs: Sequence[Node], cotangents: Sequence[Node], inputs: Sequence[No
 
     add(outputs, cotangents)
     for node in reversed(active):
+        if node in entry_cotangents:
+            add([node], [vectors.pack(entry_cotangents[node])])
         if node in region_cotangents:
             add(*_through_region(node, region_cotangents[node], inputs))
         elif node in leaves or node not in gradient:
             continue
         elif node.op == Opcode.RESULT:
             region_cotangents.setdefault(node.args[0], {})[node.attr] = gradient[node]
+        elif node.op == Opcode.ENTRY:
+            (vector,) = node.args
+            shares = entry_cotangents.setdefault(vector, [node.like(0)] * vector.size)
+            shares[node.attr] += gradient[node]
         else:
             for i, arg in _active_operands(node, active):
-                add([arg], [_rule(node, i)(gradient[node])])
-    return [gradient.get(node, node.like(0)) for node in inputs]
+                add([arg], [_pulled_back(node, i, gradient[node])])
+    return [vectors.spread(gradient.get(x, x.like(0)), x.size) for x in inputs]
 
 
 def _through_region(
@@ -155,7 +207,7 @@ def _through_region(
     if region.op == Opcode.SOLVE:
         size, transposed = region.attr
         right, unknown, image = graph.groups(region, size)
-        full = [cotangents.get(i, node.like(0)) for i, node in enumerate(right)]
+        full = [vectors.spread(cotangents.get(i, x.like(0)), x.size) for i, x in enumerate(right)]
         return right, graph.linear_solve(full, unknown, image, not transposed)
     if region.op == Opcode.GUARD:
         # Each side is taken back to the inputs on its own, so the side not taken leaks no NaN.

@@ -25,19 +25,26 @@ class Unsupported(Exception):
 
 
 class Node:
-    """One operation on the scalars of one row. `serial` is a topological order."""
+    """One operation on the scalars of one row. `serial` is a topological order.
 
-    __slots__ = ("__weakref__", "args", "attr", "dtype", "op", "serial")
+    With a `size` above 1 it is a vector (see vectors.py).
+    """
 
-    def __init__(self, op: Opcode, args: tuple[Node, ...], dtype: torch.dtype, attr: Any) -> None:
+    __slots__ = ("__weakref__", "args", "attr", "dtype", "entries", "op", "serial", "size")
+
+    def __init__(
+        self, op: Opcode, args: tuple[Node, ...], dtype: torch.dtype, attr: Any, size: int = 1
+    ) -> None:
         self.op, self.args, self.dtype, self.attr = op, args, dtype, attr
-        self.serial = next(_serials)
+        self.serial, self.size = next(_serials), size
+        self.entries: list[Node] | None = None
 
     def like(self, value: NodeOrNumber) -> Node:
         return value if isinstance(value, Node) else const(value, self.dtype)
 
     def is_const(self, value: float) -> bool:
-        return self.op == Opcode.CONST and bool(self.attr == value)
+        node = self.args[0] if self.op == Opcode.SPREAD else self
+        return node.op == Opcode.CONST and bool(node.attr == value)
 
     def __add__(self, other: NodeOrNumber) -> Node:
         other = self.like(other)
@@ -146,12 +153,16 @@ def new_graph() -> Iterator[None]:
         _interned.clear()
 
 
-def make(op: Opcode, args: Sequence[Node], dtype: torch.dtype, attr: Hashable = None) -> Node:
+def make(
+    op: Opcode, args: Sequence[Node], dtype: torch.dtype, attr: Hashable = None, size: int = 0
+) -> Node:
+    """Without a `size`, it acts entry by entry."""
+    size = size or max([arg.size for arg in args], default=1)
     # repr tells -0.0 from 0.0, and makes NaN equal to itself.
-    key = (op, tuple(map(_serial, args)), dtype, repr(attr) if op == Opcode.CONST else attr)
+    key = (op, tuple(map(_serial, args)), dtype, size, repr(attr) if op == Opcode.CONST else attr)
     node = _interned.get(key)
     if node is None:
-        node = _interned[key] = Node(op, tuple(args), dtype, attr)
+        node = _interned[key] = Node(op, tuple(args), dtype, attr, size)
     return node
 
 
@@ -169,8 +180,8 @@ def const(value: float, dtype: torch.dtype) -> Node:
     return make(Opcode.CONST, (), dtype, value)
 
 
-def variable(dtype: torch.dtype) -> Node:
-    return Node(Opcode.VAR, (), dtype, None)
+def variable(dtype: torch.dtype, size: int = 1) -> Node:
+    return Node(Opcode.VAR, (), dtype, None, size)
 
 
 def select(condition: Node, if_true: NodeOrNumber, if_false: NodeOrNumber) -> Node:
@@ -200,12 +211,12 @@ def load_row(buffer: str, row: Node, size: int, dtype: torch.dtype) -> list[Node
 
 
 def _results(region: Node, like: Iterable[Node]) -> list[Node]:
-    return [make(Opcode.RESULT, (region,), node.dtype, i) for i, node in enumerate(like)]
+    return [make(Opcode.RESULT, (region,), x.dtype, i, x.size) for i, x in enumerate(like)]
 
 
 def guard(mask: Node, rare: Sequence[Node], usual: Sequence[Node]) -> list[Node]:
     """Like `select`, but `rare` is computed only when some lane asks for it."""
-    return _results(make(Opcode.GUARD, (mask, *usual, *rare), BOOL, len(rare)), usual)
+    return _results(make(Opcode.GUARD, (mask, *usual, *rare), BOOL, len(rare), 1), usual)
 
 
 def loop(
@@ -213,7 +224,7 @@ def loop(
 ) -> list[Node]:
     """Each lane replaces the variables `carried` by `updated` for as long as `condition` holds."""
     return _results(
-        make(Opcode.LOOP, (*start, *carried, *updated, condition), BOOL, len(start)), start
+        make(Opcode.LOOP, (*start, *carried, *updated, condition), BOOL, len(start), 1), start
     )
 
 
@@ -221,7 +232,7 @@ def linear_solve(
     right: Sequence[Node], unknown: Sequence[Node], image: Sequence[Node], transposed: bool = False
 ) -> list[Node]:
     """The `unknown` at which `image`, a linear function of these variables, equals `right`."""
-    region = make(Opcode.SOLVE, (*right, *unknown, *image), BOOL, (len(right), transposed))
+    region = make(Opcode.SOLVE, (*right, *unknown, *image), BOOL, (len(right), transposed), 1)
     return _results(region, right)
 
 
@@ -269,4 +280,4 @@ def merge_marks(roots: Sequence[Node], merged: dict[Node, Node]) -> list[Node]:
 
 def _remake(node: Node, args: Sequence[Node]) -> Node:
     ordered = sorted(args, key=_serial) if node.op == Opcode.MUL else args
-    return make(node.op, ordered, node.dtype, node.attr)
+    return make(node.op, ordered, node.dtype, node.attr, node.size)

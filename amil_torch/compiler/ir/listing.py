@@ -19,6 +19,7 @@ class Listing:
         for node in walk([node for group in groups for node in group], self._names):
             self._names[node] = name = f"n{len(self._names)}"
             dtype = str(node.dtype).removeprefix("torch.")
+            dtype += f"[{node.size}]" if node.size > 1 else ""
             attr = "" if node.attr is None else f"[{node.attr}]"
             self._lines.append(f"  {name}: {dtype} = {node.op}{attr}({self._list(node.args)})")
         self._lines.append(statement.format(*map(self._list, groups)))

@@ -74,6 +74,17 @@ class Opcode(Enum):
     SOLVE = auto()
     RESULT = auto()  # (region), attr: which result
 
+    # Vectors. Their constructors in vectors.py say what they do.
+    SPREAD = auto()
+    CONSTANTS = auto()  # attr: the values
+    SPAN = auto()  # (first index), attr: the buffer's name
+    ENTRY = auto()  # attr: which entry
+    TAKE = auto()  # attr: the indices
+    SCATTER = auto()  # attr: the indices
+    JOIN = auto()
+    REDUCE = auto()  # attr: the operation
+    PRODUCT = auto()  # attr: the shape
+
     # Only the vector maths makes these, after all derivatives have been taken.
     FMA = auto()
     COPYSIGN = auto()

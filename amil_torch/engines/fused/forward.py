@@ -8,7 +8,7 @@ from typing import Any
 from ...compiler.cpu.builder import KernelBuilder
 from ...compiler.frontend.arrays import flat
 from ...compiler.frontend.lowering import LANE_ROW
-from ...compiler.ir import graph
+from ...compiler.ir import graph, vectors
 from ...compiler.ir.graph import I64
 from ...noise.philox import BLOCK
 from ...stepping.probe import PROBE_FIRST, PROBE_PERIOD
@@ -20,7 +20,7 @@ _PERIODS_PER_CALL = 2**13
 
 def write_forward(builder: KernelBuilder, step: TracedStep, record: bool) -> None:
     """Advances the paths in "rows", until they finish or too many lanes of their vector idle."""
-    with builder.tasks() as task:
+    with vectors.loops(step.looped), builder.tasks() as task:
         position = task * builder.lanes + builder.lane
         present = position < builder.integer("count")
         with builder.only(present):

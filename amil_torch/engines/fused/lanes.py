@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 
 from ...compiler.cpu.builder import KernelBuilder
-from ...compiler.frontend.arrays import array, flat
+from ...compiler.frontend.arrays import flat, variables
 from ...compiler.frontend.lowering import LANE_ROW, input_nodes
 from ...compiler.ir import graph
-from ...compiler.ir.graph import BOOL, I64, Node, const, load_row
+from ...compiler.ir.graph import BOOL, I64, Node, const
+from ...compiler.ir.vectors import load_flat
 from ...noise.philox import BLOCK
-from ...rows import refill, tensors_in
+from ...rows import tensors_in
 from ...stepping.state import RUNNING, State
 from .traced import TracedStep, leaves, nodes_of
 
@@ -35,13 +36,14 @@ class Lanes:
         )
         self.variables = [builder.variable(node) for node in nodes_of(self.load("state"))]
         self.state: Any = step.regroup(step.example, self.variables)
+        self.like_normals = flat([variables([step.width], step.example.y.dtype)])
         self.running = builder.variable(const(False, BOOL))
         self.find_running()
 
     def load(self, prefix: str) -> Any:
         fields = enumerate(tensors_in(self.step.example))
-        rows = [array([load_row(f"{prefix}{i}", LANE_ROW, x.shape[1], x.dtype)]) for i, x in fields]
-        return refill(self.step.example, rows)
+        rows = [load_flat(f"{prefix}{i}", LANE_ROW, x.shape[1], x.dtype) for i, x in fields]
+        return self.step.regroup(self.step.example, [node for row in rows for node in row])
 
     def store(self) -> None:
         place = self.state.place
@@ -64,7 +66,7 @@ class Lanes:
                 numbers = self.step.draw_ahead(place.path.item(), place.step.item() >> 2, block)
                 builder.stash("normals", block * BLOCK, numbers)
         with builder.repeat(BLOCK) as i:
-            yield i, builder.unstash("normals", i * width, [self.state.y.flat[0].dtype] * width)
+            yield i, builder.unstash("normals", i * width, self.like_normals)
 
     def take_step(
         self, normals: Sequence[Node], outputs: bool, watch: Callable[[Any], None] | None = None

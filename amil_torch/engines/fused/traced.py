@@ -8,16 +8,17 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ...compiler.frontend.arrays import Nodes, array, flat
+from ...compiler.frontend.arrays import Nodes, array, flat, shaped
 from ...compiler.frontend.lowering import lower
 from ...compiler.frontend.program import Input, Program
 from ...compiler.frontend.tracing import TRACE_BATCH, Trace
 from ...compiler.ir.graph import Node, Unsupported, const
 from ...model.analysis.python_state import Snapshot
-from ...rows import map_tensors, refill, trace_call
+from ...rows import map_tensors, refill, tensors_in, trace_call
 from ...stepping.dynamics import Dynamics
 from ...stepping.state import Move, State
 from .remembered import step_identity
+from .size import has_loops
 
 
 def leaves(tree: Any) -> list[Nodes]:
@@ -52,6 +53,7 @@ class TracedStep:
 
     def __init__(self, dynamics: Dynamics, start: State) -> None:
         self.dynamics, self.width = dynamics, dynamics.noise.width
+        self.looped = has_loops(dynamics.model)
         self.example = map_tensors(lambda x: x.new_empty((TRACE_BATCH, x.shape[1])), start)
         self._normals = self.example.y.new_empty((TRACE_BATCH, max(self.width, 1)))
         point, count = self.example.point, self.example.status
@@ -65,7 +67,7 @@ class TracedStep:
             known.append(_Summary(program.key, program.inputs, program.buffers(), matches_autograd))
         self._summary = summary = known[0]
         self.matches_autograd = summary.matches_autograd
-        self.key: Hashable = summary.key, dynamics.model.key, dynamics.noise.key
+        self.key: Hashable = summary.key, dynamics.model.key, dynamics.noise.key, self.looped
         self._models = list(dynamics.model.inspection.programs.values())
         inputs = [*summary.inputs, *(x for program in self._models for x in program.inputs)]
         self.inputs: dict[str, Input] = {x.name: x for x in inputs}
@@ -94,12 +96,11 @@ class TracedStep:
         return found
 
     def regroup(self, like: Any, nodes: Sequence[Node]) -> Any:
-        remaining = iter(nodes)
-        return map_tensors(lambda x: array([[next(remaining) for _ in range(x.shape[1])]]), like)
+        return refill(like, shaped(nodes, [x[:1] for x in tensors_in(like)]))
 
     def advance(self, point: Any, normals: Sequence[Node]) -> Any:
         normals = normals or [const(0, self._normals.dtype)]
-        results = lower(self.program, [*leaves(point), array(normals)])
+        results = lower(self.program, [*leaves(point), self.regroup(self._normals, normals)])
         return refill(self.example_move, results)
 
     def _run(self, function: Callable[..., Any], like: tuple[Any, ...], *arguments: Any) -> Any:

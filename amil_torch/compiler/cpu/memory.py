@@ -1,0 +1,65 @@
+"""Vectors in memory. Each entry has a value for every lane, unless all lanes share one."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+
+from ..ir.graph import BOOL, I32
+from .assembly import SCALAR_TYPES, Assembly
+
+
+class Memory(NamedTuple):
+    asm: Assembly
+    pointer: str
+    dtype: torch.dtype
+    shared: bool = False
+
+    @staticmethod
+    def new(asm: Assembly, dtype: torch.dtype, size: int) -> Memory:
+        asm.has_arrays = True
+        return Memory(asm, asm.slot(asm.vector(_spacing(dtype)), size), dtype)
+
+    def after(self, count: str | int) -> Memory:
+        kind = SCALAR_TYPES[self.dtype] if self.shared else self.asm.vector(_spacing(self.dtype))
+        return self._replace(pointer=self.asm.address(kind, self.pointer, count))
+
+    def read(self, index: str | int) -> str:
+        asm, pointer = self.asm, self.after(index).pointer
+        if not self.shared:
+            return asm.read(self.dtype, pointer)
+        return asm.splat(asm.value(f"load {SCALAR_TYPES[self.dtype]}, ptr {pointer}"), self.dtype)
+
+    def write(self, index: str | int, value: str) -> None:
+        self.asm.write(self.dtype, self.after(index).pointer, value)
+
+    def copy(self, source: str, size: int) -> None:
+        length = size * self.asm.lanes * _spacing(self.dtype).itemsize
+        arguments = ("ptr", self.pointer), ("ptr", source), ("i64", str(length)), ("i1", "false")
+        self.asm.call("void", "llvm.memcpy.p0.p0.i64", *arguments)
+
+    def add(self, index: str | int, amount: str, dtype: torch.dtype, mask: str) -> None:
+        """In the lanes of `mask`. The type of `amount` may be the narrower one."""
+        asm, kind, old = self.asm, self.asm.vector(self.dtype), self.read(index)
+        if dtype != self.dtype:
+            amount = asm.value(f"fpext {asm.vector(dtype)} {amount} to {kind}")
+        new = asm.value(f"fadd {kind} {old}, {amount}")
+        self.write(index, asm.select(mask, self.dtype, new, old))
+
+    def blend(self, source: str, size: int, mask: str) -> None:
+        """Copies the lanes of `mask`."""
+        asm, dtype = self.asm, self.dtype
+
+        def write(target: str, source: str, mask: str) -> None:
+            old, new = Memory(asm, target, dtype), Memory(asm, source, dtype)
+            with asm.range(0, size) as i:
+                old.write(i, asm.select(mask, dtype, new.read(i), old.read(i)))
+
+        arguments = ("ptr", self.pointer), ("ptr", source), (asm.vector(BOOL), mask)
+        asm.outlined(("blend", dtype, size), write, *arguments)
+
+
+def _spacing(dtype: torch.dtype) -> torch.dtype:
+    """Truth values are bits, and would not be aligned."""
+    return I32 if dtype == BOOL else dtype

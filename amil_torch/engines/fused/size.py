@@ -1,0 +1,61 @@
+"""How large a step is, judging by the model's programs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from ...compiler.frontend.looped import stays_rolled
+from ...compiler.frontend.program import Program, work_of
+from ...compiler.frontend.tape import Op
+from ...model.coefficients import Coefficients
+
+MOST_UNROLLED = 400
+"""A step with more scalar operations has loops over its long tensors."""
+
+_LOOP = 8  # A loop takes as long to compile as this many scalar operations.
+
+
+class Size(NamedTuple):
+    """In scalar operations. Only a step with loops has less `code` than `work`."""
+
+    work: int
+    code: int
+    products: int = 0  # The part of the work that matrix kernels do.
+    elementwise: int = 0  # The part that other loops do.
+
+
+def has_loops(model: Coefficients) -> bool:
+    return _per_step(model, lambda program: program.work, int) > MOST_UNROLLED
+
+
+def size_of_step(model: Coefficients) -> Size:
+    work = _per_step(model, lambda program: program.work, int)
+    if not has_loops(model):
+        return Size(work, work)
+    code = _per_step(model, _summed(_code), lambda size: min(size, _LOOP))
+    products = _per_step(model, _summed(_products), lambda size: 0)
+    return Size(work, code, products, work - products)
+
+
+def _code(op: Op) -> int:
+    return min(work_of(op), _LOOP) if stays_rolled(op) else work_of(op)
+
+
+def _products(op: Op) -> int:
+    return work_of(op) if op.name.endswith(("mm", "mv")) else 0
+
+
+def _summed(of_op: Callable[[Op], int]) -> Callable[[Program], int]:
+    return lambda program: sum(map(of_op, program.tape.ops))
+
+
+def _per_step(
+    model: Coefficients, of_program: Callable[[Program], int], of_tensor: Callable[[int], int]
+) -> int:
+    """A cost of Milstein's step, from that of each function and of an operation on one tensor."""
+    cost = {name: of_program(program) for name, program in model.inspection.programs.items()}
+    if model.noise_type == "diagonal":
+        return sum(cost.values()) + cost["g"] + 4 * of_tensor(model.d)
+    columns, matrix = model.m if model.structure.varies else 0, of_tensor(model.d * model.m)
+    return sum(cost.values()) + columns * (cost["g"] + matrix) + matrix
