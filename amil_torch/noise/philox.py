@@ -7,6 +7,7 @@ the block of four numbers within the draw (20).
 from __future__ import annotations
 
 import enum
+import functools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -15,7 +16,7 @@ import torch
 from torch import Tensor
 
 from ..arguments import whole_number
-from ..rows import Table, subroutine, tracing, within
+from ..rows import Table, map_rows_often, subroutine, tracing, within
 
 MOST_STEPS = 2**40
 MOST_PATHS = 2**44
@@ -126,5 +127,12 @@ def _draw(normals: Normals, draw: Tensor | int, shape: tuple[int, ...]) -> Tenso
     keys, path, step, dtype = normals
     count = math.prod(shape)
     block = torch.arange(-(-count // BLOCK), device=path.device)
-    numbers = normal_blocks(keys, path, step, draw, block, dtype).flatten(1)
-    return numbers[:, :count].reshape(len(path), *shape)
+    numbers = None
+    if path.is_cpu and not tracing():  # In torch, Philox takes 150 operations.
+        counters = torch.broadcast_tensors(path, step, torch.as_tensor(draw, device="cpu"), block)
+        function = functools.partial(normal_blocks, keys, dtype=dtype)
+        numbers = map_rows_often(
+            function, ("normals", dtype), [x.reshape(-1, 1) for x in counters], [keys]
+        )
+    (blocks,) = numbers or [normal_blocks(keys, path, step, draw, block, dtype)]
+    return blocks.reshape(len(path), BLOCK * len(block))[:, :count].reshape(len(path), *shape)

@@ -21,7 +21,7 @@ from .control import (
 from .derivatives import independent, jvp, vjp
 from .hints import graft, within
 from .linear import Operator, solve_linear
-from .mapping import map_rows
+from .mapping import map_rows, map_rows_often
 from .table import Table
 from .trees import map_tensors, refill, tensors_in
 
@@ -39,6 +39,7 @@ __all__ = [
     "jvp",
     "largest",
     "map_rows",
+    "map_rows_often",
     "map_tensors",
     "only_rows",
     "refill",

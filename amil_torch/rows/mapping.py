@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 from torch import Tensor
@@ -16,7 +17,8 @@ from ..compiler.cpu.target import Target
 from ..compiler.frontend.arrays import array, flat
 from ..compiler.frontend.lowering import lower
 from ..compiler.frontend.program import Program
-from ..compiler.ir.graph import BOOL, I64, load_row
+from ..compiler.frontend.tracing import tracing
+from ..compiler.ir.graph import BOOL, I64, Unsupported, load_row
 from .calls import trace_call
 from .table import Table
 
@@ -27,6 +29,34 @@ def map_rows(
     """The results of `function`, from a kernel that serves any number of rows. No gradients."""
     program = trace_call(function, *arguments, name="map").program
     kernel = cached(("map", program.key), functools.partial(_compile, program))
+    return _call(program, kernel.run, kernel.lanes, arguments, tables)
+
+
+def map_rows_often(
+    function: Callable[..., Any],
+    key: Hashable,
+    arguments: Sequence[Tensor],
+    tables: Sequence[Table],
+) -> list[Tensor] | None:
+    """`map_rows` for a small function that `key` determines, or None if no kernel can run here."""
+
+    def build(target: Target) -> tuple[Program, Kernel] | None:
+        program = trace_call(function, *arguments, name="map").program
+        with contextlib.suppress(Unsupported):
+            return program, _compile(program, target)
+        return None
+
+    built = cached(("map", key), build) if arguments[0].is_cpu and not tracing() else None
+    return built and _call(built[0], built[1].run_here, built[1].lanes, arguments, tables)
+
+
+def _call(
+    program: Program,
+    run: Callable[[dict[str, Any], int], None],
+    lanes: int,
+    arguments: Sequence[Tensor],
+    tables: Sequence[Table],
+) -> list[Tensor]:
     batch, outputs = len(arguments[0]), program.tape.outputs
     results = [
         arguments[0].new_empty((batch, *x.shape[1:]), dtype=I64 if x.dtype == BOOL else x.dtype)
@@ -36,7 +66,7 @@ def map_rows(
     buffers |= {f"out{i}": result for i, result in enumerate(results)}
     buffers |= {table.name: table.values for table in tables}
     buffers |= program.buffers()
-    kernel.run({**buffers, "batch": batch}, -(-batch // kernel.lanes))
+    run({**buffers, "batch": batch}, -(-batch // lanes))
     program.raise_faults("the function", buffers)
     return [result.to(x.dtype) for result, x in zip(results, outputs, strict=True)]
 
