@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -99,7 +100,9 @@ class RateBounded(Controller):
         suspect = ~(bend <= 1)
         wild = branch(suspect, is_wild, lambda: suspect)
         steps = memory.steps + 1
-        stale = suspect | (bend > (2 * memory.bend).clamp(min=self.theta / 8))
+        # The largest of many noisy ratios stands out by chance.
+        notable = self.theta / 8 * math.sqrt(1 + 2 * math.log(sde.d))
+        stale = suspect | (bend > (2 * memory.bend).clamp(min=notable))
         stale = stale | ((steps & (memory.wait - 1)) == 0)
         return wild, memory._replace(
             stale=stale.long(),
