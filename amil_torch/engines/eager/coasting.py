@@ -81,7 +81,7 @@ class Coaster:
         dynamics, mesh, point = self.dynamics, self._mesh(position), state.point
         stacked = self._places(state.place, mesh)
         places = [Place(*fields) for fields in zip(*(x.unbind() for x in stacked), strict=True)]
-        normals = [self.normals(state.place.path, x.step) for x in mesh[:-1]]
+        normals = [self.normals(state.place.path, x.step) for x in mesh[:-1] if self.noise.width]
         increments = self.noise.increments(stacked, [x.t for x in mesh], normals)
         no, zero = torch.zeros_like(state.status, dtype=torch.bool), torch.zeros_like(state.status)
 
