@@ -35,8 +35,7 @@ from .solution import Solution, Status
 from .solvers import AdaptiveMilstein, FixedStep, Solver
 from .studies.convergence import study
 from .studies.results import Study
-
-__version__ = "0.1.0"
+from .version import __version__ as __version__
 
 __all__ = [
     "SDE",

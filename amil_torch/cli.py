@@ -15,6 +15,7 @@ from typing import Any, NoReturn
 from . import registry
 from .errors import SolveError
 from .studies.convergence import study
+from .version import __version__
 
 _FIGURES = ("scalar", "telomere", "planar")
 
@@ -32,6 +33,7 @@ def step_size(text: str) -> float:
 
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="amil", description="Adaptive Milstein methods for SDEs.")
+    parser.add_argument("--version", action="version", version=f"amil {__version__}")
     commands = parser.add_subparsers(required=True, metavar="command")
 
     paper = commands.add_parser("reproduce", help="draw the figures of Kelly, Lord and Sun")

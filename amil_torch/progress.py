@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -13,10 +14,17 @@ Progress = Callable[[float], None]
 _QUIET_SECONDS = 2
 
 
+def _is_watched() -> bool:
+    in_notebook = "ipykernel" in sys.modules
+    return in_notebook or bool(getattr(sys.stderr, "isatty", lambda: False)())
+
+
 def counting_bar(wanted: bool | None, total: int, unit: str) -> Any:
-    """With `wanted` None, it appears only in a run that turns out to be long."""
+    """With `wanted` None, it appears only in a run that turns out to be long, and that someone
+    watches: a log file or a pipe gets none."""
     delay = _QUIET_SECONDS if wanted is None else 0
-    return tqdm(total=total, unit=unit, delay=delay, disable=wanted is False, mininterval=0.5)
+    hidden = not (_is_watched() if wanted is None else wanted)
+    return tqdm(total=total, unit=unit, delay=delay, disable=hidden, mininterval=0.5)
 
 
 @contextlib.contextmanager

@@ -8,8 +8,8 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import torch
-from torch.autograd import forward_ad
 
+from . import internals
 from .compiler.frontend.dynamo import compile_in_use
 
 _Arguments = ParamSpec("_Arguments")
@@ -48,18 +48,18 @@ def without_autocast(device_type: str) -> contextlib.AbstractContextManager[Any]
 
 
 def refuse_transforms(name: str) -> None:
-    if torch._C._are_functorch_transforms_active():
+    if internals.under_functorch():
         raise ValueError(
             f"{name} cannot run inside a torch.func transform. For derivatives use backward(), "
             "torch.autograd.grad or torch.autograd.functional. In place of vmap, use the batch: "
             "a parameter may have one row for each path."
         )
-    if torch._C._is_tracing():
+    if torch.jit.is_tracing():
         raise ValueError(
             f"torch.jit.trace cannot record {name}, whose steps depend on the values. "
             "Trace the networks inside the model, and leave the solve outside."
         )
-    if forward_ad._current_level >= 0:
+    if internals.under_forward_mode():
         raise ValueError(
             f"{name} has no forward-mode derivatives, and would drop the tangents of dual tensors. "
             "Call it outside dual_level(), and use torch.autograd.functional.jvp."

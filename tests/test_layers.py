@@ -2,13 +2,14 @@
 
 import ast
 import graphlib
+import re
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).parent.parent
 LAYERS = [
-    "advice progress solution",
+    "advice internals progress solution version",
     "errors arguments",
     "compiler",
     "rows transforms",
@@ -76,6 +77,12 @@ def test_the_mathematics_knows_the_compiler_only_through_rows(imports):
         name for name in users if name[0] not in ("compiler", "rows", "engines", "transforms")
     }
     assert {name[:2] for name in others} == {("model", "analysis")}
+
+
+def test_private_names_of_torch_are_used_in_one_module():
+    private = r"torch\._(?!_|dynamo\b)|torch\.\w+\._[a-z]|\._(version|schema|cdata|sequence_nr)\b"
+    paths = [*ROOT.glob("amil_torch/**/*.py"), *ROOT.glob("plugins/*.py")]
+    assert [x.name for x in paths if re.search(private, x.read_text())] == ["internals.py"]
 
 
 def test_plugins_and_the_library_meet_only_at_the_public_interface():

@@ -10,10 +10,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 
-
-def next_node_number() -> int:
-    """Each thread numbers the autograd nodes that it makes."""
-    return torch._C._autograd._get_sequence_nr()
+from .. import internals
 
 
 def nodes_between(source: Tensor, output: Tensor, end: int) -> list[Any]:
@@ -22,10 +19,12 @@ def nodes_between(source: Tensor, output: Tensor, end: int) -> list[Any]:
     One thread must have made them all, before it gave out the number `end`.
     """
     first: Any = source.grad_fn
-    numbers, on_the_way = range(first._sequence_nr(), end), {first: True}
+    numbers, on_the_way = range(internals.node_number(first), end), {first: True}
     stack: list[Any] = [output.grad_fn] if output.grad_fn else []
     while stack:
-        parents = [x for x, _ in stack[-1].next_functions if x and x._sequence_nr() in numbers]
+        parents = [
+            x for x, _ in stack[-1].next_functions if x and internals.node_number(x) in numbers
+        ]
         if unknown := [x for x in parents if x not in on_the_way]:
             stack += unknown
         else:
@@ -47,24 +46,35 @@ def by_engine(output: Tensor, source: Tensor, u: Tensor, keep_graph: bool) -> Te
 
 def engine_starts_threads() -> bool:
     """It starts one for each accelerator, even for CPU tensors, and then fails after any fork."""
-    outside_backward = torch._C._current_graph_task_id() < 0
-    return outside_backward and torch.accelerator.current_accelerator() is not None
+    outside_backward = internals.graph_task() < 0
+    return outside_backward and not internals.missing and _has_accelerator()
+
+
+def _has_accelerator() -> bool:
+    try:
+        return torch.accelerator.current_accelerator() is not None
+    except RuntimeError:  # Older releases raise where there is none.
+        return False
 
 
 def by_hand(output: Tensor, source: Tensor, u: Tensor, keep_graph: bool) -> Tensor | None:
     """Calls the nodes itself. Unlike the engine, they also differentiate by their weights."""
-    nodes = nodes_between(source, output, next_node_number())
+    nodes = nodes_between(source, output, internals.next_node_number())
     if any(map(is_custom, nodes)):  # Only the engine can call these.
         return by_engine(output, source, u, keep_graph)
     wanted = {source.grad_fn, *nodes}
     sums = {(output.grad_fn, output.output_nr): u}
     with torch.set_grad_enabled(keep_graph):
         for node in reversed(nodes):
-            found = node(*(sums.pop((node, i), None) for i in range(len(node._input_metadata))))
+            found = node(
+                *(sums.pop((node, i), None) for i in range(len(internals.node_inputs(node))))
+            )
             found = found if isinstance(found, tuple) else (found,)
             for (parent, i), gradient in zip(node.next_functions, found, strict=True):
                 if gradient is not None and parent in wanted:
-                    like = parent._input_metadata[i]  # Broadcasts and promotions are undone here.
+                    like = internals.node_inputs(parent)[
+                        i
+                    ]  # Broadcasts and promotions are undone here.
                     gradient = gradient.sum_to_size(like.shape).to(like.dtype)
                     sums[parent, i] = (
                         sums[parent, i] + gradient if (parent, i) in sums else gradient
@@ -81,7 +91,7 @@ def zero_nan_gradients(derivative: Tensor, numbers: range) -> None:
     seen, stack = set(), [derivative.grad_fn]
     while stack:
         node = stack.pop()
-        if node and node not in seen and node._sequence_nr() in numbers:
+        if node and node not in seen and internals.node_number(node) in numbers:
             seen.add(node)
             node.register_hook(hook)
             stack += [parent for parent, _ in node.next_functions]

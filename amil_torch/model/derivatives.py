@@ -10,6 +10,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .. import internals
 from ..rows import all_finite, independent, jvp, vjp
 from . import backward
 
@@ -85,7 +86,7 @@ class Autograd(Linearisation):
             # Autograd searches no deeper than its source, so a leaf would cost the whole history.
             self.input = (y if y.requires_grad else y.detach().requires_grad_()).view_as(y)
             self.output = function(self.input)
-        self._end = backward.next_node_number()
+        self._end = internals.next_node_number()
         # A solve that needs gradients will start the engine's threads in any case.
         self._spares_engine = not differentiable
         self.value = self.output if self.keep_graph else self.output.detach()
@@ -120,12 +121,12 @@ class Autograd(Linearisation):
         if not output.requires_grad:
             return torch.zeros_like(source)
         by_hand = self._spares_engine and backward.engine_starts_threads()
-        first = backward.next_node_number()
+        first = internals.next_node_number()
         found = (backward.by_hand if by_hand else backward.by_engine)(output, source, u, keep_graph)
         if found is None:
             return torch.zeros_like(source)
         if self._singular:
-            backward.zero_nan_gradients(found, range(first, backward.next_node_number()))
+            backward.zero_nan_gradients(found, range(first, internals.next_node_number()))
         return found
 
     @functools.cached_property

@@ -10,6 +10,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
+from .. import internals
 from ..noise.increment import Increment, along, variances
 from ..noise.philox import Draw, Normals, random_signs
 from ..rows import Table, largest, subroutine, tracing
@@ -155,7 +156,11 @@ class ItoSDE:
         """The controller and the scheme share what they evaluate at the start of the step."""
         if y is not self._start or t is not self._place.t:
             return compute()
-        key = name, torch.is_grad_enabled(), y._version  # A plugin may write to y in place.
+        key = (
+            name,
+            torch.is_grad_enabled(),
+            internals.version(y),
+        )  # A plugin may write to y in place.
         if key not in self._at_start:
             self._at_start[key] = compute()
         return self._at_start[key]

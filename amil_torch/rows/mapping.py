@@ -41,8 +41,8 @@ def map_rows_often(
     """`map_rows` for a small function that `key` determines, or None if no kernel can run here."""
 
     def build(target: Target) -> tuple[Program, Kernel] | None:
-        program = trace_call(function, *arguments, name="map").program
         with contextlib.suppress(Unsupported):
+            program = trace_call(function, *arguments, name="map").program
             return program, _compile(program, target)
         return None
 

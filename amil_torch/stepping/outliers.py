@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import internals
 from ..errors import warn
 from ..schedule import Place
 from ..transforms import graph_break
@@ -43,7 +44,7 @@ class _Sensor(torch.autograd.Function):
     @staticmethod
     @graph_break
     def backward(ctx: Any, gradient: Tensor) -> tuple[None, ...]:
-        if torch._C._has_storage(gradient):  # It has none in a vectorised Jacobian.
+        if internals.has_storage(gradient):  # It has none in a vectorised Jacobian.
             _warn_if_dominated(gradient.detach().abs().flatten())
         return (None,) * len(ctx.needs_input_grad)
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._decomp import decomposition_table
 
+from ... import internals
 from .program import Program
 from .tape import Op, Operand, operands
 from .tracing import Spec, trace
@@ -24,7 +24,7 @@ def decomposed(op: Op, literals: tuple[str, ...]) -> Program | None:
 
     `literals` are the tape's. They tell apart operations that compare equal, as with 0.0 and -0.0.
     """
-    definition, given = decomposition_table.get(op.func), tensor_operands(op)
+    definition, given = internals.decompositions.get(op.func), tensor_operands(op)
     # A definition may copy where the operation makes a view.
     if definition is None or op.func.is_view or any(x.kind in ("scalar", "index") for x in given):
         return None

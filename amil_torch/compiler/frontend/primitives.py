@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ... import internals
 from ..ir import autodiff, graph
 from ..ir.opcodes import Opcode
 from .arrays import Nodes, each_at_once, flat, shaped
@@ -28,7 +29,7 @@ def primitive(
     """Puts an operation on the tape. Whatever `lowering` closes over becomes part of its key."""
     recorder, operation = current_recorder(), Primitive((key, fingerprint(lowering)), lowering)
     assert recorder is not None
-    forward_mode = torch.autograd.forward_ad._current_level >= 0
+    forward_mode = internals.under_forward_mode()
     if forward_mode or any(arg.requires_grad for arg in args):
         return list(_Differentiable.apply(operation, like, *args))  # type: ignore[no-untyped-call]
     return recorder.primitive(operation, args, like)

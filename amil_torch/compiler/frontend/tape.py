@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ... import internals
 from .checks import check
 from .recorder import Call, Primitive, Recorder, Seen
 
@@ -77,7 +78,7 @@ class Op(NamedTuple):
 
 @functools.cache
 def _positions(func: Any) -> dict[str, int]:
-    return {argument.name: i for i, argument in enumerate(func._schema.arguments)}
+    return {argument.name: i for i, argument in enumerate(internals.schema(func).arguments)}
 
 
 def is_continuous(dtype: torch.dtype) -> bool:

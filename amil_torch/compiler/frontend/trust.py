@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ... import internals
+
 
 def _names(text: str) -> frozenset[str]:
     return frozenset(text.split())
@@ -50,8 +52,8 @@ _FIXED_SHAPE = _names("""
 def tensors_within(value: Any) -> Iterator[Tensor]:
     """As operations see them, without the wrappers of torch.func."""
     if isinstance(value, Tensor):
-        while torch._C._functorch.is_functorch_wrapped_tensor(value):
-            value = torch._C._functorch.get_unwrapped(value)
+        while internals.is_wrapped(value):
+            value = internals.unwrapped(value)
         yield value
     elif isinstance(value, list | tuple):
         for item in value:

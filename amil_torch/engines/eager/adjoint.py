@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ... import internals
 from ...errors import SolveError, warn
 from ...model.analysis.python_state import RandomState
 from ...progress import Progress
@@ -161,7 +162,7 @@ def _as_leaves(tensors: Sequence[Tensor]) -> Iterator[None]:
 @contextlib.contextmanager
 def _without_hooks(tensors: Sequence[Tensor]) -> Iterator[None]:
     """A hook or `retain_grad` must see the whole gradient once, and not each segment's as well."""
-    hooks = [(x._backward_hooks, dict(x._backward_hooks)) for x in tensors if x._backward_hooks]
+    hooks = [(x, dict(x)) for x in map(internals.backward_hooks, tensors) if x]
     retained = [(x, x.grad) for x in tensors if x.retains_grad]
     for registered, _ in hooks:
         registered.clear()

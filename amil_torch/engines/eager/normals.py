@@ -5,6 +5,7 @@ On the CPU they come from a small kernel, since in torch they would take a third
 
 from __future__ import annotations
 
+import contextlib
 import functools
 
 import torch
@@ -42,7 +43,12 @@ def _by_torch(noise: Source, path: Tensor, first: int, groups: int) -> Tensor:
 
 
 def _kernel(noise: Source) -> Kernel | None:
-    return cached(("normals", noise.dtype), functools.partial(_compile, noise))
+    def build(target: Target) -> Kernel | None:
+        with contextlib.suppress(Unsupported):  # This process may be unable to make one.
+            return _compile(noise, target)
+        return None
+
+    return cached(("normals", noise.dtype), build)
 
 
 def _by_kernel(kernel: Kernel, noise: Source, path: Tensor, first: int, groups: int) -> Tensor:
@@ -54,7 +60,7 @@ def _by_kernel(kernel: Kernel, noise: Source, path: Tensor, first: int, groups: 
     return numbers
 
 
-def _compile(noise: Source, target: Target) -> Kernel | None:
+def _compile(noise: Source, target: Target) -> Kernel:
     """A lane takes one block of one path through all the groups."""
     counter = torch.empty((0, 1), dtype=I64, device="cpu")
     program = trace_call(noise.draw_ahead, counter, counter, counter).program
@@ -69,7 +75,4 @@ def _compile(noise: Source, target: Target) -> Kernel | None:
                 counters = [array(x) for x in (path, first + group, block)]
                 numbers = builder.compute(flat(lower(program, counters, bake=True)))
                 builder.store("numbers", (group * count + at) * BLOCK, numbers)
-    try:
-        return builder.compile(target)
-    except Unsupported:  # This process cannot load machine code.
-        return None
+    return builder.compile(target)

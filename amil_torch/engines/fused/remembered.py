@@ -11,12 +11,12 @@ from typing import Any
 import torch
 from torch import nn
 
+from ... import internals
 from ...noise.source import FreshSource
 from ...stepping.dynamics import Dynamics
 
 _OWN_PACKAGES = ("amil_torch", "amil_torch_plugins")
 _SETTINGS = (bool, int, float, str, frozenset, torch.dtype, type(None))
-_MODULE_PARTS = set(vars(nn.Module()))
 
 
 def step_identity(dynamics: Dynamics) -> tuple[Any, ...] | None:
@@ -30,7 +30,12 @@ def step_identity(dynamics: Dynamics) -> tuple[Any, ...] | None:
     schedule = dynamics.schedule
     return (
         tuple(
-            (type(x), *filter(callable, vars(type(x)).values()), *x._modules, _settings(x))
+            (
+                type(x),
+                *filter(callable, vars(type(x)).values()),
+                *dict(x.named_children()),
+                _settings(x),
+            )
             for x in modules
         ),
         (_settings(noise), _settings(model), model.key, frozenset(model.inspection.timed)),
@@ -39,10 +44,10 @@ def step_identity(dynamics: Dynamics) -> tuple[Any, ...] | None:
 
 
 def _is_own_and_plain(module: nn.Module) -> bool:
-    added = (value for name, value in vars(module).items() if name not in _MODULE_PARTS)
-    held = (
-        module._parameters or module._buffers or module._forward_hooks or module._forward_pre_hooks
+    added = (
+        value for name, value in vars(module).items() if name not in internals.MODULE_ATTRIBUTES
     )
+    held = internals.holds_tensors_or_hooks(module)
     is_own = type(module).__module__.partition(".")[0] in _OWN_PACKAGES
     return is_own and not held and all(isinstance(value, _SETTINGS) for value in added)
 

@@ -15,13 +15,17 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ... import internals
+
 Result = TypeVar("Result")
 
 _LIBRARIES = {"torch", "numpy", "scipy", "builtins", "abc", "typing", "logging", "torchsde"}
 _LIBRARIES |= {"amil_torch", "amil_torch_plugins", "_pytest", "pytest", "pluggy", "threading"}
 _ATOMS = (bool, int, float, complex, str, bytes, type(None), np.generic, torch.dtype)
-_MODULE_INTERNALS = set(vars(nn.Module())) - {"_parameters", "_buffers", "_modules"}
-_MODULE_INTERNALS -= {"_forward_hooks", "_forward_pre_hooks"}
+_MODULE_INTERNALS = internals.MODULE_ATTRIBUTES - {
+    *internals.MODULE_CONTENTS,
+    *internals.MODULE_HOOKS,
+}
 _GENERATORS = (random.Random, np.random.Generator, np.random.RandomState, torch.Generator)
 _MOST_OBJECTS = 20_000
 _MOST_ITEMS = 256
@@ -66,7 +70,7 @@ class Snapshot:
             self.tensors.append(item)
             return [
                 id(item),
-                0 if nn.parameter.is_lazy(item) or item.is_inference() else item._version,
+                0 if nn.parameter.is_lazy(item) or item.is_inference() else internals.version(item),
             ]
         if type(item) in _GENERATORS:
             self.generators.append(item)
@@ -90,7 +94,7 @@ class Snapshot:
         if isinstance(item, types.ModuleType):
             return []
         if isinstance(item, nn.Module):  # Directly, so that no limit keeps a parameter out.
-            return [*item._parameters.values(), *item._modules.values(), *_attributes(item)]
+            return [*item.parameters(recurse=False), *item.children(), *_attributes(item)]
         return [*_hidden_state(item), *_attributes(item)]
 
 

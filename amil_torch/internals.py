@@ -1,0 +1,100 @@
+"""Every private name of torch that the library uses.
+
+Another release of torch may lack one. It then gets a harmless stand-in and is listed in `missing`,
+and every solve runs in the eager engine, with real calls of the model and no trace.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import pkgutil
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import nn
+
+missing: list[str] = []
+
+
+def _find(name: str, stand_in: Any) -> Any:
+    try:
+        return pkgutil.resolve_name(name)
+    except (ImportError, AttributeError):
+        missing.append(name.replace(":", "."))
+        return stand_in
+
+
+def _reader(example: Any, name: str, stand_in: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Reads an attribute that objects like `example` have."""
+    if hasattr(example, name):
+        return lambda holder: getattr(holder, name)
+    missing.append(f"{type(example).__name__}.{name}")
+    return stand_in
+
+
+def why_missing() -> str | None:
+    return f"torch {torch.__version__} lacks {', '.join(missing)}" if missing else None
+
+
+with torch.inference_mode(False), torch.enable_grad():
+    _tensor = torch.ones(1, device="cpu", requires_grad=True) * 1
+
+# For recording what a model does.
+DispatchMode: Any = _find("torch.utils._python_dispatch:TorchDispatchMode", object)
+push_dispatch_mode = _find("torch._C:_push_on_torch_dispatch_stack", None)
+pop_dispatch_mode = _find("torch._C:_pop_torch_dispatch_stack", None)
+without_function_modes = _find("torch._C:DisableTorchFunction", contextlib.nullcontext)
+is_wrapped = _find("torch._C:_functorch.is_functorch_wrapped_tensor", lambda tensor: False)
+unwrapped = _find("torch._C:_functorch.get_unwrapped", None)
+decompositions = _find("torch._decomp:decomposition_table", {})
+schema = _reader(torch.ops.aten.add.Tensor, "_schema", lambda operation: None)
+storage_identity = _reader(_tensor.untyped_storage(), "_cdata", id)
+version = _reader(_tensor, "_version", lambda tensor: 0)
+
+# For telling under which transform a call runs.
+under_functorch = _find("torch._C:_are_functorch_transforms_active", lambda: False)
+has_storage = _find("torch._C:_has_storage", lambda tensor: True)
+_dual_level = _reader(torch.autograd.forward_ad, "_current_level", lambda module: -1)
+
+# For walking autograd's graph.
+next_node_number = _find("torch._C:_autograd._get_sequence_nr", lambda: 0)
+graph_task = _find("torch._C:_current_graph_task_id", lambda: 0)
+_node_number = _reader(_tensor.grad_fn, "_sequence_nr", lambda node: lambda: 0)
+node_inputs = _reader(_tensor.grad_fn, "_input_metadata", lambda node: ())
+backward_hooks = _reader(_tensor, "_backward_hooks", lambda tensor: None)
+
+# Keys of a module's attributes. One that torch renames is merely not found.
+MODULE_CONTENTS = ("_parameters", "_buffers", "_modules")
+MODULE_HOOKS = ("_forward_hooks", "_forward_pre_hooks")
+MODULE_ATTRIBUTES = frozenset(vars(nn.Module()))
+
+
+def under_forward_mode() -> bool:
+    return bool(_dual_level(torch.autograd.forward_ad) >= 0)
+
+
+def node_number(node: Any) -> int:
+    """Each thread numbers the autograd nodes that it makes."""
+    return int(_node_number(node)())
+
+
+def holds_tensors_or_hooks(module: nn.Module) -> bool:
+    """Of its own, apart from its children's."""
+    names = ("_parameters", "_buffers", *MODULE_HOOKS)
+    return any(vars(module).get(name, True) for name in names)
+
+
+class QuietDispatchMode(DispatchMode):  # type: ignore[misc]
+    """A mode that touches no state of the process."""
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # The default imports torch._dynamo, which takes over a second.
+
+    # The inherited pair also saves and restores global flags, which overlapping threads leave set.
+    def __enter__(self) -> None:
+        push_dispatch_mode(self)
+
+    def __exit__(self, *error: object) -> None:
+        pop_dispatch_mode(None)
