@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint benchmarks
+.PHONY: demo test lint benchmarks compatibility
 
 demo: .venv/plot.installed
 	$(BIN)/python examples/demo.py out
@@ -17,7 +17,17 @@ lint: .venv/test.installed
 	$(BIN)/mypy
 
 benchmarks: .venv/benchmarks.installed
-	for name in headline default gradients suite accuracy scaling; do $(BIN)/python benchmarks/$$name.py || exit 1; done
+	for name in headline programs eager default features accuracy gradients scaling; do $(BIN)/python benchmarks/$$name.py || exit 1; done
+
+# The oldest versions that the package allows, and the newest. It downloads several gigabytes.
+OLDEST_PYTHON ?= python3.10
+compatibility:
+	$(OLDEST_PYTHON) -m venv --clear .venv-oldest
+	.venv-oldest/bin/python -m pip install --quiet --constraint constraints-oldest.txt ".[test]"
+	.venv-oldest/bin/pytest --numprocesses 2
+	$(PYTHON) -m venv --clear .venv-newest
+	.venv-newest/bin/python -m pip install --quiet ".[test]"
+	.venv-newest/bin/pytest --numprocesses 2
 
 .venv/%.installed: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --editable ".[$*]"

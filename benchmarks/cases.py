@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
+import torchsde
 
 import amil_torch as amil
 
@@ -36,6 +37,9 @@ class Case(NamedTuple):
 
     def solver(self, h=None):
         return amil.AdaptiveMilstein(self.controller(h or self.h), scheme=self.scheme)
+
+    def default(self, h=None):
+        return amil.AdaptiveMilstein(amil.RateBounded(h or self.h), scheme="corrected")
 
 
 def matrix(xp, *rows):
@@ -132,3 +136,21 @@ class Neural(torch.nn.Module):
         if self.mixing:
             return self.scale[:, None] * self.mixing(y).view(*y.shape, -1)
         return self.scale * y.sigmoid()
+
+
+class OnLattice(torchsde.BaseBrownian):
+    """Gives torchsde a lattice's increments, and the integrals of W over time that srk needs."""
+
+    dtype, device, levy_area_approximation, shape = torch.float64, "cpu", "space-time", None
+
+    def __init__(self, dW):
+        self.W, self.shape = torch.cat([0 * dW[:1], dW.cumsum(0)]), dW.shape[1:]
+
+    def __call__(self, ta, tb, return_U=False):
+        cells = len(self.W) - 1
+        piece = self.W[round(float(ta) * cells) : round(float(tb) * cells) + 1]
+        dW = piece[-1] - piece[0]
+        return (dW, torch.trapezoid(piece - piece[0], dx=1 / cells, dim=0)) if return_U else dW
+
+    def __repr__(self):
+        return "OnLattice"

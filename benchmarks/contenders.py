@@ -4,6 +4,7 @@ The peers run at a fixed step, with their fastest noise and without gradients. T
 `steps` steps, since their cost per step does not change along the way.
 """
 
+import functools
 import warnings
 
 import diffrax
@@ -20,8 +21,8 @@ jax.config.update("jax_enable_x64", True)
 warnings.filterwarnings("ignore", category=amil.AmilWarning)
 
 
-def ours(case, y0, engine="auto", h=None):
-    sde, solver = case.sde(), case.solver(h)
+def ours(case, y0, engine="auto", solver=None):
+    sde, solver = case.sde(), solver or case.solver()
     return lambda: int(amil.solve(sde, y0, [0, 1], solver, engine=engine).n_steps.sum())
 
 
@@ -37,7 +38,7 @@ def with_torchsde(case, y0, method, steps, h=None, tuned=True):
     return run
 
 
-def diffrax_end(case, solver, y0, path, h, steps, adjoint=None):
+def diffrax_end(case, solver, y0, path, h, steps, adjoint=None, end=None):
     def diffusion(t, y, args):
         g = case.g(jnp, y)
         if case.noise_type != "diagonal":
@@ -48,11 +49,45 @@ def diffrax_end(case, solver, y0, path, h, steps, adjoint=None):
             else lineax.DiagonalLinearOperator(g)
         )
 
-    terms = diffrax.MultiTerm(
-        diffrax.ODETerm(lambda t, y, args: case.f(jnp, y)), diffrax.ControlTerm(diffusion, path)
-    )
+    def drift(t, y, args):
+        if not isinstance(solver, diffrax.SlowRK):
+            return case.f(jnp, y)
+        # It solves the Stratonovich form. In the suite, a diagonal g is elementwise.
+        g = functools.partial(case.g, jnp)
+        if case.noise_type == "diagonal":
+            return case.f(jnp, y) - jax.jvp(g, (y,), (g(y),))[1] / 2
+        return case.f(jnp, y) - jnp.einsum("ijk,kj->i", jax.jacfwd(g)(y), g(y)) / 2
+
+    terms = diffrax.MultiTerm(diffrax.ODETerm(drift), diffrax.ControlTerm(diffusion, path))
     options = {"adjoint": adjoint or diffrax.ForwardMode(), "max_steps": steps, "throw": False}
-    return diffrax.diffeqsolve(terms, solver, 0.0, h * steps, h, y0, **options).ys[-1]
+    return diffrax.diffeqsolve(terms, solver, 0.0, end or h * steps, h, y0, **options).ys[-1]
+
+
+class _Given(diffrax.AbstractBrownianPath):
+    """W and its integral over time, at the boundaries of equal cells of [0, 1]."""
+
+    W: jax.Array
+    integral: jax.Array
+    t0, t1, levy_area = 0.0, 1.0, diffrax.SpaceTimeLevyArea
+
+    def evaluate(self, t0, t1=None, left=True, use_levy=False):
+        a, b = (jnp.round(t * (len(self.W) - 1)).astype(int) for t in (t0, t1))
+        dW, h = self.W[b] - self.W[a], jnp.asarray(t1 - t0, self.W.dtype)
+        H = (self.integral[b] - self.integral[a]) / h - self.W[a] - dW / 2
+        return diffrax.SpaceTimeLevyArea(h, dW, H) if use_levy else dW
+
+
+def diffrax_on_lattice(case, y0, solver, dW):
+    """A function from the step to the states at T = 1, for increments (cells, batch, m)."""
+    W = torch.cat([0 * dW[:1], dW.cumsum(0)])
+    integral = torch.cat([0 * dW[:1], torch.cumulative_trapezoid(W, dx=1 / len(dW), dim=0)])
+    arrays = [jnp.asarray(x.numpy()) for x in (y0, W.transpose(0, 1), integral.transpose(0, 1))]
+
+    def one(h, y0, W, integral):
+        return diffrax_end(case, solver, y0, _Given(W, integral), h, len(dW), end=1.0)
+
+    compiled = jax.jit(jax.vmap(one, (None, 0, 0, 0)))
+    return lambda h: torch.tensor(compiled(h, *arrays).tolist(), dtype=y0.dtype)
 
 
 def with_diffrax(case, y0, solver, steps, h=None):

@@ -69,7 +69,7 @@ def step_costs(name):
         few, many = (min(spent(solver, y) for _ in range(5)) for y in (y0[:16], y0))
         return 1e9 * (many[0] - few[0]) / (many[1] - few[1])
 
-    ours = nanoseconds(amil.AdaptiveMilstein(amil.RateBounded(case.h), scheme="corrected"))
+    ours = nanoseconds(case.default())
     plain = nanoseconds(amil.AdaptiveMilstein(amil.GrowthBounded(case.h)))
     print_row(name, ours, plain, ours / plain)
 
