@@ -197,6 +197,16 @@ class Assembly:
         self.move("gather", dtype, base, index, mask, near, 1)
         return self.read(dtype, near)
 
+    def look_up(self, dtype: torch.dtype, base: str, index: str, mask: str) -> str:
+        """A gather without a call or a branch. Idle lanes read the first element."""
+        kind, element, result = self.vector(dtype), SCALAR_TYPES[dtype], "poison"
+        index = self.select(mask, I64, index, "zeroinitializer")
+        for lane in range(self.lanes):
+            address = self.address(element, base, self.lane(index, I64, lane))
+            entry = self.value(f"load {element}, ptr {address}")
+            result = self.value(f"insertelement {kind} {result}, {element} {entry}, i64 {lane}")
+        return result
+
     def scatter(
         self, dtype: torch.dtype, base: str, index: str, mask: str, values: Sequence[str]
     ) -> None:

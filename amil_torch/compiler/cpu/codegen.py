@@ -157,7 +157,8 @@ class Scope:
         asm, element = self.asm, SCALAR_TYPES[node.dtype]
         base = asm.argument(node.attr)
         if node.args[0].op != Opcode.CONST:
-            return asm.gather(node.dtype, base, index, self.mask)
+            gather = asm.look_up if node.attr.endswith(graph.TABLE) else asm.gather
+            return gather(node.dtype, base, index, self.mask)
         address = asm.address(element, base, node.args[0].attr)
         return asm.splat(asm.value(f"load {element}, ptr {address}"), node.dtype)
 

@@ -23,6 +23,8 @@ from .checks import Fault
 from .pairs import choose, convert
 from .tape import Op, Operand
 
+_MOST_EDGES_AT_ONCE = 63  # Comparing with them all is faster than a search's dependent loads.
+
 
 class Context(Protocol):
     def fetch(self, arg: Any) -> Any: ...
@@ -131,16 +133,35 @@ def _search(op: Op, context: Context) -> Nodes:
         torch.empty([0] * len(x.shape), dtype=x.dtype, device="cpu") for x in (edges, values)
     )
     dtype, read, size = torch.result_type(*examples), context.reader(edges), edges.shape[-1]
+    levels = (_MOST_EDGES_AT_ONCE // math.prod(values.shape)).bit_length()
+    if size >> levels:  # A loop must follow, and the deepest levels would save it little.
+        levels = max(0, levels - 2)
 
     def bisect(value: Node, first: int) -> Node:
         """It takes torch's steps, so it agrees on NaN and on edges that are out of order."""
+
+        def below(at: Node) -> Any:
+            edge = read(at).to(dtype)
+            return edge > value.to(dtype) if right else edge >= value.to(dtype)
+
+        def narrowed(low: int, high: int, levels: int) -> list[Node]:
+            if low == high or not levels:
+                return [const(low, I64), const(high, I64)]
+            middle = (low + high) // 2
+            sides = narrowed(low, middle, levels - 1), narrowed(middle + 1, high, levels - 1)
+            return [
+                select(below(const(int(first) + middle, I64)), a, b)
+                for a, b in zip(*sides, strict=True)
+            ]
+
+        start = narrowed(0, size, levels)
+        if start[0] is start[1]:
+            return start[0].to(op.results[0].dtype)
         low, high = graph.variable(I64), graph.variable(I64)
         middle, going = (low + high) >> 1, low < high
-        edge = read(select(going, middle, 0) + int(first)).to(dtype)
-        below = edge > value.to(dtype) if right else edge >= value.to(dtype)
-        halved = [select(below, low, middle + 1), select(below, middle, high)]
-        found = graph.loop([const(0, I64), const(size, I64)], [low, high], going, halved)[0]
-        return found.to(op.results[0].dtype)
+        is_below = below(select(going, middle, 0) + int(first))
+        halved = [select(is_below, low, middle + 1), select(is_below, middle, high)]
+        return graph.loop(start, [low, high], going, halved)[0].to(op.results[0].dtype)
 
     lines = edges.shape[:-1]
     firsts = size * np.arange(math.prod(lines)).reshape(*lines, 1) if lines else 0

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..ir.graph import TABLE
 from .axes import Axes, Obstacle, assigns_under_mask
 from .checks import Fault
 from .tape import Bindings, Op, Operand, Tape, operands
@@ -131,7 +132,7 @@ class Program:
                 with torch.enable_grad():
                     tensor = torch.view_as_real(tensor.resolve_conj())
             zeros = b"" if per_row or is_table else _zeros(tensor, i in layout.signed)
-            name = f"{prefix}.{slot}.{axis}" + ".table" * is_table
+            name = f"{prefix}.{slot}.{axis}" + TABLE * is_table
             self.inputs.append(Input(name, tensor, per_row, zeros, paired, is_table))
         kinds = tuple((x.name, x.per_row, x.zeros, x.tensor.requires_grad) for x in self.inputs)
         self.key: Hashable = (layout.identity, kinds)

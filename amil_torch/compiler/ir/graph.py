@@ -14,6 +14,9 @@ from .opcodes import Opcode
 
 F32, F64, I32, I64, BOOL = torch.float32, torch.float64, torch.int32, torch.int64, torch.bool
 
+TABLE = ".table"
+"""Ends the name of a buffer that every step looks up, which is worth longer code for each load."""
+
 NodeOrNumber: TypeAlias = "Node | float"
 
 _interned: dict[Hashable, Node] = {}
