@@ -244,5 +244,5 @@ FUNCTIONS = {
     "deg2rad": torch.deg2rad,
     "decimals": lambda x: x.round(decimals=1) * x.cos(),
 }
-DRIFTS = LOOKUPS | MATRICES | POTENTIALS | DENSITIES | SHAPES
-DRIFTS |= {name: elementwise(function) for name, function in FUNCTIONS.items()}
+ELEMENTWISE = {name: elementwise(function) for name, function in FUNCTIONS.items()}
+DRIFTS = LOOKUPS | MATRICES | POTENTIALS | DENSITIES | SHAPES | ELEMENTWISE

@@ -197,7 +197,7 @@ class Assembly:
         self.move("gather", dtype, base, index, mask, near, 1)
         return self.read(dtype, near)
 
-    def look_up(self, dtype: torch.dtype, base: str, index: str, mask: str) -> str:
+    def gather_inline(self, dtype: torch.dtype, base: str, index: str, mask: str) -> str:
         """A gather without a call or a branch. Idle lanes read the first element."""
         kind, element, result = self.vector(dtype), SCALAR_TYPES[dtype], "poison"
         index = self.select(mask, I64, index, "zeroinitializer")

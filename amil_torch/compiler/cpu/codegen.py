@@ -157,7 +157,7 @@ class Scope:
         asm, element = self.asm, SCALAR_TYPES[node.dtype]
         base = asm.argument(node.attr)
         if node.args[0].op != Opcode.CONST:
-            gather = asm.look_up if node.attr.endswith(graph.TABLE) else asm.gather
+            gather = asm.gather_inline if node.attr.endswith(graph.TABLE) else asm.gather
             return gather(node.dtype, base, index, self.mask)
         address = asm.address(element, base, node.args[0].attr)
         return asm.splat(asm.value(f"load {element}, ptr {address}"), node.dtype)

@@ -18,6 +18,7 @@ from .tape import Bindings, Op, Operand, Tape, operands
 
 _LARGEST_SPARSITY_PATTERN = 4096
 _FEW_ROWS = 8
+_LOOKUP = 6  # Scalar operations, with the check of the index.
 _PRODUCTS = {"mul", "mm", "bmm", "mv", "dot", "addmm", "baddbmm", "addmv", "vdot"}
 _identities = itertools.count()
 
@@ -102,8 +103,9 @@ def _real_work(op: Op) -> int:
     if "linalg" in op.name and op.name not in ("linalg_cross", "linalg_vector_norm"):
         rows = max(size, math.prod(op.args[0].shape))
         return rows * int(op.args[0].shape[-1])
-    if op.table is not None and op.args[op.table].kind == "value":
-        return size * math.prod(op.results[0].shape)
+    if op.table is not None:
+        table, found = op.args[op.table], math.prod(op.results[0].shape)
+        return found * (math.prod(table.shape) if table.kind == "value" else _LOOKUP)
     return size
 
 

@@ -92,7 +92,7 @@ def _power_slope(base: Node, exponent: Node) -> Node:
     return select(singular, 0, exponent * apply(Opcode.POW, select(singular, 1, base), lowered))
 
 
-def _differentiable_operands(node: Node) -> Sequence[Node]:
+def differentiable_operands(node: Node) -> Sequence[Node]:
     if node.op == Opcode.SOLVE:  # The operator counts as a constant.
         return node.args[: node.attr[0]]
     if node.op == Opcode.GRAFT:  # It has the value of one operand and the derivative of the other.
@@ -105,8 +105,8 @@ def _differentiable_operands(node: Node) -> Sequence[Node]:
 def _active(outputs: Iterable[Node], inputs: Iterable[Node]) -> dict[Node, None]:
     """The nodes on differentiable routes from `inputs` to `outputs`, in order."""
     active = dict.fromkeys(inputs)
-    for node in graph.walk(outputs, active, _differentiable_operands):
-        if any(arg in active for arg in _differentiable_operands(node)):
+    for node in graph.walk(outputs, active, differentiable_operands):
+        if any(arg in active for arg in differentiable_operands(node)):
             active[node] = None
     return active
 

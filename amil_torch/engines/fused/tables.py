@@ -9,6 +9,7 @@ from ...compiler.cpu.builder import KernelBuilder
 from ...compiler.cpu.codegen import operands_outside
 from ...compiler.frontend.program import Input
 from ...compiler.ir import graph
+from ...compiler.ir.autodiff import differentiable_operands
 from ...compiler.ir.graph import F64, I64, Node, const
 from ...compiler.ir.opcodes import Opcode
 
@@ -31,7 +32,7 @@ class TableSums:
         }
 
     def reads(self, results: Sequence[Node]) -> list[Node]:
-        nodes = graph.walk(results) if self._starts else []
+        nodes = graph.walk(results, operands=differentiable_operands) if self._starts else []
         return [node for node in nodes if node.op == Opcode.LOAD and node.attr in self._starts]
 
     def add(self, results: Sequence[Node], reads: Sequence[Node], found: list[Node]) -> list[Node]:
