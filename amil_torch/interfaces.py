@@ -58,7 +58,27 @@ class Scheme(nn.Module):
         return None
 
 
-class Controller(nn.Module):
+class MemoryKeeper(nn.Module):
+    """Owns what each path carries from step to step, which by default is nothing."""
+
+    def first_memory(self, y: Tensor) -> Memory:
+        """What each path carries into its first step."""
+        return ()
+
+    def outdated(self, memory: Memory, rows: Tensor) -> Memory:
+        """The memory after the state or the model has jumped in these rows."""
+        return memory
+
+    def last_measure(self, memory: Memory) -> tuple[Tensor, Tensor] | None:
+        """If it measures the model's rate: its last step, and the rate."""
+        return None
+
+    def doubt(self, memory: Memory) -> str | None:
+        """A warning's text, from the memory that the paths ended with."""
+        return None
+
+
+class Controller(MemoryKeeper):
     """Proposes each path's next step. The solver keeps it between h_max / rho and h_max."""
 
     remote_floor = False
@@ -81,10 +101,6 @@ class Controller(nn.Module):
         """The steps, of shape (batch, 1). They may depend on the present, but not on the noise."""
         raise NotImplementedError(f"{type(self).__name__} must define forward(sde, t, y).")
 
-    def first_memory(self, y: Tensor) -> Memory:
-        """What each path carries into its first step."""
-        return ()
-
     def plan(self, sde: ItoSDE, t: Tensor, y: Tensor, memory: Memory) -> tuple[Tensor, Memory]:
         """`forward`, for a controller with a memory."""
         return self(sde, t, y), memory
@@ -93,18 +109,6 @@ class Controller(nn.Module):
         """Sees each step of a scheme that estimates its error. Returns the rows in which the
         backstop is to take the step again, with the same increment. They must be rare."""
         return ~(largest(step.error) <= largest(step.predicted - step.y)), memory
-
-    def outdated(self, memory: Memory, rows: Tensor) -> Memory:
-        """The memory after the state or the model has jumped in these rows."""
-        return memory
-
-    def last_measure(self, memory: Memory) -> tuple[Tensor, Tensor] | None:
-        """If the controller measures the model's rate: its last step, and the rate."""
-        return None
-
-    def doubt(self, memory: Memory) -> str | None:
-        """A warning's text, from the memory that the paths ended with."""
-        return None
 
     def set_step(self, h_max: float) -> None:
         self.h_max = h_max

@@ -6,11 +6,20 @@ import copy
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from . import registry
 from .arguments import real_number
-from .interfaces import LENIENT, Attempt, Controller, Increment, LevyArea, Memory, Scheme
+from .interfaces import (
+    LENIENT,
+    Attempt,
+    Controller,
+    Increment,
+    LevyArea,
+    Memory,
+    MemoryKeeper,
+    Scheme,
+)
 from .model.ito import ItoSDE
 from .noise.increment import spread
 from .rows import branch
@@ -20,7 +29,7 @@ STRETCH = 0.02
 """By how much a step may grow to land on an output time, in the solvers that allow it."""
 
 
-class Solver(nn.Module):
+class Solver(MemoryKeeper):
     """What the engines ask of a solver. `levy_area` is None where it was left at "auto"."""
 
     stretch = 0.0
@@ -62,9 +71,9 @@ class Solver(nn.Module):
         """The next state. `smallest` (batch, 1) marks the steps that are at most h_min."""
         raise NotImplementedError
 
-    def first_memory(self, y: Tensor) -> Memory:
-        """What each path carries into its first step. Most solvers carry nothing."""
-        return ()
+    @property
+    def keeper(self) -> MemoryKeeper:
+        return self
 
     def plan(self, sde: ItoSDE, t: Tensor, y: Tensor, memory: Memory) -> tuple[Tensor, Memory]:
         """`propose`, for a solver with a memory."""
@@ -75,15 +84,6 @@ class Solver(nn.Module):
     ) -> tuple[Tensor, Tensor, Memory]:
         """`forward`, for a solver with a memory. It also says where the backstop took the step."""
         return self(sde, t, y, inc, smallest), smallest, memory
-
-    def outdated(self, memory: Memory, rows: Tensor) -> Memory:
-        return memory
-
-    def last_measure(self, memory: Memory) -> tuple[Tensor, Tensor] | None:
-        return None
-
-    def doubt(self, memory: Memory) -> str | None:
-        return None
 
     def with_step(self, h: float) -> Solver:
         """A copy whose largest step is `h`."""
@@ -154,8 +154,9 @@ class AdaptiveMilstein(Solver):
     ) -> Tensor:
         return branch(smallest, self.backstop, self.scheme, sde, t, y, inc)
 
-    def first_memory(self, y: Tensor) -> Memory:
-        return self.controller.first_memory(y)
+    @property
+    def keeper(self) -> MemoryKeeper:
+        return self.controller
 
     def plan(self, sde: ItoSDE, t: Tensor, y: Tensor, memory: Memory) -> tuple[Tensor, Memory]:
         if not memory:
@@ -179,15 +180,6 @@ class AdaptiveMilstein(Solver):
 
         backstop = smallest | wild
         return branch(backstop, self.backstop, explicit, sde, t, y, inc), backstop, memory
-
-    def outdated(self, memory: Memory, rows: Tensor) -> Memory:
-        return self.controller.outdated(memory, rows)
-
-    def last_measure(self, memory: Memory) -> tuple[Tensor, Tensor] | None:
-        return self.controller.last_measure(memory)
-
-    def doubt(self, memory: Memory) -> str | None:
-        return self.controller.doubt(memory)
 
     def with_step(self, h: float) -> AdaptiveMilstein:
         solver = copy.deepcopy(self)

@@ -54,7 +54,7 @@ def refuse_transforms(name: str) -> None:
             "torch.autograd.grad or torch.autograd.functional. In place of vmap, use the batch: "
             "a parameter may have one row for each path."
         )
-    if torch.jit.is_tracing():
+    if torch.jit.is_tracing():  # type: ignore[attr-defined, no-untyped-call]
         raise ValueError(
             f"torch.jit.trace cannot record {name}, whose steps depend on the values. "
             "Trace the networks inside the model, and leave the solve outside."

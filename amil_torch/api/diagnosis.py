@@ -127,7 +127,7 @@ def warn_of_rules(dynamics: Dynamics, state: State) -> None:
 
 def warn_of_steps(dynamics: Dynamics, state: State) -> None:
     solver = dynamics.solver
-    if doubt := solver.doubt(state.point.memory[0]):
+    if doubt := solver.keeper.doubt(state.point.memory[0]):
         return warn(doubt)
     if not isinstance(solver, AdaptiveMilstein) or not state.n_forced.any():
         return

@@ -13,12 +13,13 @@ from torch import Tensor
 from .. import internals
 from ..noise.increment import Increment, along, variances
 from ..noise.philox import Draw, Normals, random_signs
-from ..rows import Table, largest, subroutine, tracing
+from ..rows import Table, subroutine, tracing
 from ..schedule import Place
+from . import rates
 from .coefficients import Coefficients
 from .derivatives import Linearisation, StateFunction
 from .implicit import ImplicitStep
-from .spectrum import finite_product, joint_radius, relative_units, spectral_radius
+from .spectrum import relative_units
 
 Fence = Callable[[Tensor, Tensor, Tensor], Tensor]
 """From (t, y, row) to the mask of the states that the model must not see."""
@@ -257,25 +258,8 @@ class ItoSDE:
         return self._slope_of_drift(functools.partial(self.drift, t), y, self._model.couples_rows)
 
     def _drift_rate(self, t: Tensor, y: Tensor, units: Tensor) -> Tensor:
-        # The transpose has the same spectrum, and costs autograd half as much.
-        slope = self._slope_of_f(t, y)
-        radius = joint_radius if self._model.couples_rows else spectral_radius
-        return radius(slope.vjp, 1 / units) if hasattr(slope, "vjp") else radius(slope.jvp, units)
+        return rates.of_drift(self._slope_of_f(t, y), units, self._model.couples_rows)
 
     def _noise_rate(self, t: Tensor, y: Tensor, units: Tensor) -> Tensor:
-        slope = self._slope_of_g(t, y)
-        if self.noise_type == "diagonal":
-            return (
-                largest(finite_product(getattr(slope, "vjp", slope.jvp), torch.ones_like(y))) ** 2
-            )
-
-        def product(channel: Tensor, v: Tensor) -> Tensor:
-            if hasattr(slope, "vjp"):
-                image: Tensor = slope.vjp(v[:, :, None] * channel[:, None])
-                return image
-            return along(slope.jvp(v), channel)
-
-        units = 1 / units if hasattr(slope, "vjp") else units
-        channels = torch.eye(self.m, dtype=y.dtype, device=y.device)
-        products = (functools.partial(product, channel[None]) for channel in channels)
-        return functools.reduce(torch.add, (spectral_radius(x, units) ** 2 for x in products))
+        slope, separate = self._slope_of_g(t, y), self.noise_type == "diagonal"
+        return rates.of_separate_noise(slope) if separate else rates.of_noise(slope, units, self.m)

@@ -74,7 +74,7 @@ class Dynamics:
             status = status.masked_fill(self._beyond(place.t, y0, place.row), STOPPED)
         zero = torch.zeros_like(place.row)
         carried = [rule.start(place, y0) for rule in self.rules]
-        point = Point(place, *_joined(y0, self.solver.first_memory(y0), carried))
+        point = Point(place, *_joined(y0, self.solver.keeper.first_memory(y0), carried))
         return State(point, status, zero, zero, probe.first_witness(self.schedule, place, y0))
 
     def advance(self, point: Point, normals: Tensor, live: Tensor | None = None) -> Move:
@@ -97,12 +97,12 @@ class Dynamics:
         step, end = Step(sde, place, y, inc), End(t, y, torch.zeros_like(place.row))
         end, backstop, memory = self._take(step, end, smallest, memory, carried)
         if end.jumped is not None:
-            memory = solver.outdated(memory, end.jumped)
+            memory = solver.keeper.outdated(memory, end.jumped)
         if end.jumped is not None and self._beyond:
             over = end.jumped & (end.verdict == 0) & self._beyond(end.t, end.y, place.row)
             end = end._replace(verdict=end.verdict.masked_fill(over, STOPPED))
         if self.schedule.has_breakpoints:
-            memory = solver.outdated(memory, end.t >= place.target)
+            memory = solver.keeper.outdated(memory, end.t >= place.target)
 
         after, memories = _joined(end.y, memory, carried)
         failed = ~(after.detach().abs().sum(1, keepdim=True) < math.inf)
@@ -177,7 +177,7 @@ class Dynamics:
         """`earlier` is the time PROBE_FIRST steps ago."""
         t, y = state.place.t, self.coordinates(state.y).detach()
         h = (t - earlier) / probe.PROBE_FIRST
-        if measured := self.solver.last_measure(state.point.memory[0]):
+        if measured := self.solver.keeper.last_measure(state.point.memory[0]):
             planned = measured[0].clamp(min=self.noise.shortest_step)
             h, rate = torch.minimum(h, planned), measured[1].to(y.dtype)
         else:
