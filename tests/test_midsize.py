@@ -47,6 +47,7 @@ def in_loops(function, *arguments):
 
 
 MATRIX = torch.linspace(-1, 1, 12 * 19, dtype=F64).view(19, 12).mul(9).sin()
+EDGES = torch.randint(12, (2, 30), generator=torch.Generator().manual_seed(0))
 
 
 def written_in_place(x):
@@ -100,6 +101,16 @@ OPERATIONS = {
         torch.where(x > 0, x.abs() ** x[:, :1], x.float().double().detach() + x.erf()),
         (x * x).log1p() + (1e9 * x.detach().round()).sin(),
     ),
+    "neighbours": lambda x: (
+        functional.conv1d(x[:, None], MATRIX[:1, None, :3], padding=1),
+        functional.conv1d(
+            x.view(-1, 2, 6), MATRIX[:4, None, :2], MATRIX[5, :4], 2, 2, dilation=3, groups=2
+        ),
+        functional.conv2d(x.view(-1, 2, 2, 3), MATRIX[:3].view(3, 2, 3, 2), padding=(1, 0)),
+        functional.conv1d(x.view(-1, 1, 4), MATRIX[:2, None, :2]),
+        torch.cdist(x.view(-1, 6, 2), x[:, :8].cos().view(-1, 4, 2)),
+        x.index_add(1, EDGES[0], (x[:, EDGES[1]] - x[:, EDGES[0]]).sin(), alpha=0.5),
+    ),
     "unrolled": lambda x: (x.exp().cumsum(1).sqrt(), x.prod(1)),
     "extremes": extremes,
     "in place": written_in_place,
@@ -118,8 +129,9 @@ def test_operations_and_both_their_derivatives(name):
 
     x, v = torch.randn(2, 11, 12, dtype=F64)
     u = torch.randn_like(function(x))
-    value, forward = torch.autograd.functional.jvp(function, x, v)
-    expected = value, forward, torch.autograd.functional.vjp(function, x, u)[1]
+    slopes = torch.autograd.functional.jacobian(lambda x: function(x).sum(0), x)
+    products = torch.einsum("ibj,bj->bi", slopes, v), torch.einsum("ibj,bi->bj", slopes, u)
+    expected = function(x), *products
     for found, wanted in zip(in_loops(traced, x, v, u), expected, strict=True):
         assert_close(found, wanted)
 

@@ -23,6 +23,11 @@ def _is_shared(node: Node) -> bool:
     )
 
 
+def _thins_out(node: Node) -> bool:
+    """Whether it takes so few entries that only those should be computed."""
+    return node.op == Opcode.TAKE and 2 * node.size <= node.args[0].size
+
+
 def _is_alias(node: Node) -> bool:
     return node.op in ANNOTATIONS and node.args[0].size == node.size
 
@@ -49,18 +54,19 @@ class LoopScope(Scope):
         """The other vectors are computed entry by entry, in the one loop that reads them."""
         stored, loops = set(results), dict[Node, set[Hashable]]()
         for node in reversed(needed):
-            only_a_read = node.op in (Opcode.TAKE, Opcode.SPREAD) or _is_shared(node)
-            if node.op in _NOT_ELEMENTWISE or (len(loops.get(node, ())) > 1 and not only_a_read):
+            cheap = node.op in (Opcode.TAKE, Opcode.SPREAD) and not _thins_out(node)
+            repeated = len(loops.get(node, ())) > 1 and not (cheap or _is_shared(node))
+            if repeated or node.op in _NOT_ELEMENTWISE:
                 stored.add(node)
             for arg in self._reads(node):
                 if arg.size == 1:
                     continue
                 if node.op in REGIONS or (node in stored and _is_alias(node)):
                     stored.add(arg)
+                elif node.op in _HAVE_LOOPS or _thins_out(node):
+                    loops.setdefault(arg, set()).add((node, arg))
                 elif node.op in _READ_AT_RANDOM:
                     stored.update([] if _is_shared(arg) else [arg])
-                elif node.op in _HAVE_LOOPS:
-                    loops.setdefault(arg, set()).add((node, arg))
                 else:
                     loops.setdefault(arg, set()).update(
                         [node] if node in stored else loops.get(node, ())
@@ -197,7 +203,7 @@ class _EntryScope(Scope):
             case Opcode.SPREAD:
                 return self.known[node.args[0]]
             case Opcode.TAKE:
-                return outer.memory(node.args[0]).read(asm.look_up(node.attr, self.index))
+                return _EntryScope(outer, asm.look_up(node.attr, self.index)).values(node.args)[0]
             case Opcode.SPAN:
                 start, offset = self.known[node.args[0]], asm.splat(self.index, I64)
                 index = asm.value(f"add {asm.vector(I64)} {start}, {offset}")

@@ -125,18 +125,58 @@ def _layer_norm(op: Op, x: Bundle, shape: Any, weight: Any, bias: Any, eps: floa
     return [result, Bundle(mean, op.results[1].shape), Bundle(scale, op.results[2].shape)]
 
 
+def _times(x: Any, y: Any, shape: tuple[int, int, int, int]) -> Any:
+    if not isinstance(x, Pair):
+        return vectors.product(x, y, shape)
+
+    def part(a: Node, b: Node) -> Node:
+        return a.like(0) if a.is_const(0) or b.is_const(0) else vectors.product(a, b, shape)
+
+    real = part(x.real, y.real) - part(x.imag, y.imag)
+    return Pair(real, part(x.real, y.imag) + part(x.imag, y.real))
+
+
 def _product(op: Op, a: Bundle, b: Bundle) -> list[Bundle]:
     count, inner = math.prod(a.shape[:-2]), a.shape[-1]
     shape = count, a.size // (count * inner), inner, b.size // (count * inner)
+    return [Bundle(_times(a.value, b.value, shape), op.results[0].shape)]
 
-    def times(x: Node, y: Node) -> Node:
-        return x.like(0) if x.is_const(0) or y.is_const(0) else vectors.product(x, y, shape)
 
-    x, y = a.value, b.value
-    if not op.is_complex:
-        return [Bundle(vectors.product(x, y, shape), op.results[0].shape)]
-    real = times(x.real, y.real) - times(x.imag, y.imag)
-    return [Bundle(Pair(real, times(x.real, y.imag) + times(x.imag, y.real)), op.results[0].shape)]
+def _convolution(op: Op, x: Bundle, weight: Bundle, bias: Any, *options: Any) -> list[Bundle]:
+    """A product of each group's weights with its windows."""
+    stride, padding, dilation, transposed, _, groups = options
+    if transposed:
+        raise ValueError("transposed")
+    images, shape = x.shape[0], op.results[0].shape
+    rank, inner = len(shape) - 2, weight.size // shape[1]
+    margins = [(0, 0), (0, 0), *((p, p) for p in np.broadcast_to(padding, rank))]
+    padded = np.pad(np.arange(x.size).reshape(x.shape), margins, constant_values=x.size)
+    offsets = np.indices(weight.shape[2:]).reshape(rank, -1, 1) * np.reshape(dilation, (-1, 1, 1))
+    corners = np.indices(shape[2:]).reshape(rank, 1, -1) * np.reshape(stride, (-1, 1, 1))
+    places = np.moveaxis(padded[(slice(None), slice(None), *(offsets + corners))], 0, 2)
+
+    def windows(part: Node) -> Node:
+        return vectors.take(vectors.join([vectors.spread(part, x.size), part.like(0)]), places)
+
+    sizes = groups, shape[1] // groups, inner, places.size // (groups * inner)
+    sums = _times(weight.value, by_parts(windows, x.value), sizes)
+    if bias is not None:
+        sums = sums + Bundle(bias.value, (shape[1], 1)).broadcast((shape[1], sizes[-1]))
+    by_channel = Bundle(sums, (shape[1], images, *shape[2:]))
+    return [by_channel.rearranged(lambda indices: indices.swapaxes(0, 1))]
+
+
+def _distances(op: Op, a: Bundle, b: Bundle, order: float = 2, *_: Any) -> list[Bundle]:
+    shape, length = op.results[0].shape, a.shape[-1]
+    first = a.rearranged(lambda indices: indices[..., :, None, :]).broadcast((*shape, length))
+    second = b.rearranged(lambda indices: indices[..., None, :, :]).broadcast((*shape, length))
+    return [Bundle(_Lines(math.prod(shape), length).norm(first - second, order), shape)]
+
+
+def _index_add(op: Op, x: Bundle, dim: int, index: Any, values: Bundle) -> list[Bundle]:
+    places = np.arange(x.size).reshape(x.shape or 1).take(index.ravel(), dim)
+    sums = by_parts(lambda part: vectors.scatter(part, places, x.size), values.value)
+    return [Bundle(x.value + sums * op.option("alpha", 1), x.shape)]
 
 
 def _add_product(op: Op, addend: Bundle, a: Bundle, b: Bundle) -> list[Bundle]:
@@ -156,11 +196,15 @@ _OF_FLOATS: dict[str, Callable[..., Any]] = {
     "_softmax": _along(_Lines.softmax),
     "_log_softmax": _along(lambda lines, x: x - lines.back(lines.logsumexp(x))),
     "native_layer_norm": _layer_norm,
+    "convolution": _convolution,
+    "index_add": _index_add,
 }
+_OF_FLOATS |= dict.fromkeys(("_cdist_forward", "_euclidean_dist"), _distances)
 _OF_FLOATS |= dict.fromkeys(("mm", "bmm", "mv", "dot"), _product)
 _OF_FLOATS |= dict.fromkeys(("addmm", "baddbmm", "addmv"), _add_product)
 
-# Each takes the operation, and then its positional arguments, with bundles for the tensors.
+# Each takes the operation, and then its positional arguments, with bundles for all tensors
+# but constant indices.
 OPERATIONS: dict[str, Callable[..., Any]] = {
     **_OF_FLOATS,
     "sum": _reduction(lambda op, lines, x: lines.total(x)),
@@ -171,7 +215,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
 
 def loop_length(op: Op) -> int:
     """The size of its largest tensor, or 0 if it has no rule here."""
-    if op.name not in OPERATIONS:
+    if op.name not in OPERATIONS or (op.name == "index_add" and op.args[2].kind != "index"):
         return 0
     sizes = [math.prod(x.shape) for x in operands((op.args, op.results))]
     whole_numbers = op.name in _OF_FLOATS and not is_continuous(op.args[0].dtype)

@@ -13,6 +13,7 @@ from ...model.coefficients import Coefficients
 MOST_UNROLLED = 400
 """A step with more scalar operations has loops over its long tensors."""
 
+_MOST_UNROLLED_WITH_COLUMNS = 3000
 _LOOP = 8  # A loop takes as long to compile as this many scalar operations.
 
 
@@ -26,11 +27,15 @@ class Size(NamedTuple):
 
 
 def has_loops(model: Coefficients) -> bool:
-    return _per_step(model, lambda program: program.work, int) > MOST_UNROLLED
+    programs, work = model.inspection.programs.values(), _work(model)
+    # Unrolled, each of general noise's m Jacobian products is cut down to the column that counts.
+    if model.noise_type != "diagonal" and work <= _MOST_UNROLLED_WITH_COLUMNS:
+        work = sum(program.work for program in programs) + model.d * model.m
+    return work > MOST_UNROLLED
 
 
 def size_of_step(model: Coefficients) -> Size:
-    work = _per_step(model, lambda program: program.work, int)
+    work = _work(model)
     if not has_loops(model):
         return Size(work, work)
     code = _per_step(model, _summed(_code), lambda size: min(size, _LOOP))
@@ -38,12 +43,16 @@ def size_of_step(model: Coefficients) -> Size:
     return Size(work, code, products, work - products)
 
 
+def _work(model: Coefficients) -> int:
+    return _per_step(model, lambda program: program.work, lambda size: size)
+
+
 def _code(op: Op) -> int:
     return min(work_of(op), _LOOP) if stays_rolled(op) else work_of(op)
 
 
 def _products(op: Op) -> int:
-    return work_of(op) if op.name.endswith(("mm", "mv")) else 0
+    return work_of(op) if op.name.endswith(("mm", "mv", "convolution")) else 0
 
 
 def _summed(of_op: Callable[[Op], int]) -> Callable[[Program], int]:
