@@ -2,6 +2,8 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+from amil_torch.model.coefficients import Coefficients
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -16,3 +18,26 @@ torch.set_num_threads(1)  # The tests run in parallel processes.
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def replaying(monkeypatch):
+    """Paths on their own clocks use the tape even while their times happen to be equal."""
+    monkeypatch.setattr(Coefficients, "_alike", lambda self, t: self.in_lockstep)
+
+
+# What older releases of torch lack, by a part of the test's name.
+_NEEDS_RECENT_TORCH = {
+    "simulated_device": "a device written in Python",
+    "vector_maths[log1p-dtype1": "a finite log1p of the largest numbers",
+    "ties_are_torch_s[origins": "finite gradients of std and atan2 at 0",
+    "of a logdet": "a gradient of logdet whose rows can be told apart",
+    "ordinary_drifts[POTENTIALS": "a gradient of logdet whose rows can be told apart",
+}
+
+
+def pytest_collection_modifyitems(items):
+    for item in items if torch.__version__ < "2.13" else ():
+        for part, feature in _NEEDS_RECENT_TORCH.items():
+            if part in item.name:
+                item.add_marker(pytest.mark.skip(reason=f"older torch may lack {feature}"))

@@ -18,6 +18,7 @@ from amil_torch.model.derivatives import Autograd, Traced
 from amil_torch.model.user import UserModel
 from amil_torch.rows import Unsupported, map_rows, tracing
 
+pytestmark = pytest.mark.usefixtures("replaying")
 STEPS = 4
 Y0 = torch.randn(BATCH, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(1))
 DW = oracle.increments(STEPS, BATCH, 3)
@@ -171,7 +172,7 @@ def shrinking(t, y):
         (lambda t, y: (TABLE[(96 * t).long()] > 0) * y, IndexError),
         (lambda t, y: linalg.solve(shrinking(t, y), y).nan_to_num(0, 0, 0), linalg.LinAlgError),
         (lambda t, y: linalg.cholesky(shrinking(t, y))[:, 0], linalg.LinAlgError),
-        (lambda t, y: distributions.Normal(y, 0.4 - t).mean, ValueError),
+        (lambda t, y: distributions.Normal(y, 0.4 - t, validate_args=True).mean, ValueError),
     ],
 )
 def test_what_torch_refuses_later_in_a_solve_is_an_error(f, error, engine):

@@ -12,7 +12,10 @@ from torch.nn import functional
 
 import amil_torch as amil
 
-pytestmark = pytest.mark.filterwarnings("ignore::amil_torch.AmilWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::amil_torch.AmilWarning"),
+    pytest.mark.usefixtures("replaying"),
+]
 
 PARAMETERS = double([0.7, -0.4]).requires_grad_()
 UNARY = [

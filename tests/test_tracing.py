@@ -17,6 +17,7 @@ from amil_torch.api.validation import schedule_of
 from amil_torch.model.coefficients import Coefficients
 from amil_torch.model.user import UserModel
 
+pytestmark = pytest.mark.usefixtures("replaying")
 STEPS = 8
 DOSES, TABLE = double([0, 0.25, 0.5]), torch.arange(5).double()
 Y0 = double([[0.2, 0.9], [0.4, -0.3], [0.1, 0.6], [0.3, 0.5]])
@@ -453,9 +454,9 @@ def test_overlapping_solves_leave_torch_compile_on():
 def test_the_model_keeps_the_autocast_state_of_the_call():
     seen, y = [], torch.ones(4, 2)
     sde = noisy(lambda t, y: seen.append((y @ torch.eye(2)).dtype) or y)
-    uncast = UserModel(sde, y.shape)
+    uncast = UserModel(sde, y)
     with torch.autocast("cpu", torch.bfloat16):
-        cast = UserModel(sde, y.shape)
+        cast = UserModel(sde, y)
         uncast.f(y[0, 0], y)
     cast.f(y[0, 0], y)
     assert seen == [torch.float32, torch.bfloat16]
@@ -464,7 +465,7 @@ def test_the_model_keeps_the_autocast_state_of_the_call():
 def test_a_replay_under_autocast_adds_up_gradients_in_full_precision():
     net, y = nn.Linear(2, 2), torch.ones(4, 2)
     with torch.autocast("cpu", torch.bfloat16):
-        user = UserModel(noisy(lambda t, y: t * net(y)), y.shape)
+        user = UserModel(noisy(lambda t, y: t * net(y)), y)
     model = Coefficients(user, schedule_of([0, 1], y), y, False)
     t, row = torch.full((4, 1), 0.25).double(), torch.arange(4)[:, None]
     sum(model.evaluate("f", t, y, row).sum() for _ in range(320)).backward()
