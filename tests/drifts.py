@@ -128,6 +128,7 @@ LOOKUPS = {
     "gather the state": lambda t, y, p: y.gather(1, y.argmax(1, keepdim=True)) - y * p.vector,
     "take along": lambda t, y, p: y.take_along_dim(y.argsort(1), 1) * p.vector,
     "index_select": lambda t, y, p: p.rows.index_select(0, cell(y[:, 0], 48)) * y,
+    "index_select in t": lambda t, y, p: p.rows.index_select(0, (47 * t).long()) * y,
     "take": lambda t, y, p: p.grid.take(cell(y, 64)) * y,
     "embedding": lambda t, y, p: functional.embedding(cell(y[:, 1], 48), p.rows) * y,
     "padded embedding": lambda t, y, p: functional.embedding(cell(y, 2), p.rows, 1).sum(1) * y,
@@ -144,6 +145,9 @@ MATRICES = {
     "solve on the right": lambda t, y, p: linalg.solve(general(y, p), y[:, None], left=False)[:, 0],
     "constant mass": lambda t, y, p: linalg.solve(p.matrix + 3 * EYE, y.T).T,
     "mass in t": lambda t, y, p: y @ linalg.inv(p.matrix + (3 + t) * EYE),
+    "stacked columns": lambda t, y, p: (
+        y @ linalg.solve(p.matrix + 3 * EYE, (t + p.rows[:9]).view(3, 3, 3)).sum(1)
+    ),
     "inv": lambda t, y, p: (general(y, p).inverse() @ y[:, :, None])[:, :, 0],
     "det": lambda t, y, p: linalg.det(general(y, p))[:, None] * y / 50,
     "logdet": lambda t, y, p: positive(y, p).logdet()[:, None] - y,
@@ -171,6 +175,11 @@ POTENTIALS = {
     "of a norm": by_autograd(lambda t, y, p: ((y - p.vector).norm(dim=1) - 1).square().sum()),
     "of a network": by_autograd(
         lambda t, y, p: functional.gelu(functional.silu(y @ p.matrix) + t).sum()
+    ),
+    "of distances": by_autograd(lambda t, y, p: (-torch.cdist(y, p.matrix)).exp().sum()),
+    "of a trace": by_autograd(lambda t, y, p: general(y, p).diagonal(0, 1, 2).cos().sum()),
+    "of a layer norm": by_autograd(
+        lambda t, y, p: functional.layer_norm(y, (3,), p.vector, eps=1).exp().sum()
     ),
     "of logsumexp": by_autograd(lambda t, y, p: (y @ p.matrix).logsumexp(1).sum()),
     "of a logdet": by_autograd(lambda t, y, p: positive(y, p).logdet().sum()),

@@ -23,6 +23,7 @@ STEPS = 4
 Y0 = torch.randn(BATCH, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(1))
 DW = oracle.increments(STEPS, BATCH, 3)
 TABLE = KNOTS.sin()
+DETACHING = ["detached", "detached if need be", "without a graph"]
 DIGITS = {"rtol": 1e-7, "atol": 1e-7}  # As in torch's trigamma and its slope of hardsigmoid.
 
 
@@ -62,7 +63,8 @@ def test_an_ordinary_drift_can_be_compiled_and_replayed(name):
 
 @pytest.mark.parametrize("group", ["MATRICES", "POTENTIALS", "DENSITIES", "SHAPES", "ELEMENTWISE"])
 def test_values_and_slopes_of_ordinary_drifts(group):
-    p, t, members = drifts.parameters(), double(0.3), getattr(drifts, group).values()
+    p, t = drifts.parameters(), double(0.3)
+    members = [f for name, f in getattr(drifts, group).items() if name not in DETACHING]
 
     def each_summed(y):
         return torch.stack([(f(t, y.clone(), p) * p.vector).sum(1) for f in members], 1)
@@ -78,7 +80,10 @@ def test_values_and_slopes_of_ordinary_drifts(group):
 
 @pytest.mark.parametrize(
     "names",
-    [list(drifts.LOOKUPS), ["autograd.grad", "detached", "without a graph", "solve", "cholesky"]],
+    [
+        list(drifts.LOOKUPS),
+        [*DETACHING, "solve", "cholesky"],
+    ],
 )
 def test_solutions_and_gradients_of_ordinary_drifts(names):
     p, members = drifts.parameters(requires_grad=True), [drifts.DRIFTS[name] for name in names]

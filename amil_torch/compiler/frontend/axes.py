@@ -148,6 +148,9 @@ class Axes:
             "bucketize": lambda: self._search(*op.args[1::-1]),
             "diagonal": self._diagonal,
             "diag_embed": self._diagonal,
+            "diagonal_backward": self._diagonal,
+            "native_layer_norm_backward": self._layer_norm_backward,
+            "_cdist_backward": self._distances_backward,
             "constant_pad_nd": lambda: self._before_last(len(op.args[1]) // 2),
             "native_layer_norm": lambda: self._before_last(len(op.args[1]), results=3),
             "convolution": lambda: self._before_last(len(op.args[0].shape) - 1),
@@ -322,6 +325,18 @@ class Axes:
         self._tie([first[-2], result[-2]])
         self._tie([second[-2], result[-1]])
         self._tie_from_the_right(axes[:-2] for axes in (first, second, result))
+
+    def _distances_backward(self) -> None:
+        by, first, second, distances, result = map(_axes, self._all())
+        self._mix(axes[-1] for axes in (by, first, second, distances, result))
+        self._mix([second[-2]])
+        self._tie_from_the_right(axes[:-1] for axes in (by, first, distances, result))
+        self._tie_from_the_right([second[:-2], result[:-2]])
+
+    def _layer_norm_backward(self) -> None:
+        by, source, shape, mean, scale, _, _, wanted = self._op.args
+        count = 0 if any(wanted[1:]) else len(source.shape) - len(shape)
+        self._leading(count, [by, source, mean, scale, *self._op.results])
 
     def _diagonal(self) -> None:
         op, rank = self._op, max(len(operand.shape) for operand in self._all())

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..ir.graph import TABLE
 from .axes import Axes, Obstacle, assigns_under_mask
-from .checks import Fault
+from .checks import Fault, check
 from .tape import Bindings, Op, Operand, Tape, operands
 
 _LARGEST_SPARSITY_PATTERN = 4096
@@ -239,7 +239,16 @@ def _run(op: Op, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
             return args[0].repeat(repeats(op))
         case "_neg_view":  # vmap has no rule for it.
             return -args[0]
-        case "select_backward" | "slice_backward":
+        case "take":  # Nor for this.
+            return torch.ops.aten.index.Tensor(args[0].flatten(), [args[1]])
+        case "index_select":  # vmap mistakes an index without axes.
+            return args[0].index_select(args[1], args[2].flatten())
+        case "embedding":  # vmap would read on into the next row's table.
+            check((args[1] < 0) | (args[1] >= len(args[0])), Fault.INDEX)
+        case "_linalg_solve_ex" if args[1].dim() > args[0].dim():
+            # vmap would take the right-hand sides for vectors.
+            args = [args[0][(None,) * (args[1].dim() - args[0].dim())], args[1]]
+        case "select_backward" | "slice_backward" | "diagonal_backward":
             return op.func(args[0], shape, *args[2:])
     if assigns_under_mask(op):  # vmap has no rule for an index that is a mask.
         filled = torch.where(args[1][0], args[2], args[0])

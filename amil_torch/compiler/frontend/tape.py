@@ -235,7 +235,7 @@ class Analysis:
             name, args, kwargs = _BY_SHAPE[name], args[:1], {}
         elif name in _BY_SHAPE:
             name = "view(dtype)"
-        elif name.endswith(("select_backward", "slice_backward")):
+        elif name.endswith(("select_backward", "slice_backward", "diagonal_backward")):
             args = (args[0], None, *args[2:])
         elif name == "lift_fresh":
             return Op("clone", torch.clone, self._operand(args, ""), (), self._define(call.results))

@@ -19,6 +19,7 @@ from .arrays import Nodes, array, each, each_at_once
 from .axes import assigns_under_mask, permutation
 from .linalg import LINEAR_ALGEBRA
 from .pairs import Pair, choose, convert, view_as_complex, view_as_real
+from .primitives import mark, pull_back
 from .program import repeats
 from .tape import Op
 from .windows import WINDOWS
@@ -129,6 +130,11 @@ def _distances(op: Op, a: Nodes, b: Nodes, order: float = 2, *_: Any) -> Nodes:
     return _along(lambda line: [_norm(order, line)], gaps, -1)[..., 0]
 
 
+def _distances_backward(op: Op, by: Nodes, a: Nodes, b: Nodes, order: float, _: Nodes) -> Nodes:
+    a = mark(np.broadcast_to(a, op.results[0].shape))
+    return np.asarray(pull_back([_distances(op, np.asarray(a), b, order)], [a], [by])[0])
+
+
 def _layer_norm(op: Op, x: Nodes, shape: Any, weight: Any, bias: Any, eps: float) -> list[Nodes]:
     lines = x.reshape(-1, math.prod(shape)).tolist()
     means = array([_total(line) / len(line) for line in lines], (-1, 1))
@@ -224,6 +230,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "roll": lambda op, x, shifts, dims=(): np.roll(x, tuple(shifts), tuple(dims) or None),
     "diagonal": lambda op, x, offset=0, first=0, second=1: _diagonal(x, offset, first, second),
     "diag_embed": _diag_embed,
+    "diagonal_backward": lambda op, x, _, *options: _diag_embed(op, x, *options),
     "tril": _triangle,
     "triu": _triangle,
     "constant_pad_nd": _pad,
@@ -253,6 +260,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "native_layer_norm": _layer_norm,
     "_cdist_forward": _distances,
     "_euclidean_dist": _distances,
+    "_cdist_backward": _distances_backward,
     **LINEAR_ALGEBRA,
     **WINDOWS,
 }

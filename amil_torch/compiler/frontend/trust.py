@@ -45,7 +45,8 @@ _FIXED_SHAPE = _names("""
     complex polar vdot take embedding index_add index_copy scatter scatter_add
     _linalg_solve_ex linalg_solve_triangular cholesky_solve linalg_lu_factor_ex linalg_lu_solve
     linalg_inv_ex _linalg_det _linalg_slogdet linalg_cholesky_ex
-    _cdist_forward _euclidean_dist topk
+    _cdist_forward _cdist_backward _euclidean_dist topk diagonal_backward
+    reflection_pad1d replication_pad1d log_sigmoid_backward
 """)
 
 
