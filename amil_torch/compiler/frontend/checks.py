@@ -30,7 +30,7 @@ _ERRORS: dict[Fault, tuple[type[Exception], str]] = {
         "An index in {} is out of range. Clamp it to its table, as in i.clamp(0, len(table) - 1).",
     ),
     Fault.MATRIX: (
-        torch.linalg.LinAlgError,
+        torch.linalg.LinAlgError,  # type: ignore[attr-defined]
         "A matrix in {} is singular, or is not positive-definite where it must be.",
     ),
     Fault.ARGUMENT: (

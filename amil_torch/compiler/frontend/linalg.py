@@ -100,7 +100,7 @@ def _by_minors(matrix: Nodes) -> Any:
 
 def _determinant(matrix: Nodes) -> tuple[Any, ...]:
     lu, pivots, _ = _factorise(matrix)
-    value: Any = math.prod(_signed_diagonal(lu, pivots))  # type: ignore[type-var]
+    value: Any = math.prod(_signed_diagonal(lu, pivots))
     if len(matrix) <= _LARGEST_EXPANSION:  # The minors give the slope at a singular matrix too.
         value = apply(Opcode.GRAFT, value, _by_minors(matrix))
     return value, lu, pivots

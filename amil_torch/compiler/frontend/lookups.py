@@ -93,7 +93,7 @@ def _along(op: Op, context: Context) -> Nodes:
     if op.name.startswith("index"):
         entries = entries.reshape(-1, *[1] * (rank - 1 - dim % rank))
     else:
-        shape = index.shape or (1,)
+        shape = list(index.shape or (1,))
     coordinates = [_counting(size, axis, rank) for axis, size in enumerate(shape)]
     coordinates[dim] = entries
     return _places(context, source.shape or (1,), coordinates)

@@ -31,7 +31,7 @@ def _convolution(op: Op, x: Nodes, weight: Nodes, bias: Nodes | None, *options: 
     margins = [(0, 0), (0, 0), *((p, p) for p in padding)]
     x = np.pad(x, margins, constant_values=x.flat[0].like(0))
     spans = tuple((np.array(weight.shape[2:]) - 1) * dilation + 1)
-    windows = sliding_window_view(x, spans, tuple(range(2, x.ndim)))  # type: ignore[call-overload]
+    windows: Any = sliding_window_view(x, spans, tuple(range(2, x.ndim)))
     windows = windows[(..., *(slice(None, None, step) for step in (*stride, *dilation)))]
     summed = [1, *range(-rank, 0)]
     parts = zip(np.split(windows, groups, 1), np.split(weight, groups), strict=True)
