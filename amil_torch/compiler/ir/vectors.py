@@ -15,7 +15,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import torch
 
-from .graph import Node, load_row, make
+from .graph import Node, const, load_row, make
 from .opcodes import Opcode
 
 Indices: TypeAlias = "np.ndarray[Any, Any]"
@@ -58,6 +58,13 @@ def spread(node: Node, size: int) -> Node:
     """A vector as it is, and a scalar repeated."""
     assert node.size in (1, size)
     return node if node.size == size else make(Opcode.SPREAD, [node], node.dtype, size=size)
+
+
+def constants(values: torch.Tensor) -> Node:
+    numbers = values.numpy(force=True).ravel()
+    if (data := Data(numbers.tobytes())) == numbers[:1].tobytes() * numbers.size:
+        return spread(const(numbers[0].item(), values.dtype), numbers.size)
+    return make(Opcode.CONSTANTS, [], values.dtype, data, numbers.size)
 
 
 def load_span(buffer: str, start: Node, size: int, dtype: torch.dtype) -> Node:
@@ -154,5 +161,4 @@ def _part(source: Node | None, scalars: Sequence[Node]) -> Node:
     values = [x.attr for x in scalars]
     if source is not None:
         return take(source, np.array(values))
-    data = Data(torch.tensor(values, dtype=first.dtype, device="cpu").numpy().tobytes())
-    return make(Opcode.CONSTANTS, [], first.dtype, data, len(values))
+    return constants(torch.tensor(values, dtype=first.dtype, device="cpu"))
