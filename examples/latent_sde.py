@@ -4,7 +4,7 @@ The posterior's drift learns the data. logqp=True gives its divergence from the 
 """
 
 import torch
-from common import panels, save
+from common import check, panels, save
 from torch import nn
 
 import amil_torch as amil
@@ -32,31 +32,25 @@ torch.manual_seed(0)
 ts = torch.linspace(0, 2, 21)
 data = 1.3 * (3 * ts).sin() + 0.1 * torch.randn(len(ts))
 sde = LatentSDE()
-optimiser = torch.optim.Adam(sde.parameters(), lr=0.02)
+optimiser = torch.optim.Adam(sde.parameters(), lr=0.05, betas=(0.8, 0.9))
 losses = []
-for _ in range(300):
-    ys, divergence = amil.sdeint_adjoint(sde, sde.start.expand(256, 1), ts, dt=0.01, logqp=True)
+for _ in range(50):
+    ys, divergence = amil.sdeint(sde, sde.start.expand(64, 1), ts, dt=0.1, logqp=True)
     misfit = (ys[:, :, 0] - data[:, None]).square().sum(0) / (2 * 0.1**2)
     loss = (misfit + divergence.sum(0)).mean()
     optimiser.zero_grad()
     loss.backward()
     optimiser.step()
     losses.append(loss.item())
-print(
-    f"negative evidence bound, up to a constant: {losses[0]:.1f} at first, {losses[-1]:.1f} at last"
-)
+
+with torch.no_grad():
+    sol = amil.solve(sde, sde.start.expand(1000, 1), torch.linspace(0, 2, 101), dt=0.02)
+gaps = sol.ys[:, :, 0].mean(1) - 1.3 * (3 * sol.ts).sin()
+check("RMS distance from the hidden signal", gaps.square().mean().sqrt(), 0, within=0.15)
 
 figure, (left, right) = panels(1, 2)
 left.semilogy(losses)
 left.set(xlabel="optimiser step", ylabel="loss")
-fine = torch.linspace(0, 2, 201)
-with torch.no_grad():
-    samples = amil.sdeint(sde, sde.start.expand(2000, 1), fine, dt=0.01)[:, :, 0]
-right.fill_between(
-    fine, *samples.quantile(torch.tensor([0.05, 0.95]), 1), alpha=0.3, label="90% of paths"
-)
-right.plot(fine, samples[:, :3], linewidth=0.7)
-right.plot(ts, data, "ko", markersize=4, label="data")
-right.set(xlabel="t", ylabel="state")
+sol.plot(paths=3, ax=right).plot(ts, data, "ko", markersize=4, label="data")
 right.legend()
 save(figure, "latent_sde.png")

@@ -25,6 +25,7 @@ def fields(request: Request, dynamics: Dynamics, outcome: Outcome) -> dict[str, 
     )
     found: dict[str, Any] = {
         "ys": ys.view(-1, *_shape(request)),
+        "ts": _output_times(dynamics.schedule),
         "n_steps": n_steps,
         "n_backstop": state.n_backstop[:, 0],
         "n_jumps": torch.zeros_like(n_steps),
@@ -43,6 +44,10 @@ def empty(request: Request, schedule: Schedule, seed: int) -> Solution:
     return Solution(
         ys, counts, counts, counts, counts.double(), "eager", "path", seed, 0.0, steps, (), counts
     )
+
+
+def _output_times(schedule: Schedule) -> Tensor:
+    return schedule.returned(schedule.times[:, :, None])[:, :, 0].squeeze(1)
 
 
 def _shape(request: Request) -> tuple[int, ...]:

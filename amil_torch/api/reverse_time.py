@@ -37,7 +37,8 @@ def in_reverse(solve: Solve, request: Request, user: UserModel) -> Solution:
             error.args = (str(error).replace(f"t = {s:.6g}", f"t = {error.time:.6g}", 1),)
         raise
     steps = solution.steps and solution.steps._replace(t=0 - solution.steps.t, h=-solution.steps.h)
-    return dataclasses.replace(solution, t_event=0 - solution.t_event, steps=steps)
+    ts = None if solution.ts is None else 0 - solution.ts
+    return dataclasses.replace(solution, ts=ts, t_event=0 - solution.t_event, steps=steps)
 
 
 def _mirrored(name: str, function: Callable[..., Tensor]) -> Callable[..., Tensor]:
