@@ -2,11 +2,14 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint benchmarks compatibility
+.PHONY: demo docs test lint benchmarks compatibility
 
 demo: .venv/plot.installed
 	$(BIN)/python examples/demo.py out
 	$(BIN)/amil reproduce --quick --out out
+
+docs: .venv/docs.installed
+	$(BIN)/sphinx-build --fail-on-warning --fresh-env --quiet docs build/docs
 
 test: .venv/test.installed
 	$(BIN)/pytest --numprocesses 2

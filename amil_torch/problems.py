@@ -99,6 +99,7 @@ _PROBLEMS: dict[str, tuple[type[nn.Module], list[float], float, Function | None]
 
 
 def names() -> list[str]:
+    """The names that `get` takes."""
     return list(_PROBLEMS)
 
 

@@ -94,8 +94,14 @@ class AdaptiveMilstein(Solver):
     """Explicit steps of `scheme` above h_min, and steps of the backstop at it.
 
     With Milstein's scheme and a path-bounded controller it is the method of Kelly, Lord and Sun,
-    of strong order 1 for monotone coefficients of polynomial growth. `h_max` is the step of a
-    controller that is given by name.
+    of strong order 1 for monotone coefficients of polynomial growth.
+
+    Args:
+        controller: Chooses each path's steps, between its h_min and h_max.
+        backstop: A scheme that stays stable where the steps can shrink no further.
+        levy_area: How to draw the Lévy areas that non-commutative noise needs.
+        h_max: The longest step of a controller that is given by name.
+        scheme: The usual step. The default solver of `solve` has "corrected".
     """
 
     def __init__(

@@ -13,10 +13,10 @@ def f(t, u):
 
 
 sde = amil.SDE(f, lambda t, u: torch.full_like(u, NOISE))
-sol = amil.solve(sde, torch.zeros(16, 128), torch.linspace(0, 30, 151), dt=0.025, seed=0)
+sol = amil.solve(sde, torch.zeros(16, 128), torch.linspace(0, 40, 201), dt=0.01, seed=0)
 
 # By Itô's formula, d E[u²]/dt = 2 E[u f(u)] + σ², and the left side dies away.
-late = sol.ys[50:].flatten(0, 1)
+late = sol.ys[100:].flatten(0, 1)
 check("mean of -u f(u)", -(late * f(0, late)).mean(), NOISE**2 / 2, within=0.005)
 
 figure, (left, right) = panels(1, 2)

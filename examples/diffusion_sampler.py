@@ -29,7 +29,7 @@ check("weight of the right mode", (samples > 1).double().mean(), WEIGHTS[2], wit
 check("width of the middle mode", samples[samples.abs() < 1].std(), WIDTH, within=0.01)
 
 figure, (left, right) = panels(1, 2)
-sol.plot(paths=12, band=None, ax=left).set(ylabel="x", xlim=(2, 0))
+sol.plot(paths=40, band=None, ax=left).set(ylabel="x", xlim=(0.6, 0))
 grid = torch.linspace(-3, 3, 300)
 density = torch.distributions.Normal(CENTRES, WIDTH).log_prob(grid[:, None]).exp() @ WEIGHTS
 right.hist(samples, grid[::3], density=True, alpha=0.5, label="samples")

@@ -23,7 +23,7 @@ loss = torch.tensor(0.5).log()
 check("chance to lose half", (returns < loss).double().mean(), law.cdf(loss), within=0.01)
 
 figure, (left, right) = panels(1, 2)
-sol.plot(ax=left).set(ylabel="price")
+sol.plot(ax=left).set(ylabel="price", ylim=(0, 1.4))
 grid = torch.linspace(-2, 0.7, 200)
 right.hist(returns, grid[::3], density=True, alpha=0.5, label="simulated")
 right.plot(grid, law.log_prob(grid).exp(), "k", label="Merton's series")

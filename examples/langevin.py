@@ -28,7 +28,7 @@ check("mean of v²", v.square().mean(), TEMPERATURE, within=0.01)
 check("mean of x²", x.square().mean(), torch.trapezoid(grid**2 * boltzmann, grid), within=0.025)
 
 figure, (left, right) = panels(1, 2)
-sol.plot(paths=3, ax=left).set(ylabel="position")
+sol.plot(paths=3, ax=left).set(ylabel="position", ylim=(-2.5, 3.5))
 right.hist(x, 60, density=True, alpha=0.5, label="paths at t = 40")
 right.plot(grid, boltzmann, "k", label="Boltzmann")
 right.set(xlabel="position", ylabel="density", ylim=(0, 0.8))

@@ -35,7 +35,8 @@ sde = LatentSDE()
 optimiser = torch.optim.Adam(sde.parameters(), lr=0.05, betas=(0.8, 0.9))
 losses = []
 for _ in range(50):
-    ys, divergence = amil.sdeint(sde, sde.start.expand(64, 1), ts, dt=0.1, logqp=True)
+    y0 = sde.start.expand(64, 1)
+    ys, divergence = amil.sdeint(sde, y0, ts, dt=0.1, logqp=True, options={"engine": "fused"})
     misfit = (ys[:, :, 0] - data[:, None]).square().sum(0) / (2 * 0.1**2)
     loss = (misfit + divergence.sum(0)).mean()
     optimiser.zero_grad()

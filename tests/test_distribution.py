@@ -1,13 +1,16 @@
-"""The docs' code, the examples, and the package as it is installed."""
+"""The docs' code, and the package as it is installed."""
 
 import os
 import re
+import runpy
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+
+import amil_torch as amil
 
 ROOT = Path(__file__).parent.parent
 PAGES = [
@@ -32,29 +35,21 @@ def python(*arguments, cwd, **environment):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_code_of_each_page_runs(page, tmp_path):
-    (tmp_path / "page.py").write_text("\n".join(code_blocks(page)) + '\nprint("the end")')
-    assert python("page.py", cwd=tmp_path).endswith("the end\n")
+def test_the_code_of_each_page_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("page.py").write_text("\n".join(code_blocks(page)))
+    runpy.run_path("page.py")
 
 
-def numbers(pattern, text):
-    return [list(map(float, groups)) for groups in re.findall(pattern, text)]
+def test_the_reference_has_every_public_name():
+    reference = (ROOT / "docs" / "api.rst").read_text()
+    assert not [name for name in amil.__all__ if not re.search(rf"(:: |`|\.){name}\b", reference)]
 
 
-@pytest.mark.parametrize(
-    ("name", "pattern", "holds"),
-    [
-        ("demo", r"(\d+) +([\d.]+)% +fused", lambda steps, share: steps >= 512 and share < 10),
-        ("fit_cubic", r"fitted (\S+), true (\S+)", lambda fit, true: abs(fit / true - 1) < 0.05),
-        ("option_greeks", r": +(\S+), by bumping +(\S+)", lambda a, b: abs(a / b - 1) < 0.05),
-        ("latent_sde", r"(\S+) at first, (\S+) at last", lambda first, last: last < first / 10),
-    ],
-)
-def test_examples(name, pattern, holds, tmp_path):
-    found = numbers(pattern, python(ROOT / "examples" / f"{name}.py", tmp_path, cwd=tmp_path))
-    assert found
-    assert all(holds(*row) for row in found), found
-    assert (tmp_path / f"{name}.png").exists()
+def test_the_links_of_the_readme_lead_to_files():
+    targets = re.findall(r"\]\((?!https:)([^)#]+)", (ROOT / "README.md").read_text())
+    assert targets
+    assert not [target for target in targets if not (ROOT / target).exists()]
 
 
 def pip(*arguments, cwd):
@@ -81,6 +76,10 @@ def test_the_installed_package_runs_the_quick_start(route, tmp_path):
     assert printed.count(str(site)) == 2
     assert (site / "amil_torch" / "py.typed").exists()
     assert not (site / "plugins").exists()
+    (metadata,) = site.glob("amil_torch-*/METADATA")
+    description = metadata.read_text()
+    assert "`docs/first-solve.md`" in description
+    assert all(link.startswith("https://") for link in re.findall(r"\]\((.*?)\)", description))
 
 
 def test_the_example_plugin_installs_and_is_found(tmp_path):

@@ -9,8 +9,9 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 LAYERS = [
-    "advice internals progress solution version",
+    "advice internals plots progress version",
     "errors arguments",
+    "solution",
     "compiler",
     "rows transforms",
     "schedule",

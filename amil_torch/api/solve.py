@@ -44,8 +44,8 @@ def solve(
     """Solves an SDE from the states `y0` at `ts[0]`, and returns the states at all of `ts`.
 
     Args:
-        sde: A model by torchsde's conventions: f, g, noise_type and sde_type.
-        y0: Of shape (batch, d), or (batch, ...) with diagonal noise. Real or complex.
+        sde: An `SDE`, or a model by torchsde's conventions: f, g, noise_type and sde_type.
+        y0: The states, of shape (batch, d), or (batch, ...) with diagonal noise. Real or complex.
         ts: Times, of shape (T,), or (T, batch) for each path's own. If they decrease, the drift
             acts with a negative dt and the noise is fresh.
         solver: By default `AdaptiveMilstein(RateBounded(1e-3), scheme="corrected")`.
@@ -60,9 +60,9 @@ def solve(
         on_failure: "raise" a SolveError, or "mask" the path with NaN and set its `status`.
         record_steps: Whether to keep every step in `Solution.steps`.
         progress: Whether to show a progress bar.
-        dt: In place of `solver`, the default solver's longest step.
-        rtol: With this or `atol`, each path's steps keep their error near atol + rtol·|y|. The one
-            that is left out is 1e-3 (rtol) or 1e-6 (atol).
+        dt: In place of `solver`, the default solver's longest step. By default 1e-3.
+        rtol: With this or `atol`, each path's steps keep their error near `atol + rtol·|y|`. The
+            one that is left out is 1e-3 (rtol) or 1e-6 (atol).
         atol: See `rtol`.
         breakpoints: Times at which f or g jumps. They are stepped to, and not returned.
     """

@@ -53,6 +53,12 @@ class PathBounded(_PowerLaw):
     """The controller of Kelly, Lord and Sun: h = h_max / max(1, ‖y‖/scale)^(1/κ).
 
     Explicit steps happen only where ‖y‖ < scale ρ^κ, which is what their theorem needs.
+
+    Args:
+        h_max: The longest step.
+        rho: The longest step over the shortest, at which the backstop takes over.
+        kappa: The larger it is, the more slowly the step shrinks as the state grows.
+        scale: The norm of the state up to which steps are h_max.
     """
 
     def __init__(self, h_max: float, rho: float = 4, kappa: float = 1, scale: float = 1) -> None:

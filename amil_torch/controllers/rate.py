@@ -35,7 +35,12 @@ class RateBounded(Controller):
     """h = θ/λ, between h_max/ρ and h_max, where λ is the faster of two rates.
 
     One is the drift's, the spectral radius of Df. The other is the noise's, Σ_i ρ(Dg_i)². No change
-    of origin, units or axes alters them. The paper's theorem does not cover this rule.
+    of origin, units or axes alters them.
+
+    Args:
+        h_max: The longest step.
+        rho: The longest step over the shortest, at which the backstop takes over.
+        theta: The step as a share of the model's time scale 1/λ. Lower is more accurate.
     """
 
     remote_floor = True

@@ -36,6 +36,15 @@ class SDE(nn.Module):
     """A model made of two functions f(t, y) and g(t, y), which may be modules.
 
     Any other model can have `bounds` and `jumps` as attributes too.
+
+    Args:
+        f: The drift. It gets a scalar tensor t and the states y, and returns the shape of y.
+        g: The diffusion. It returns the shape of y for diagonal noise, and else (batch, d, m).
+        noise_type: "diagonal" for one Brownian motion for each coordinate, "scalar" for m = 1,
+            "additive" if g does not depend on y, or "general".
+        sde_type: "ito" or "stratonovich".
+        bounds: The domain that the state stays in.
+        jumps: One kind of jump, or a list of them.
     """
 
     bounds: Bounds | None

@@ -63,7 +63,7 @@ def estimate(
         on_failure: "raise", or "mask" to leave failed paths out and count them in `n_failed`.
         budget: With `rmse`, the most steps to spend. If that is too few, there is a warning.
         chunk_size: The paths that are solved at once.
-        progress: Whether to show a progress bar. By default one appears after two seconds.
+        progress: Whether to show a progress bar. By default a terminal gets one after 2 seconds.
         dt: In place of `solver`, the default solver's longest step.
         breakpoints: Times at which f or g jumps, as in `solve`.
     """

@@ -65,7 +65,7 @@ def study(
         h_ref: The lattice's cell width. By default, a sixteenth of the smallest step.
         match_mean_step: Whether fixed-step schemes run at the mean step of the first adaptive
             solver, if there is one.
-        progress: Whether to show a progress bar. By default one appears after two seconds.
+        progress: Whether to show a progress bar. By default a terminal gets one after 2 seconds.
     """
     if real_number("t_end", t_end) < 0:
         raise ValueError(

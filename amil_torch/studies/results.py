@@ -69,6 +69,8 @@ def write_json(path: str | os.PathLike[str], content: dict[str, Any]) -> None:
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Study:
+    """What `study` measured: `rows` has one entry for each solver and step size."""
+
     rows: tuple[Row, ...]
     paths: int
     seed: int
@@ -103,10 +105,12 @@ class Study:
         return "\n".join(lines)
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Writes the rows, each with its solver's order."""
         orders = self.orders
         write_csv(path, [*Row._fields, "order"], ([*row, orders[row.solver]] for row in self.rows))
 
     def to_json(self, path: str | os.PathLike[str]) -> None:
+        """Writes the settings, the orders and the rows."""
         settings = {"paths": self.paths, "seed": self.seed, "reference": self.reference}
         write_json(
             path, {**settings, "orders": self.orders, "rows": [x._asdict() for x in self.rows]}
