@@ -107,7 +107,7 @@ class Normals(NamedTuple):
         return Normals(keys, path, torch.zeros_like(path), like.dtype)
 
     def __call__(self, draw: Tensor | int, *shape: int) -> Tensor:
-        """Standard normals of shape (batch, *shape). Each `draw` from 0 up gives other ones."""
+        """Standard normals of shape `(batch, *shape)`. Each `draw` from 0 up gives other ones."""
         return self.with_increments(draw + 1, *shape)
 
     def exponentials(self, draw: int, count: int) -> Tensor:
