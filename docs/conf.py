@@ -16,7 +16,6 @@ autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 napoleon_use_rtype = False
 add_module_names = False
-maximum_signature_line_length = 200
 
 html_theme = "furo"
 html_title = f"amil_torch {release}"
