@@ -147,6 +147,14 @@ def test_a_system_without_a_solution_gives_nan_in_its_own_row():
     assert_close(found[::2], 1 / diagonal[::2])
 
 
+def test_a_long_system_in_float32():
+    def operator(v):
+        return 9 * v - 2 * v.roll(1, 1) - 2 * v.roll(-1, 1)
+
+    x = torch.randn(16, 1000)
+    assert_close(in_loops(lambda b: solve_linear(operator, b), operator(x))[0], x, 1e-3)
+
+
 class Ring(nn.Module):
     """With transport, so that its Jacobian is not symmetric."""
 

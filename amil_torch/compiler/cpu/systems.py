@@ -88,7 +88,8 @@ class _Gmres:
             return [x.after(asm.value(f"mul i64 {number}, {size}")).pointer for x in basis]
 
         def going() -> str:
-            unsolved = length > 8 * limits.eps * first_length
+            # Going on after rounding has stalled the residual would spoil the solution.
+            unsolved = length > 8 * math.sqrt(size) * limits.eps * first_length
             return asm.both(self._scope(self.outer.mask).values([unsolved])[0], self.outer.mask)
 
         def wanted() -> str:
@@ -113,5 +114,8 @@ class _Gmres:
             left = sqrt(_dot(rest, rest))
             changes = {solution: solution + amount * direction, residual: rest, length: left}
             self._assign(mask, changes | {direction: select(left < 0.99 * length, rest, image)})
+        self._assign(self.outer.mask, {direction: solution})
+        missed = right / scale - self.image  # The residual that was carried along may have drifted.
         solved = length <= math.sqrt(limits.eps) * first_length
+        solved &= sqrt(_dot(missed, missed)) <= limits.eps**0.25 * first_length
         return self._scope(self.outer.mask).values([select(solved, solution * scale, math.nan)])[0]
