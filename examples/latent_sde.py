@@ -9,6 +9,9 @@ from torch import nn
 
 import amil_torch as amil
 
+# With additive noise Euler's step has order 1. Short solves that repeat are worth compiling.
+TRAINING = {"method": "euler", "dt": 0.02, "options": {"engine": "fused"}}
+
 
 class LatentSDE(amil.SDEIto):
     def __init__(self):
@@ -36,7 +39,7 @@ optimiser = torch.optim.Adam(sde.parameters(), lr=0.05, betas=(0.8, 0.9))
 losses = []
 for _ in range(50):
     y0 = sde.start.expand(64, 1)
-    ys, divergence = amil.sdeint(sde, y0, ts, dt=0.1, logqp=True, options={"engine": "fused"})
+    ys, divergence = amil.sdeint(sde, y0, ts, **TRAINING, logqp=True)
     misfit = (ys[:, :, 0] - data[:, None]).square().sum(0) / (2 * 0.1**2)
     loss = (misfit + divergence.sum(0)).mean()
     optimiser.zero_grad()
