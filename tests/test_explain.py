@@ -38,6 +38,10 @@ def mean_field(t, y):
     return y.mean(0) - own  # here
 
 
+def spectral(t, y):
+    return torch.fft.fft(y).real  # here
+
+
 def jittery(t, y):
     return torch.randn_like(y)  # here
 
@@ -53,7 +57,8 @@ def exotic(t, y):
         (switched, "reads t into Python", "torch.where(t <"),
         (in_numpy, "numpy reads y into Python", "np.sin(y)"),
         (counted, "a shape that depends on t", "mask.sum()"),
-        (mean_field, "mean may mix the paths", "one row of y"),
+        (mean_field, "mean mixes the paths", "one row of y"),
+        (spectral, "cannot tell that _fft", "operations that compile"),
         (jittery, "draws random numbers", "Put the noise into g"),
         (exotic, "airy_ai", "operations that compile"),
     ],

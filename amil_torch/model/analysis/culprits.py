@@ -65,10 +65,14 @@ def _search(inspection: Inspection, refusal: str | None) -> Iterator[Culprit]:
             yield Culprit(call.where, f"{name} draws random numbers", _NO_DRAWS)
         if call.name in lacking and analysis.sources(call.reads):
             yield Culprit(call.where, f"the compiler lacks this use of {name}", _SIMPLER)
-    for operation in inspection.mixing:
+    for operation, certain in inspection.mixing:
         named = [x for x in calls if x.name == operation and analysis.sources(x.reads)]
         for call in [x for x in named if _acts_on_batch(x)] or named:
-            yield Culprit(call.where, f"{operation} may mix the paths", _OWN_ROW)
+            if certain:
+                yield Culprit(call.where, f"{operation} mixes the paths", _OWN_ROW)
+            else:
+                doubt = f"the library cannot tell that {operation} keeps the paths apart"
+                yield Culprit(call.where, doubt, _SIMPLER)
 
 
 def _spoken(call: Call) -> str:

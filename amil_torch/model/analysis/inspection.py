@@ -100,7 +100,7 @@ class Inspection:
         before = Snapshot(*self._roots)
         self._device, self._generators = y0.device, before.generators
         self.obstacle = distrust or self._why_untraceable(run, before, later, y0)
-        self.mixing: set[str] = set()  # The operations that may couple the rows.
+        self.mixing: set[Obstacle] = set()  # The operations that may couple the rows.
         self.traceable, self.coupled = self.obstacle is None, False
         read = [seen.tensor for seen in run.analysis.outside if seen.tensor.requires_grad]
         self._read_and_held = set(map(id, read)) & set(map(id, before.tensors))
@@ -178,7 +178,7 @@ class Inspection:
                 program = Obstacle("an operation", certain=False)
             if isinstance(program, Obstacle):
                 self.coupled |= program.certain
-                self.mixing.add(program.operation)
+                self.mixing.add(program)
                 verb = "couples" if program.certain else "may couple"
                 self.obstacle = self.obstacle or f"{program.operation} in {name} {verb} the rows"
             elif self.traceable:
