@@ -37,7 +37,7 @@ def adaptive(h, backstop="ssbm", levy_area="auto", **options):
     return amil.AdaptiveMilstein(amil.PathBounded(h, **options), backstop, levy_area)
 
 
-def default(h):
+def growth_bounded(h):
     return amil.AdaptiveMilstein(amil.GrowthBounded(h))
 
 

@@ -11,8 +11,8 @@ from helpers import (
     all_modes,
     assert_close,
     assert_mean,
-    default,
     double,
+    growth_bounded,
     states,
 )
 from scipy import stats
@@ -100,7 +100,7 @@ def test_a_gradient_that_a_clamp_ruins_gets_a_warning(mode):
 
 def test_the_warning_goes_by_the_gradient_and_not_by_the_solver():
     with pytest.warns(amil.AmilWarning, match="dominated by a few paths"):
-        call_derivative(3000, clamp=True, solver=default(1 / 64), seed=0, engine="eager")
+        call_derivative(3000, clamp=True, solver=growth_bounded(1 / 64), seed=0, engine="eager")
     y0 = states(1000, 1).requires_grad_()
     for g in (lambda t, y: 2 * y, lambda t, y: (0.01 + y * y).sqrt() / 2):
         end(amil.SDE(lambda t, y: 0 * y, g), y0, dt=0.125).sum().backward()

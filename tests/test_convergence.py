@@ -11,9 +11,9 @@ from helpers import (
     assert_close,
     assert_mean,
     both_engines,
-    default,
     double,
     gbm,
+    growth_bounded,
     order,
     paper,
     rms,
@@ -26,7 +26,7 @@ import amil_torch as amil
 STEPS = [2**-4, 2**-5, 2**-6, 2**-7]
 
 
-def strong_order(sde, y0, exact, noise, solver=default, engine="fused"):
+def strong_order(sde, y0, exact, noise, solver=growth_bounded, engine="fused"):
     ends = (amil.solve(sde, y0, [0, 1], solver(h), noise, engine=engine).ys[-1] for h in STEPS)
     return order(STEPS, [rms(end - exact) for end in ends])
 
@@ -37,7 +37,7 @@ def test_milstein_is_exact_for_an_iterated_integral(engine, h):
     noise = amil.BrownianLattice(0, 1, (50, 2), cells=64, seed=3)
     whole = noise.increment(0, 1)
     expected = whole.dW[:, 0] * whole.dW[:, 1] / 2 + whole.area[:, 0, 1]
-    for solver in (amil.FixedStep("milstein", h), default(h)):
+    for solver in (amil.FixedStep("milstein", h), growth_bounded(h)):
         sol = amil.solve(area_model(), states(50, 0, 0), [0, 1], solver, noise, engine=engine)
         assert_close(sol.ys[-1, :, 1], expected, 1e-13)
 
@@ -123,7 +123,9 @@ def test_stratonovich_correction_of_many_mixed_channels_is_right_on_average(engi
 
 def test_additive_noise_that_is_not_is_still_solved_at_order_one():
     sde = amil.SDE(lambda t, y: 0.3 * y, lambda t, y: 0.5 * y[:, :, None], "additive")
-    ends = [amil.solve(m, states(9, 1), [0, 1], default(0.1), seed=1).ys for m in (sde, gbm())]
+    ends = [
+        amil.solve(m, states(9, 1), [0, 1], growth_bounded(0.1), seed=1).ys for m in (sde, gbm())
+    ]
     assert_close(*ends)
 
 
@@ -205,7 +207,7 @@ def test_ssbm_solves_a_large_stiff_system_without_a_matrix():
 @both_engines
 def test_a_square_root_at_zero_has_no_milstein_term(engine):
     sde = amil.SDE(lambda t, y: 1 - y, lambda t, y: 2 * y.clamp(min=0).sqrt())
-    sol = amil.solve(sde, states(2000, 0), [0, 1], default(2**-7), seed=0, engine=engine)
+    sol = amil.solve(sde, states(2000, 0), [0, 1], growth_bounded(2**-7), seed=0, engine=engine)
     assert_mean(sol.ys[-1], 1 - math.exp(-1), bias=0.003)
 
 

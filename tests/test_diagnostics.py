@@ -9,9 +9,9 @@ from helpers import (
     adaptive,
     assert_close,
     both_engines,
-    default,
     double,
     gbm,
+    growth_bounded,
     paper,
     states,
     with_drift,
@@ -84,7 +84,7 @@ def test_bad_settings(make, message):
 @both_engines
 def test_leaving_the_domain(engine):
     sde = amil.SDE(lambda t, y: -torch.ones_like(y), lambda t, y: 0.01 * y.sqrt())
-    options = {"ts": [0, 0.25, 1], "solver": default(0.01), "seed": 0, "engine": engine}
+    options = {"ts": [0, 0.25, 1], "solver": growth_bounded(0.01), "seed": 0, "engine": engine}
     y0 = double([[5], [0.505], [7]])
     with pytest.raises(amil.SolveError, match=r"Path 11 .* t = 0\.5.*domain.*Bounds") as caught:
         amil.solve(sde, y0, first_path=10, **options)
@@ -103,7 +103,12 @@ def test_leaving_the_domain(engine):
     ("engine", "clock"), [("fused", "path"), ("eager", "path"), ("eager", "shared")]
 )
 def test_true_blow_up(engine, clock):
-    arguments = with_drift(lambda t, y: y * y, 0), double([[1], [-1]]), [0, 2], default(2**-7)
+    arguments = (
+        with_drift(lambda t, y: y * y, 0),
+        double([[1], [-1]]),
+        [0, 2],
+        growth_bounded(2**-7),
+    )
     with pytest.raises(amil.SolveError, match=r"Path 0 .*did not converge.*blow up") as caught:
         amil.solve(*arguments, engine=engine, clock=clock)
     assert caught.value.time == pytest.approx(1, abs=0.03)
@@ -114,7 +119,7 @@ def test_true_blow_up(engine, clock):
 
 def test_one_failure_in_a_model_that_runs_python_spares_the_other_rows():
     sde = with_drift(lambda t, y: y * y + 0 * float(t), 0)
-    sol = amil.solve(sde, double([[1], [-1]]), [0, 2], default(2**-7), on_failure="mask")
+    sol = amil.solve(sde, double([[1], [-1]]), [0, 2], growth_bounded(2**-7), on_failure="mask")
     assert_close(sol.ys[-1, :, 0], [math.nan, -1 / 3], 0.01)
 
 
@@ -134,7 +139,7 @@ def test_an_explicit_scheme_overflows(engine):
 def test_a_step_too_large_for_a_stiff_problem(engine, end):
     sde = with_drift(lambda t, y: -1000 * y, 1)
     with pytest.warns(amil.AmilWarning) as caught:
-        amil.solve(sde, states(50, 0), [0, end], default(0.01), engine=engine)
+        amil.solve(sde, states(50, 0), [0, end], growth_bounded(0.01), engine=engine)
     assert "rate of about 1e+03" in str(caught[0].message)
     assert "dt (h_max) <= 0.0001" in str(caught[0].message)
 
@@ -156,10 +161,10 @@ def test_the_advised_step_gives_the_right_variance():
 )
 def test_stiffness_is_found_wherever_it_is(drift):
     with pytest.warns(amil.AmilWarning, match="stiff"):
-        amil.solve(with_drift(drift, 0.01), states(100, 0.01, 0.001), [0, 2], default(0.01))
+        amil.solve(with_drift(drift, 0.01), states(100, 0.01, 0.001), [0, 2], growth_bounded(0.01))
 
 
-@pytest.mark.parametrize("solver", [adaptive, default])
+@pytest.mark.parametrize("solver", [adaptive, growth_bounded])
 @pytest.mark.parametrize("name", amil.problems.names()[:5])
 def test_no_false_alarm_on_the_papers_problems(name, solver):
     for h in (2**-4, 2**-5, 2**-8) if name == "planar_noncommutative" else (2**-6, 2**-8):
@@ -170,12 +175,14 @@ def test_no_false_alarm_on_the_papers_problems(name, solver):
 @pytest.mark.parametrize("sigma", [1e-4, 1])
 def test_no_false_alarm_or_failure_on_jumps(engine, sigma):
     sde = with_drift(lambda t, y: -y.sign() + 0.5 * (40 * t).sin().sign(), sigma)
-    sol = amil.solve(sde, states(50, 0.1), torch.linspace(0, 1, 10), default(0.01), engine=engine)
+    sol = amil.solve(
+        sde, states(50, 0.1), torch.linspace(0, 1, 10), growth_bounded(0.01), engine=engine
+    )
     assert sol.n_backstop.all()
     assert sol.ys[-1].abs().mean() < sigma + 0.02
 
 
-@pytest.mark.parametrize("solver", [None, default(2**-7)])
+@pytest.mark.parametrize("solver", [None, growth_bounded(2**-7)])
 def test_no_false_alarm_on_a_fall_from_afar(solver):
     sde, step = amil.SDE(lambda t, y: -(y**3), lambda t, y: 0.3 * y.cos()), {"dt": 2**-7}
     far, near = (

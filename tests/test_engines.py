@@ -17,9 +17,9 @@ from helpers import (
     adaptive,
     assert_close,
     both_engines,
-    default,
     double,
     gbm,
+    growth_bounded,
     paper,
     states,
     threads,
@@ -36,7 +36,7 @@ TS = [0, 0.1, 0.37, 1]
 
 
 def agree(sde, y0, ts=TS, solver=None, tolerance=1e-10, **options):
-    solver = solver or default(2**-5)
+    solver = solver or growth_bounded(2**-5)
     a, b = (amil.solve(sde, y0, ts, solver, seed=5, engine=e, **options) for e in ENGINES)
     assert (a.engine, b.engine) == tuple(ENGINES)
     assert_close(b.ys, a.ys, tolerance)
@@ -113,7 +113,7 @@ def test_paths_do_not_depend_on_threads_or_on_the_split(engine, name):
     def ys(rows, count=1):
         with threads(count):
             options = {"seed": 9, "first_path": rows.start, "engine": engine}
-            return amil.solve(sde, y0[rows], TS, default(2**-5), **options).ys
+            return amil.solve(sde, y0[rows], TS, growth_bounded(2**-5), **options).ys
 
     whole = ys(slice(0, 70))
     assert torch.equal(whole, ys(slice(0, 70), count=3))
@@ -152,7 +152,7 @@ def test_changes_between_calls_are_noticed(monkeypatch):
         def g(self, t, y):
             return self.number * y
 
-    sde, solver = Model(), default(0.1)
+    sde, solver = Model(), growth_bounded(0.1)
     changes = [
         lambda: setattr(sde, "number", 0.4),
         lambda: setattr(sde, "number", 0.0),
@@ -171,9 +171,9 @@ def test_changes_between_calls_are_noticed(monkeypatch):
 
 
 def test_new_numbers_sizes_and_seeds_reuse_the_kernel():
-    amil.solve(gbm(0.11, 0.21), states(40, 1), [0, 1], default(0.013), engine="fused")
+    amil.solve(gbm(0.11, 0.21), states(40, 1), [0, 1], growth_bounded(0.013), engine="fused")
     kernels = set(cache._cache)
-    amil.solve(gbm(0.12, 0.33), states(99, 3), [0, 1, 2], default(0.017), engine="fused")
+    amil.solve(gbm(0.12, 0.33), states(99, 3), [0, 1, 2], growth_bounded(0.017), engine="fused")
     assert set(cache._cache) == kernels
 
 
@@ -226,7 +226,7 @@ def test_narrower_targets(cpu, monkeypatch):
 
 def test_ctrl_c_stops_a_kernel_that_has_work_left(monkeypatch, request):
     arguments = gbm(0, 0.1), states(2**15, 1), [0, 1]
-    amil.solve(*arguments, default(1e-2), engine="fused")
+    amil.solve(*arguments, growth_bounded(1e-2), engine="fused")
     call, shares_begun = Kernel._call, []
     # A background job ignores the signal.
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -239,9 +239,9 @@ def test_ctrl_c_stops_a_kernel_that_has_work_left(monkeypatch, request):
 
     with monkeypatch.context() as patch, threads(1), pytest.raises(KeyboardInterrupt):
         patch.setattr(Kernel, "_call", interrupted_call)
-        amil.solve(*arguments, default(1e-5), engine="fused")
+        amil.solve(*arguments, growth_bounded(1e-5), engine="fused")
     assert len(shares_begun) == 1 and shares_begun[0] < 1
-    assert amil.solve(*arguments, default(1e-2), engine="fused").ys.isfinite().all()
+    assert amil.solve(*arguments, growth_bounded(1e-2), engine="fused").ys.isfinite().all()
 
 
 def test_solves_from_several_threads():
@@ -271,7 +271,7 @@ def test_a_kernel_does_not_depend_on_what_was_compiled_before():
 
 
 def test_another_process_gets_the_same_bits():
-    job = (*paper("planar_noncommutative", 20), TS, default(2**-6), None, 3, 0, "fused")
+    job = (*paper("planar_noncommutative", 20), TS, growth_bounded(2**-6), None, 3, 0, "fused")
     code = "import sys, pickle, amil_torch\njob = pickle.load(sys.stdin.buffer)\n"
     code += "print(amil_torch.solve(*job).ys.tolist())"
     printed = subprocess.run(
@@ -285,11 +285,13 @@ def test_every_tensor_is_made_on_the_device_of_the_state(engine):
     sde, y0 = paper("planar_noncommutative", 5)
     y0.requires_grad_()
     noises = [None, amil.BrownianLattice(0, 1, (5, 2), cells=256)]
-    expected = [amil.solve(sde, y0, [0, 1], default(2**-4), x, 1, engine=engine).ys for x in noises]
+    expected = [
+        amil.solve(sde, y0, [0, 1], growth_bounded(2**-4), x, 1, engine=engine).ys for x in noises
+    ]
     with torch.device("meta"):  # A tensor made without a device would now be a meta tensor.
         for noise, ys in zip(noises, expected, strict=True):
             sol = amil.solve(
-                sde, y0, [0, 1], default(2**-4), noise, 1, engine=engine, record_steps=True
+                sde, y0, [0, 1], growth_bounded(2**-4), noise, 1, engine=engine, record_steps=True
             )
             sol.ys.sum().backward()
             assert torch.equal(sol.ys, ys)
@@ -308,7 +310,7 @@ def test_cuda_gives_the_paths_and_gradients_of_the_cpu(name, gradient):
     results = []
     for device in ("cpu", "cuda"):
         start = y0.to(device, copy=True).requires_grad_()
-        ys = amil.solve(sde, start, TS, default(2**-5), seed=0, gradient=gradient).ys
+        ys = amil.solve(sde, start, TS, growth_bounded(2**-5), seed=0, gradient=gradient).ys
         assert ys.device.type == device
         results.append(torch.cat([ys[-1], *torch.autograd.grad(ys.sum(), start)]).cpu())
     assert_close(*results, 1e-8)

@@ -10,7 +10,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import pytest
 import torch
-from helpers import assert_close, default, double, gbm, paper, threads, with_drift
+from helpers import assert_close, double, gbm, growth_bounded, paper, threads, with_drift
 
 import amil_torch as amil
 from amil_torch.montecarlo import executors
@@ -27,7 +27,7 @@ def test_chunks_give_the_moments_of_the_paths_of_solve():
         return 1e9 + ys[1:].transpose(0, 1)  # A sum of squares would lose the variance here.
 
     sde, y0 = paper("planar_noncommutative", 1000)
-    options = {"seed": 3, "solver": default(2**-5)}
+    options = {"seed": 3, "solver": growth_bounded(2**-5)}
     found = amil.estimate(sde, y0[0], [0, 0.5, 1], statistic, 1000, chunk_size=96, **options)
     sol = amil.solve(sde, y0, [0, 0.5, 1], **options)
     assert_close(found.mean - 1e9, sol.ys[1:].mean(1), 1e-5)
@@ -68,9 +68,9 @@ def test_the_levels_add_up_on_adaptive_meshes_and_uneven_times():
     sde, y0 = paper("cubic_multiplicative", 40_000)
     ts = [0, 0.0371, 0.4, 1]
     found = amil.estimate(
-        sde, y0[0], ts, lambda ys: ys[2:, :, 0].T, rmse=1e-3, seed=0, solver=default(2**-4)
+        sde, y0[0], ts, lambda ys: ys[2:, :, 0].T, rmse=1e-3, seed=0, solver=growth_bounded(2**-4)
     )
-    fine = amil.solve(sde, y0, ts, default(2**-12), seed=1).ys[2:, :, 0]
+    fine = amil.solve(sde, y0, ts, growth_bounded(2**-12), seed=1).ys[2:, :, 0]
     assert (found.mean - fine.mean(1)).abs().max() < 3e-3
     assert len(found.levels) > 3
 
@@ -118,7 +118,7 @@ def test_mistakes_and_doubts():
             [0, 0.2],
             last,
             40,
-            solver=default(0.01),
+            solver=growth_bounded(0.01),
             chunk_size=10,
         )
     assert len(caught) == 1
@@ -131,7 +131,7 @@ def test_progress(capsys):
 
 def estimates(executor, statistic=lambda ys: ys[-1].sigmoid()):
     sde, y0 = paper("planar_noncommutative", 1)
-    options = {"seed": 1, "executor": executor, "chunk_size": 500, "solver": default(2**-4)}
+    options = {"seed": 1, "executor": executor, "chunk_size": 500, "solver": growth_bounded(2**-4)}
     found = [
         amil.estimate(sde, y0[0], [0, 1], statistic, **size, **options)
         for size in ({"paths": 8000}, {"rmse": 2e-3})
@@ -236,7 +236,7 @@ def test_a_dask_cluster_that_loses_a_worker(tmp_path, monkeypatch):
 def test_models_solvers_and_errors_pickle():
     parts = [amil.problems.get(name) for name in amil.problems.names()]
     parts += [
-        default(0.1),
+        growth_bounded(0.1),
         amil.FixedStep("pmil", 0.1, "foster"),
         amil.BrownianLattice(0, 1, (2, 2)),
     ]

@@ -9,9 +9,9 @@ from helpers import (
     adaptive,
     assert_close,
     both_engines,
-    default,
     double,
     gbm,
+    growth_bounded,
     paper,
     states,
     with_drift,
@@ -23,7 +23,7 @@ import amil_torch as amil
 @pytest.mark.parametrize("outputs", [9, 1500])
 def test_the_telomere_stops_at_zero(outputs):
     problem, ts = amil.problems.get("telomere"), torch.linspace(0, 200, outputs)
-    y0, solver = double([[1000], [300], [0], [4000]]), default(1.0)
+    y0, solver = double([[1000], [300], [0], [4000]]), growth_bounded(1.0)
     eager, fused = (
         amil.solve(problem.sde, y0, ts, solver, seed=0, event=problem.event, engine=e)
         for e in ENGINES
@@ -50,7 +50,7 @@ def test_the_model_is_not_evaluated_beyond_an_event(scheme, engine):
 
 @both_engines
 def test_an_event_does_not_give_the_backstop_a_false_root(engine):
-    arguments = *paper("cubic_multiplicative", 5), [0, 0.2], default(2**-6)
+    arguments = *paper("cubic_multiplicative", 5), [0, 0.2], growth_bounded(2**-6)
     watched = amil.solve(*arguments, seed=0, engine=engine, event=lambda t, y: y[:, 0])
     assert watched.t_event.isnan().all()
     assert_close(watched.ys, amil.solve(*arguments, seed=0, engine=engine).ys)
@@ -59,13 +59,18 @@ def test_an_event_does_not_give_the_backstop_a_false_root(engine):
 @both_engines
 def test_an_event_in_time(engine):
     sol = amil.solve(
-        gbm(), states(3, 1), [0, 1], default(0.125), event=lambda t, y: 0.5 - t, engine=engine
+        gbm(),
+        states(3, 1),
+        [0, 1],
+        growth_bounded(0.125),
+        event=lambda t, y: 0.5 - t,
+        engine=engine,
     )
     assert (sol.t_event.tolist(), sol.n_steps.tolist()) == ([0.5] * 3, [4] * 3)
 
 
 @both_engines
-@pytest.mark.parametrize("solver", [default(0.02), amil.FixedStep("milstein", 0.02)])
+@pytest.mark.parametrize("solver", [growth_bounded(0.02), amil.FixedStep("milstein", 0.02)])
 def test_per_path_times_equal_separate_solves(engine, solver):
     sde = amil.SDE(lambda t, y: t.sin() - y**3, lambda t, y: 0.2 * y)
     ts, y0 = torch.rand(4, 5).double().cumsum(0) / 4, 2 * torch.randn(5, 2).double()
@@ -90,7 +95,7 @@ def test_states_of_any_shape(engine):
         *(lambda t, y, x=x: x(t, y.view(y0.shape)).flatten(1) for x in (shaped.f, shaped.g))
     )
     a, b = (
-        amil.solve(m, y, [0, 0.2], default(0.01), seed=0, engine=engine).ys
+        amil.solve(m, y, [0, 0.2], growth_bounded(0.01), seed=0, engine=engine).ys
         for m, y in [(shaped, y0), (flat, y0.flatten(1))]
     )
     assert a.shape == (2, 4, 3, 2, 2)
@@ -112,5 +117,5 @@ def test_recorded_steps():
 
 @both_engines
 def test_progress_bar(engine, capsys):
-    amil.solve(gbm(), states(3, 1), [0, 1], default(0.02), progress=True, engine=engine)
+    amil.solve(gbm(), states(3, 1), [0, 1], growth_bounded(0.02), progress=True, engine=engine)
     assert "100%" in capsys.readouterr().err

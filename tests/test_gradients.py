@@ -10,9 +10,9 @@ from helpers import (
     all_modes,
     allowing,
     assert_close,
-    default,
     double,
     gbm,
+    growth_bounded,
     order,
     paper,
     rms,
@@ -88,7 +88,7 @@ def test_pathwise_derivatives_of_geometric_brownian_motion_converge_at_order_one
     exact, errors = torch.cat([end / 2, end, end * (W - 0.5)], 1), []
     for h in steps:
         y0, mu, sigma = leaves(states(500, 2), states(500, 0.3), states(500, 0.5))
-        ys = amil.solve(gbm(mu, sigma), y0, [0, 1], default(h), noise, engine="fused").ys
+        ys = amil.solve(gbm(mu, sigma), y0, [0, 1], growth_bounded(h), noise, engine="fused").ys
         errors.append(rms(torch.cat(torch.autograd.grad(ys[-1].sum(), [y0, mu, sigma]), 1) - exact))
     assert order(steps, errors) == pytest.approx(1, abs=0.12)
     assert errors[-1] < 0.03
@@ -125,7 +125,8 @@ def test_the_fused_pass_with_checkpoints_and_any_number_of_threads(monkeypatch):
         with threads(count):
             sde = model("diagonal", rate, sigma)
             return gradients(
-                amil.solve(sde, y0, [0, 0.4, 1], default(2**-7), seed=0, engine="fused").ys, inputs
+                amil.solve(sde, y0, [0, 0.4, 1], growth_bounded(2**-7), seed=0, engine="fused").ys,
+                inputs,
             )
 
     in_one_segment = found(1)
@@ -176,7 +177,7 @@ def test_a_failed_path_leaves_the_others_gradients_alone(mode, bad_start):
     def found(y0):
         y0, rate = inputs = leaves(y0, 0.5)
         sde = amil.SDE(lambda t, y: -rate * torch.ones_like(y), lambda t, y: 0.1 * rate * y.sqrt())
-        sol = amil.solve(sde, y0, [0, 0.5], default(0.02), seed=0, on_failure="mask", **mode)
+        sol = amil.solve(sde, y0, [0, 0.5], growth_bounded(0.02), seed=0, on_failure="mask", **mode)
         by_y0, by_rate = torch.autograd.grad(sol.ys[-1, :2].sum(), inputs)
         return sol.status, by_y0, by_rate
 
@@ -199,7 +200,7 @@ def test_no_nan_from_roots_and_norms_at_zero(g, noise_type):
     found, (y0, sigma) = [], leaves(states(30, 0, 0), 0.8)
     sde = amil.SDE(lambda t, y: 0.1 - y, lambda t, y: sigma * g(y), noise_type)
     for mode in MODES.values():
-        ys = amil.solve(sde, y0, [0, 0.2], default(0.02), seed=0, **mode).ys
+        ys = amil.solve(sde, y0, [0, 0.2], growth_bounded(0.02), seed=0, **mode).ys
         found.append(gradients(ys, [sigma]))
     assert found[0].isfinite().all()
     assert_close(found[1], found[0], 1e-9)
@@ -213,7 +214,7 @@ def test_gradients_of_stopped_paths_agree():
     ts = torch.linspace(0, 0.5, 8)
     with pytest.warns(amil.AmilWarning, match="Noise crosses"):
         found = [
-            gradients(amil.solve(sde, y0, ts, default(0.02), **options, **m).ys, inputs)
+            gradients(amil.solve(sde, y0, ts, growth_bounded(0.02), **options, **m).ys, inputs)
             for m in MODES.values()
         ]
     assert found[0].isfinite().all()
@@ -288,7 +289,7 @@ def test_sdeint_adjoint_finds_every_tensor(listed):
 
 def test_the_adjoint_notices_a_model_that_changed():
     sde, y0 = paper("cubic_multiplicative", 3)
-    ys = amil.solve(sde, y0.requires_grad_(), [0, 1], default(2**-5), **MODES["adjoint"]).ys
+    ys = amil.solve(sde, y0.requires_grad_(), [0, 1], growth_bounded(2**-5), **MODES["adjoint"]).ys
     sde.sigma = 0.4
     with pytest.raises(amil.SolveError, match="model has changed"):
         ys.sum().backward()
@@ -297,7 +298,7 @@ def test_the_adjoint_notices_a_model_that_changed():
 def test_the_adjoint_notices_a_parameter_swapped_for_an_equal_one():
     sde, y0 = paper("cubic_multiplicative", 3)
     sde.sigma, twin = leaves(double(0.2), double(0.2))
-    ys = amil.solve(sde, y0, [0, 1], default(2**-5), **MODES["adjoint"]).ys
+    ys = amil.solve(sde, y0, [0, 1], growth_bounded(2**-5), **MODES["adjoint"]).ys
     sde.sigma = twin  # As torch.func.functional_call does when it returns.
     with pytest.raises(amil.SolveError, match="model has changed"):
         ys.sum().backward()
@@ -310,7 +311,7 @@ def test_hooks_on_parameters_see_the_whole_gradient_once(mode):
     rate.retain_grad()
     source.register_hook(lambda gradient: seen.append(gradient) or 0.5 * gradient)
     sde = amil.SDE(lambda t, y: rate + source + 0 * y, lambda t, y: 0 * y)
-    amil.solve(sde, states(1, 0), [0, 1], default(2**-5), **mode).ys[-1].sum().backward()
+    amil.solve(sde, states(1, 0), [0, 1], growth_bounded(2**-5), **mode).ys[-1].sum().backward()
     assert_close(torch.stack([rate.grad, *seen, source.grad]), double([1, 3, 1.5]))
 
 

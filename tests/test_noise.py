@@ -10,9 +10,9 @@ from helpers import (
     assert_close,
     assert_mean,
     both_engines,
-    default,
     double,
     gbm,
+    growth_bounded,
     paper,
     states,
     with_drift,
@@ -191,7 +191,7 @@ def test_a_compiled_lattice_has_the_paths_of_a_small_one():
 def test_a_lattice_can_be_solved_in_parts(engine):
     stored = amil.BrownianLattice.from_increments(torch.randn(64, 10, 1) / 8, 0, 1)
     for noise in (stored, amil.BrownianLattice(0, 1, (10, 1), cells=64)):
-        options = {"ts": [0, 1], "solver": default(2**-4), "noise": noise, "engine": engine}
+        options = {"ts": [0, 1], "solver": growth_bounded(2**-4), "noise": noise, "engine": engine}
         whole = amil.solve(gbm(), states(10, 1), **options).ys
         assert torch.equal(
             amil.solve(gbm(), states(4, 1), first_path=6, **options).ys, whole[:, 6:]
@@ -207,9 +207,9 @@ def test_lattice_mistakes_are_named():
         (states(3, 1, 1), [0, 1], r"size=\(3, 2\)"),
     ]:
         with pytest.raises(ValueError, match=message):
-            amil.solve(gbm(), y0, ts, default(0.5), noise)
+            amil.solve(gbm(), y0, ts, growth_bounded(0.5), noise)
     with pytest.warns(amil.AmilWarning, match="more cells"):
-        amil.solve(gbm(), states(3, 1), [0, 1], default(0.01), noise)
+        amil.solve(gbm(), states(3, 1), [0, 1], growth_bounded(0.01), noise)
     with pytest.raises(ValueError, match="antisymmetric"):
         amil.BrownianLattice.from_increments(torch.ones(1, 1, 2), 0, 1, torch.ones(1, 1, 2, 2))
 

@@ -10,7 +10,16 @@ import numpy as np
 import pytest
 import torch
 import torchsde
-from helpers import area_model, assert_close, assert_mean, default, double, gbm, states, with_drift
+from helpers import (
+    area_model,
+    assert_close,
+    assert_mean,
+    double,
+    gbm,
+    growth_bounded,
+    states,
+    with_drift,
+)
 from torch import nn
 
 import amil_torch as amil
@@ -340,7 +349,7 @@ def test_random_numbers_in_the_drift_are_not_frozen(draw):
 
 def test_a_mean_field_that_starts_from_equal_rows():
     sde = with_drift(lambda t, y: t * (y.mean(0) - y), 1)
-    sol = amil.solve(sde, states(5000, 0), [0, 1], default(2**-8), seed=0)
+    sol = amil.solve(sde, states(5000, 0), [0, 1], growth_bounded(2**-8), seed=0)
     assert sol.clock == "shared"
     assert_mean(sol.ys[-1] ** 2, 0.5381, bias=0.005)  # Dawson's integral at 1.
 
@@ -456,7 +465,7 @@ def test_forms_of_ts(ts):
 
 
 def test_rounded_times_leave_no_slivers_of_steps():
-    sol = amil.solve(gbm(), states(2, 0.01), torch.linspace(0, 1, 101), default(1e-3))
+    sol = amil.solve(gbm(), states(2, 0.01), torch.linspace(0, 1, 101), growth_bounded(1e-3))
     assert (sol.n_steps.tolist(), sol.n_backstop.tolist()) == ([1000] * 2, [0] * 2)
 
 
@@ -478,7 +487,7 @@ def test_a_late_start_in_float32(engine):
 
 
 def test_a_million_steps():
-    sol = amil.solve(gbm(-1, 0), states(2, 1), [0, 1], default(1e-6))
+    sol = amil.solve(gbm(-1, 0), states(2, 1), [0, 1], growth_bounded(1e-6))
     assert sol.n_steps.tolist() == [10**6] * 2
     assert_close(sol.ys[-1], math.exp(-1), 1e-6)
 

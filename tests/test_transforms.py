@@ -3,7 +3,7 @@
 import pytest
 import torch
 import torchsde
-from helpers import all_modes, assert_close, default, double, states
+from helpers import all_modes, assert_close, double, growth_bounded, states
 from torch.autograd import forward_ad, functional
 
 import amil_torch as amil
@@ -16,7 +16,7 @@ def cubic(parameters):
 
 
 def ends(parameters, **mode):
-    sol = amil.solve(cubic(parameters), states(2, 9), [0, 1], default(2**-6), seed=0, **mode)
+    sol = amil.solve(cubic(parameters), states(2, 9), [0, 1], growth_bounded(2**-6), seed=0, **mode)
     assert sol.n_backstop.all()
     return sol.ys[-1, :, 0]
 
