@@ -12,7 +12,7 @@ docs: .venv/docs.installed
 	$(BIN)/sphinx-build --fail-on-warning --fresh-env --quiet docs build/docs
 
 test: .venv/test.installed
-	$(BIN)/pytest --numprocesses 2
+	$(BIN)/pytest --numprocesses 2 --dist worksteal
 
 lint: .venv/test.installed
 	$(BIN)/ruff check .

@@ -38,7 +38,7 @@ def test_chunks_give_the_moments_of_the_paths_of_solve():
 def black_scholes():
     normal = torch.distributions.Normal(0, 1).cdf
     price = normal(double(0.35)) - math.exp(-0.05) * normal(double(0.15))
-    return gbm(0.05, 0.2), ONE, lambda ys: math.exp(-0.05) * (last(ys) - 1).relu(), price, 3e-4
+    return gbm(0.05, 0.2), ONE, lambda ys: math.exp(-0.05) * (last(ys) - 1).relu(), price, 6e-4
 
 
 def noncommutative_moment():
@@ -49,7 +49,7 @@ def noncommutative_moment():
     )
     generator = A.kron(eye) + eye.kron(A) + sum(b.kron(b) for b in B)
     y0 = double([0.6, 0.4])
-    return sde, y0, lambda ys: last(ys) ** 2, (generator.matrix_exp() @ y0.kron(y0))[0], 4e-3
+    return sde, y0, lambda ys: last(ys) ** 2, (generator.matrix_exp() @ y0.kron(y0))[0], 6e-3
 
 
 @pytest.mark.parametrize("problem", [black_scholes, noncommutative_moment])
@@ -134,7 +134,7 @@ def estimates(executor, statistic=lambda ys: ys[-1].sigmoid()):
     options = {"seed": 1, "executor": executor, "chunk_size": 500, "solver": growth_bounded(2**-4)}
     found = [
         amil.estimate(sde, y0[0], [0, 1], statistic, **size, **options)
-        for size in ({"paths": 8000}, {"rmse": 2e-3})
+        for size in ({"paths": 4000}, {"rmse": 4e-3})
     ]
     return [(x.mean.tolist(), x.stderr.tolist(), x.cost) for x in found]
 

@@ -155,7 +155,7 @@ def test_gradients_flow_through_effects_and_the_engines_agree():
 def test_a_rate_that_needs_a_gradient_gets_a_warning(gradient):
     rate = double(2.0).requires_grad_()
     with pytest.warns(amil.AmilWarning, match="no pathwise derivative"):
-        sol = solve(counter(rate), states(5, 0), gradient=gradient)
+        sol = solve(counter(rate), states(5, 0).requires_grad_(), gradient=gradient)
     sol.ys.sum().backward()
     assert not rate.grad
 

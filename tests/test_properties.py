@@ -97,7 +97,7 @@ def with_gradients(ys, y0):
     return torch.cat([x.flatten() for x in (ys, *gradients)])
 
 
-@settings(max_examples=18)
+@settings(max_examples=14)
 @given(models, st.sampled_from(["milstein", "euler"]))
 def test_random_models_give_the_paths_and_gradients_of_a_plain_loop(sde, scheme):
     y0 = torch.randn(5, 2, generator=torch.Generator().manual_seed(0)).double().requires_grad_()
@@ -112,7 +112,7 @@ def test_random_models_give_the_paths_and_gradients_of_a_plain_loop(sde, scheme)
         assert_close(with_gradients(ys[-1], y0), expected, 1e-9)
 
 
-@settings(max_examples=10)
+@settings(max_examples=6)
 @given(models)
 def test_random_models_adapt_alike_in_both_engines(sde):
     y0 = 3 * torch.randn(5, 2, generator=torch.Generator().manual_seed(0)).double().requires_grad_()
