@@ -1,5 +1,6 @@
 import pytest
 import torch
+from drifts import DENSITIES
 from hypothesis import HealthCheck, settings
 
 from amil_torch.model.coefficients import Coefficients
@@ -33,6 +34,11 @@ _NEEDS_RECENT_TORCH = {
     "ties_are_torch_s[origins": "finite gradients of std and atan2 at 0",
     "of a logdet": "a gradient of logdet whose rows can be told apart",
     "ordinary_drifts[POTENTIALS": "a gradient of logdet whose rows can be told apart",
+    "of a trace": "a gradient of diagonal that can be traced",
+    **dict.fromkeys(
+        [" score]", "ordinary_drifts[DENSITIES", *(f"replayed[{name}]" for name in DENSITIES)],
+        "distributions that check their arguments without reading them into Python",
+    ),
 }
 
 
