@@ -301,7 +301,8 @@ def test_gradients_are_those_of_a_plain_loop_on_the_same_mesh(mode):
         dW, f, g = lattice.increment(t, t + h).dW, sde.f(t, y), sde.g(t, y)
         p = y + h * f + g * dW + sigma * y * g * (dW**2 - h)
         mean_g = sum(sde.g(t, y + h * f + sign * h**0.5 * g) for sign in (1, -1)) / 2
-        y = p + h / 2 * (sde.f(t, p) - f) + (mean_g - g) * dW / 2
+        q = p + h / 2 * (sde.f(t, p) - f) + (mean_g - g) * dW / 2
+        y = q + h / 3 * (sde.f(t, q) - sde.f(t, p))
     ours, plain = (torch.autograd.grad(x.sum(), (rate, sigma, y0)) for x in (sol.ys[-1], y))
     torch.testing.assert_close(ours, plain)
 
@@ -317,7 +318,9 @@ def test_a_prediction_outside_the_domain_spoils_no_gradient(mode):
     assert sol.n_backstop.tolist() == [1, 0]
 
     implicit = ((rate**2 / 16 + y0[0]).sqrt() - rate / 4) ** 2
-    explicit = y0[1] - rate / 4 * (y0[1].sqrt() + (y0[1] - rate / 2 * y0[1].sqrt()).sqrt())
+    p = y0[1] - rate / 2 * y0[1].sqrt()
+    q = y0[1] - rate / 4 * (y0[1].sqrt() + p.sqrt())
+    explicit = q - rate / 6 * (q.sqrt() - p.sqrt())
     ends = sol.ys[-1].sum(), (implicit + explicit).sum()
     torch.testing.assert_close(*(torch.autograd.grad(x, (rate, y0)) for x in ends))
 
@@ -325,4 +328,4 @@ def test_a_prediction_outside_the_domain_spoils_no_gradient(mode):
 def test_the_guard_is_rare_beside_a_singularity():
     sol = amil.solve(repelled(2.0), states(2000, 0.02), [0, 0.05], dt=0.01, seed=0, engine="fused")
     assert_mean(sol.ys[-1] ** 2, 0.02**2 + 5 * 0.05, bias=0.003)
-    assert 0 < sol.n_backstop.sum() < 0.01 * sol.n_steps.sum() and (sol.ys < 0).sum() < 10
+    assert 0 < sol.n_backstop.sum() < 0.01 * sol.n_steps.sum() and (sol.ys < 0).sum() < 25

@@ -138,6 +138,13 @@ def test_strong_order_one_on_a_lattice_with_stratonovich_noise():
     assert order(steps, [rms(y - exact) for y in ends]) == pytest.approx(1, abs=0.15)
 
 
+def test_order_three_for_a_linear_drift_without_noise():
+    drift, steps = TURN + SHEAR, [0.1, 0.05, 0.025]
+    sde, y0 = amil.SDE(lambda t, y: y @ drift.T, lambda t, y: 0 * y), states(1, 1, 2)
+    errors = [rms(solve(sde, y0, [0, 1], dt=h).ys[-1] - y0 @ drift.matrix_exp().T) for h in steps]
+    assert order(steps, errors) == pytest.approx(3, abs=0.1)
+
+
 def test_order_two_without_noise():
     sde, steps = amil.SDE(lambda t, y: t.cos() * y * y, lambda t, y: 0 * y), [0.04, 0.02, 0.01]
     ends = (float(solve(sde, states(1, 0.5), [0, 1], dt=h).ys[-1]) for h in steps)

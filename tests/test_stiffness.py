@@ -106,8 +106,9 @@ def test_a_scheme_that_copes_is_not_blamed():
     assert ys[-1].flatten().tolist() == pytest.approx([1, 1])
 
 
-def test_cells_that_are_too_long_for_the_rate_warn():
-    sde = amil.SDE(lambda t, y: -90 * y, lambda t, y: torch.ones_like(y))
+@pytest.mark.parametrize("rate", [130, 190])
+def test_cells_that_are_too_long_for_the_rate_warn(rate):
+    sde = amil.SDE(lambda t, y: -rate * y, lambda t, y: torch.ones_like(y))
     with pytest.warns(amil.AmilWarning, match="too long"):
         amil.solve(sde, states(4, 0), [0, 1], noise=amil.BrownianLattice(0, 1, (4, 1), 100), dt=0.1)
 

@@ -53,7 +53,8 @@ def warn_of_stiffness(dynamics: Dynamics, start: State, state: State) -> bool:
     typical, *others = dict.fromkeys(int(rows[len(rows) * k // 4]) for k in (2, 1, 3))
 
     def advice(row: int) -> float | None:
-        return _advice(dynamics, start, witness, row, int(lasting[row]))
+        guarded = bool(2 * state.n_backstop[row] > state.place.step[row])
+        return _advice(dynamics, start, witness, row, int(lasting[row]), guarded)
 
     if not (step := advice(typical)):
         return False
@@ -97,9 +98,9 @@ def _is_large_start(start: State, witness: Witness, probes: Tensor) -> Tensor:
 
 
 def _advice(
-    dynamics: Dynamics, start: State, witness: Witness, row: int, steps: int
+    dynamics: Dynamics, start: State, witness: Witness, row: int, steps: int, guarded: bool
 ) -> float | None:
-    """A step that would do, if this path's did not."""
+    """A step that would do, if this path's did not. A `guarded` one mostly took the backstop."""
     solver, h, rate = dynamics.solver, float(witness.h[row]), float(witness.rate[row])
     # A look at the result must not make the solve fail, whatever the model or a plugin does here.
     with contextlib.suppress(Exception):
@@ -112,7 +113,7 @@ def _advice(
         lifetime = (0.5 / z.real.abs()).clamp(max=steps)
         if (z.abs() <= STIFF).all() and (lifetime * z.imag**2 < 0.2).all():
             return None
-        backstop = solver.adaptive and h <= 1.01 * solver.h_min
+        backstop = solver.adaptive and (guarded or h <= 1.01 * solver.h_min)
         if _errors(solver, modes, [h], h * steps, backstop) <= solver.tolerated_error:
             return None
         top = math.ceil(math.log10(h))

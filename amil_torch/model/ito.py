@@ -32,6 +32,7 @@ class ItoSDE:
     that was declared diagonal counts as "general" if g_i depends on other coordinates.
     `commutative` is True or False where that is established, and otherwise None.
     `g_depends_on` holds "t" and "y", unless g is known to be free of them.
+    `stratonovich` says whether the model was given in that form.
     """
 
     def __init__(
@@ -47,7 +48,7 @@ class ItoSDE:
         self._at_start: dict[tuple[str, bool, int], Any] = {}
         self.noise_type, self.d, self.m = model.noise_type, model.d, model.m
         self.commutative = False if model.half_order else model.structure.commutative or None
-        self.g_depends_on = model.g_depends_on
+        self.g_depends_on, self.stratonovich = model.g_depends_on, model.stratonovich
 
     def drift(self, t: Tensor, y: Tensor) -> Tensor:
         """f(t, y), with the Itô correction if the model is a Stratonovich one."""
