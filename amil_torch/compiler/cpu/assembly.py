@@ -18,11 +18,13 @@ _MANGLED = {**SCALAR_TYPES, F32: "f32", F64: "f64"}
 class Assembly:
     """The function `void kernel(i64* frame)`. The frame holds its arguments, in `frame` order.
 
-    Variables live in stack slots, which LLVM turns into registers.
+    Variables live in stack slots, which LLVM turns into registers. A truth value fills an integer
+    of the type `truth` with its bit, as the comparisons of a CPU without mask registers do.
     """
 
-    def __init__(self, lanes: int) -> None:
-        self.lanes = lanes
+    def __init__(self, lanes: int, truth: torch.dtype) -> None:
+        self.lanes, self.truth = lanes, truth
+        self._bits = f"<{lanes} x i1>"
         self.has_arrays = False
         self.frame: dict[str, str] = {}
         self.globals: dict[str, str] = {}
@@ -32,6 +34,7 @@ class Assembly:
         self._slots = 0
         self._staged: dict[tuple[str, int], str] = {}
         self._names: dict[Hashable, str] = {}
+        self._bits_in_block: dict[str, str] = {}
 
     def stack_bytes(self) -> int:
         """A bound on the function's stack: its slots, and two spills of every value it computes."""
@@ -75,14 +78,19 @@ class Assembly:
         index = self.value(f"load i32, ptr {self.address('i32', self.data(indices), position)}")
         return self.value(f"zext i32 {index} to i64")
 
+    def _held_as(self, dtype: torch.dtype) -> torch.dtype:
+        return self.truth if dtype == BOOL else dtype
+
     def vector(self, dtype: torch.dtype) -> str:
-        return f"<{self.lanes} x {SCALAR_TYPES[dtype]}>"
+        return f"<{self.lanes} x {SCALAR_TYPES[self._held_as(dtype)]}>"
 
     def mangled(self, dtype: torch.dtype) -> str:
-        return f"v{self.lanes}{_MANGLED[dtype]}"
+        return f"v{self.lanes}{_MANGLED[self._held_as(dtype)]}"
 
     def do(self, instruction: str) -> None:
         self._body.append(instruction)
+        if instruction.startswith("br "):
+            self._bits_in_block.clear()
 
     def value(self, instruction: str, in_entry: bool = False) -> str:
         name = f"%v{next(self._numbers)}"
@@ -92,7 +100,8 @@ class Assembly:
     def constant(self, value: float, dtype: torch.dtype) -> str:
         if dtype.is_floating_point:
             return f"splat ({SCALAR_TYPES[dtype]} 0x{struct.pack('>d', value).hex()})"
-        return f"splat ({SCALAR_TYPES[dtype]} {int(value)})"
+        number = -int(value) if dtype == BOOL else int(value)
+        return f"splat ({SCALAR_TYPES[self._held_as(dtype)]} {number})"
 
     def call(self, returns: str, name: str, *args: tuple[str, str]) -> str:
         types = ", ".join(kind for kind, _ in args)
@@ -124,25 +133,46 @@ class Assembly:
         self.do(f"store {self.vector(dtype)} {value}, ptr {address}, align 4")
 
     def splat(self, scalar: str, dtype: torch.dtype) -> str:
-        kind = self.vector(dtype)
+        kind = self._bits if dtype == BOOL else self.vector(dtype)
         first = self.value(f"insertelement {kind} poison, {SCALAR_TYPES[dtype]} {scalar}, i64 0")
-        return self.value(
-            f"shufflevector {kind} {first}, {kind} poison, {self.vector(I32)} zeroinitializer"
-        )
+        spread = f"shufflevector {kind} {first}, {kind} poison, {self.vector(I32)} zeroinitializer"
+        return self.mask_of(spread) if dtype == BOOL else self.value(spread)
 
     def lane(self, vector: str, dtype: torch.dtype, index: str | int = 0) -> str:
+        if dtype == BOOL:
+            return self.value(f"extractelement {self.bits_of(vector)}, i64 {index}")
         return self.value(f"extractelement {self.vector(dtype)} {vector}, i64 {index}")
+
+    def mask_of(self, instruction: str) -> str:
+        """The truth values of an instruction that gives bits, such as a comparison."""
+        bits, kind = self.value(instruction), self.vector(BOOL)
+        if self.truth == BOOL:
+            return bits
+        # Without the fence LLVM goes back to bits, and packs and unpacks them at every use.
+        real = F64 if self.truth == I64 else F32
+        floats, wide = self.vector(real), self.value(f"sext {self._bits} {bits} to {kind}")
+        operand = floats, self.value(f"bitcast {kind} {wide} to {floats}")
+        fenced = self.call(floats, f"llvm.arithmetic.fence.{self.mangled(real)}", operand)
+        mask = self.value(f"bitcast {floats} {fenced} to {kind}")
+        self._bits_in_block[mask] = bits
+        return mask
+
+    def bits_of(self, mask: str) -> str:
+        """With their type."""
+        signs = f"icmp slt {self.vector(BOOL)} {mask}, zeroinitializer"
+        return f"{self._bits} {self._bits_in_block.get(mask) or self.value(signs)}"
 
     def select(self, mask: str, dtype: torch.dtype, a: str, b: str) -> str:
         kind = self.vector(dtype)
-        return self.value(f"select {self.vector(BOOL)} {mask}, {kind} {a}, {kind} {b}")
+        return self.value(f"select {self.bits_of(mask)}, {kind} {a}, {kind} {b}")
 
     def both(self, mask: str, other: str) -> str:
         return self.value(f"and {self.vector(BOOL)} {mask}, {other}")
 
     def any(self, mask: str) -> str:
-        name = f"llvm.vector.reduce.or.{self.mangled(BOOL)}"
-        return self.call("i1", name, (self.vector(BOOL), mask))
+        name, element = f"llvm.vector.reduce.or.{self.mangled(BOOL)}", SCALAR_TYPES[self.truth]
+        either = self.call(element, name, (self.vector(BOOL), mask))
+        return self.value(f"icmp ne {element} {either}, 0")
 
     def _label(self) -> str:
         return f"b{next(self._numbers)}"

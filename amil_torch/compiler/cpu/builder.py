@@ -12,7 +12,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import torch
 
 from ..ir import graph
-from ..ir.graph import BOOL, I64, Node
+from ..ir.graph import BOOL, F64, I32, I64, Node
 from ..ir.listing import Listing
 from .accumulation import Term, accumulate
 from .assembly import Assembly
@@ -25,9 +25,9 @@ from .target import Target
 class KernelBuilder:
     """Each statement acts on the active lanes only. Buffers and integers are arguments, by name."""
 
-    def __init__(self, lanes: int) -> None:
+    def __init__(self, lanes: int, truth: torch.dtype = BOOL) -> None:
         self.lanes = lanes
-        self._asm = Assembly(lanes)
+        self._asm = Assembly(lanes, truth)
         printing = os.environ.get("AMIL_TORCH_PRINT_KERNELS", "") not in ("", "0")
         self._listing = Listing() if printing else None
         self._slots: dict[Node, str] = {}
@@ -242,6 +242,7 @@ class KernelBuilder:
             yield self._uniform(task, "each task:")
 
 
-def row_builder(target: Target) -> KernelBuilder:
-    """With as many lanes as two registers hold in float64."""
-    return KernelBuilder(2 * target.register_bytes // 8)
+def row_builder(target: Target, dtype: torch.dtype = F64, registers: int = 2) -> KernelBuilder:
+    """With as many lanes as these registers hold of `dtype`."""
+    truth = BOOL if target.has_mask_registers else I64 if dtype == F64 else I32
+    return KernelBuilder(registers * target.register_bytes // dtype.itemsize, truth)

@@ -21,7 +21,9 @@ _INTEGER = {op: str(op) for op in (Opcode.ADD, Opcode.SUB, Opcode.MUL, Opcode.SH
 _INTEGER |= {op: str(op) for op in (Opcode.AND, Opcode.OR, Opcode.XOR)} | {Opcode.SHR: "ashr"}
 _INTEGER[Opcode.DIV] = "sdiv"
 _INTEGER |= {Opcode.LT: "icmp slt", Opcode.LE: "icmp sle", Opcode.EQ: "icmp eq"}
-_LOGICAL = _INTEGER | {Opcode.ADD: "or", Opcode.LT: "icmp ult", Opcode.LE: "icmp ule"}
+_LOGICAL = {op: _INTEGER[op] for op in (Opcode.AND, Opcode.OR, Opcode.XOR, Opcode.EQ)}
+_LOGICAL |= {Opcode.ADD: "or", Opcode.SUB: "xor", Opcode.MUL: "and"}
+_LOGICAL |= {Opcode.LT: "icmp ult", Opcode.LE: "icmp ule"}
 _INTRINSICS = {op: str(op) for op in (Opcode.FLOOR, Opcode.CEIL, Opcode.TRUNC, Opcode.RINT)}
 _INTRINSICS |= {op: str(op) for op in (Opcode.SQRT, Opcode.FMA, Opcode.COPYSIGN)}
 _INTRINSICS[Opcode.ABS] = "fabs"
@@ -127,11 +129,11 @@ class Scope:
 
     def _binary(self, node: Node, a: str, b: str) -> str:
         left, right = node.args
-        if not left.dtype.is_floating_point:
-            names = _LOGICAL if left.dtype == BOOL else _INTEGER
-            return self.asm.value(f"{names[node.op]} {self.asm.vector(left.dtype)} {a}, {b}")
         if (product := fused_product(node)) is None:
-            return self.asm.value(f"{_FLOAT[node.op]} {self.asm.vector(left.dtype)} {a}, {b}")
+            whole = _LOGICAL if left.dtype == BOOL else _INTEGER
+            name = (_FLOAT if left.dtype.is_floating_point else whole)[node.op]
+            emit = self.asm.mask_of if "cmp" in name else self.asm.value
+            return emit(f"{name} {self.asm.vector(left.dtype)} {a}, {b}")
         x, y = product.args
         if node.op == Opcode.ADD:
             terms = [x, y, left if product is right else right]
@@ -141,13 +143,15 @@ class Scope:
 
     def _cast(self, node: Node, value: str) -> str:
         source, target = node.args[0].dtype, node.dtype
+        if source == BOOL:
+            return self.asm.select(value, target, self.asm.constant(1, target), "zeroinitializer")
         wider = target.itemsize > source.itemsize
         if source.is_floating_point:
             how = ("fpext" if wider else "fptrunc") if target.is_floating_point else "fptosi"
         elif target.is_floating_point:
-            how = "uitofp" if source == BOOL else "sitofp"
+            how = "sitofp"
         else:
-            how = "zext" if source == BOOL else "sext" if wider else "trunc"
+            how = "sext" if wider else "trunc"
         kind = self.asm.vector(target)
         result = self.asm.value(f"{how} {self.asm.vector(source)} {value} to {kind}")
         # An idle lane may hold NaN, whose conversion LLVM would treat as undefined.

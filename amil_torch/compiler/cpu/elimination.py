@@ -29,6 +29,9 @@ class AugmentedMatrix:
     def _arithmetic(self, op: str, a: str, b: str) -> str:
         return self.asm.value(f"{op} {self._kind} {a}, {b}")
 
+    def _compare(self, how: str, a: str, b: str) -> str:
+        return self.asm.mask_of(f"fcmp {how} {self._kind} {a}, {b}")
+
     def solve(self) -> list[str]:
         self.eliminate()
         return [self[row, self.size] for row in range(self.size)]
@@ -51,7 +54,7 @@ class AugmentedMatrix:
     def _swap_where_larger(self, pivot: str, row: str) -> None:
         asm, fabs = self.asm, f"llvm.fabs.{self.asm.mangled(self.dtype)}"
         sizes = [asm.call(self._kind, fabs, (self._kind, self[i, pivot])) for i in (row, pivot)]
-        larger = self._arithmetic("fcmp ogt", *sizes)
+        larger = self._compare("ogt", *sizes)
         with asm.if_(asm.any(larger)), asm.range(pivot, self.size + 1) as column:
             upper, lower = self[pivot, column], self[row, column]
             self[pivot, column] = asm.select(larger, self.dtype, lower, upper)
@@ -60,7 +63,7 @@ class AugmentedMatrix:
     def _eliminate(self, pivot: str, row: str, first_column: str | int) -> None:
         asm = self.asm
         # Jacobians are mostly sparse, and a zero entry leaves nothing to eliminate.
-        nonzero = self._arithmetic("fcmp une", self[row, pivot], "zeroinitializer")
+        nonzero = self._compare("une", self[row, pivot], "zeroinitializer")
         with asm.if_(asm.any(nonzero)):
             factor = self._arithmetic("fdiv", self[row, pivot], self[pivot, pivot])
             with asm.range(first_column, self.size + 1) as column:

@@ -19,11 +19,12 @@ class Memory(NamedTuple):
     @staticmethod
     def new(asm: Assembly, dtype: torch.dtype, size: int) -> Memory:
         asm.has_arrays = True
-        return Memory(asm, asm.slot(asm.vector(_spacing(dtype)), size), dtype)
+        return Memory(asm, asm.slot(asm.vector(_spacing(asm, dtype)), size), dtype)
 
     def after(self, count: str | int) -> Memory:
-        kind = SCALAR_TYPES[self.dtype] if self.shared else self.asm.vector(_spacing(self.dtype))
-        return self._replace(pointer=self.asm.address(kind, self.pointer, count))
+        asm, dtype = self.asm, self.dtype
+        kind = SCALAR_TYPES[dtype] if self.shared else asm.vector(_spacing(asm, dtype))
+        return self._replace(pointer=asm.address(kind, self.pointer, count))
 
     def read(self, index: str | int) -> str:
         asm, pointer = self.asm, self.after(index).pointer
@@ -35,7 +36,7 @@ class Memory(NamedTuple):
         self.asm.write(self.dtype, self.after(index).pointer, value)
 
     def copy(self, source: str, size: int) -> None:
-        length = size * self.asm.lanes * _spacing(self.dtype).itemsize
+        length = size * self.asm.lanes * _spacing(self.asm, self.dtype).itemsize
         arguments = ("ptr", self.pointer), ("ptr", source), ("i64", str(length)), ("i1", "false")
         self.asm.call("void", "llvm.memcpy.p0.p0.i64", *arguments)
 
@@ -60,6 +61,6 @@ class Memory(NamedTuple):
         asm.outlined(("blend", dtype, size), write, *arguments)
 
 
-def _spacing(dtype: torch.dtype) -> torch.dtype:
-    """Truth values are bits, and would not be aligned."""
-    return I32 if dtype == BOOL else dtype
+def _spacing(asm: Assembly, dtype: torch.dtype) -> torch.dtype:
+    """Truth values that are bits would not be aligned."""
+    return torch.promote_types(asm.truth, I32) if dtype == BOOL else dtype

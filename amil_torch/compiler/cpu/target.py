@@ -24,6 +24,10 @@ class Target(NamedTuple):
     register_bytes: int
     lightly: bool = False  # Few passes take half the time, and serve as well for code in loops.
 
+    @property
+    def has_mask_registers(self) -> bool:
+        return self.register_bytes == 64
+
 
 def host_target() -> Target:
     """This CPU, or the one that AMIL_TORCH_CPU names in LLVM's terms, such as "haswell"."""

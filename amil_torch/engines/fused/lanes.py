@@ -6,7 +6,6 @@ import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ...compiler.cpu.builder import KernelBuilder
@@ -94,7 +93,6 @@ def counter(builder: KernelBuilder) -> Node:
     return builder.variable(graph.const(0, I64))
 
 
-def lanes_for(register_bytes: int, dtype: torch.dtype, work: int) -> int:
+def registers_for(work: int) -> int:
     """Several registers' worth hides the latency of a short step. A long one has enough to do."""
-    registers = 2 if work <= 60 else 1
-    return register_bytes // dtype.itemsize * registers
+    return 2 if work <= 60 else 1
