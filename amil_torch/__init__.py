@@ -16,6 +16,7 @@ from torchsde import (
 
 from . import moved, problems
 from .api.explain import explain
+from .api.repeated import prepare
 from .api.sdeint import sdeint, sdeint_adjoint
 from .api.solve import solve
 from .controllers import GrowthBounded, PathBounded, RateBounded
@@ -76,6 +77,7 @@ __all__ = [
     "fold",
     "hookimpl",
     "levy_area",
+    "prepare",
     "problems",
     "register",
     "scheme",

@@ -53,12 +53,17 @@ def last_states(start: State, state: State) -> Tensor:
     return where_rows(state.status == 0, state.y.detach(), start.y.detach())
 
 
-def check_tapes(dynamics: Dynamics, start: State, state: State) -> None:
-    """Raises if real calls, at states that the paths visited, depart from the tapes."""
+def check_tapes(dynamics: Dynamics, start: State, state: State, reused: bool) -> None:
+    """Raises if real calls, at states that the paths visited, depart from the tapes.
+
+    Tapes that are `reused` have passed this before, and each solve adds one more point.
+    """
     first, last = dynamics.schedule.start, float(state.place.t.max())
-    visited = [state.witness.y] * 2 + [dynamics.coordinates(last_states(start, state))]
-    times = (first + share * (last - first) for share in (0.31, 0.68, 0.999))
-    if reason := dynamics.model.mismatch(list(zip(times, visited, strict=True))):
+    visited = {0.68: state.witness.y}
+    if not reused:
+        visited |= {0.31: state.witness.y, 0.999: dynamics.coordinates(last_states(start, state))}
+    points = [(first + share * (last - first), visited[share]) for share in sorted(visited)]
+    if reason := dynamics.model.mismatch(points):
         raise ReplayFailed(reason)
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import linecache
 import textwrap
 from typing import Any, NoReturn
@@ -10,8 +9,8 @@ from typing import Any, NoReturn
 from torch import Tensor
 
 from ..advice import front_end
-from ..engines.choice import Choice, choose_engine
-from ..errors import collecting_warnings
+from ..engines.choice import Choice
+from ..errors import NotFusable, collecting_warnings
 from ..model.analysis.culprits import Culprit, culprits, locating
 from ..model.user import UserModel
 from ..noise.source import FreshSource
@@ -20,7 +19,7 @@ from ..solvers import Solver
 from ..stepping.dynamics import Dynamics
 from ..transforms import untransformed
 from .defaults import chosen_solver
-from .integrate import integrate
+from .integrate import engine_for, integrate
 from .preparation import prepare
 from .request import Request
 
@@ -62,13 +61,13 @@ def _describe(
 ) -> NoReturn:
     if not len(request.y0):
         raise _Explained("y0 has no rows, so nothing would run.")
-    dynamics, first_path, why_shared, _ = prepare(request, user, schedule, seed, distrust)
+    prepared = prepare(request, user, schedule, seed, distrust)
+    dynamics, first_path, why_shared, *_ = prepared
     start = dynamics.start(request.y0.flatten(1).clone(), first_path)
-    engine = "eager" if request.engine == "eager" else "auto"
-    choose = functools.partial(
-        choose_engine, engine, dynamics, start, request.record_steps, request.gradient
-    )
-    choice = choose(many_steps=request.engine == "fused")
+    try:
+        choice = engine_for(request, prepared, start, many_steps=False)
+    except NotFusable as error:
+        choice = Choice(why_eager=str(error.__cause__))
     lines = [
         _entry("solver", " ".join(repr(dynamics.solver).split())),
         _entry("engine", _engine(choice)),

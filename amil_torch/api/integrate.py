@@ -22,8 +22,8 @@ from ..stepping.dynamics import Dynamics
 from ..stepping.state import Outcome, State
 from ..transforms import without_autocast
 from . import diagnosis, packing, validation
-from .complex_states import in_real_parts, warn_of_cost
-from .preparation import prepare
+from .complex_states import in_real_parts
+from .preparation import Prepared, prepare
 from .request import Request, Solve
 from .reverse_time import in_reverse
 from .rounding import warn_of_rounding
@@ -79,22 +79,32 @@ def _solve(
 ) -> Solution:
     if not len(request.y0):
         return packing.empty(request, schedule, seed)
-    dynamics, first_path, why_shared, trainable = prepare(request, user, schedule, seed, distrust)
-    warn_of_cost(user, dynamics)
+    prepared = prepare(request, user, schedule, seed, distrust)
+    return carry_out(request, prepared, seed, functools.partial(engine_for, request, prepared))
+
+
+def engine_for(request: Request, prepared: Prepared, start: State, many_steps: bool) -> Choice:
+    return choose_engine(
+        request.engine, prepared.dynamics, start, request.record_steps, request.gradient, many_steps
+    )
+
+
+def carry_out(
+    request: Request, prepared: Prepared, seed: int, choose: Callable[[State, bool], Choice]
+) -> Solution:
+    """`choose` gets the first state, and whether the steps are known to be many."""
+    dynamics, first_path, why_shared, trainable, reused = prepared
     start = dynamics.start(request.y0.flatten(1).clone(), first_path)
     distorted = diagnosis.check_schemes(dynamics, start.place, start.y)
-    choose = functools.partial(
-        choose_engine, request.engine, dynamics, start, request.record_steps, request.gradient
-    )
-    choice, began = choose(), time.perf_counter()
+    choice, began = choose(start, False), time.perf_counter()
     try:
         outcome = _run(request, dynamics, choice, start, trainable)
     except WorthCompiling:
-        choice, began = choose(many_steps=True), time.perf_counter()
+        choice, began = choose(start, True), time.perf_counter()
         outcome = _run(request, dynamics, choice, start, trainable)
     state, seconds = outcome.state, time.perf_counter() - began
 
-    diagnosis.check_tapes(dynamics, start, state)
+    diagnosis.check_tapes(dynamics, start, state, reused)
     if request.as_torchsde and dynamics.model.inspection.writes_state:
         warn(
             "The model writes to y in place. In torchsde that changes the path, but here the "

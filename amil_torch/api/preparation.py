@@ -30,6 +30,7 @@ from ..stepping.outliers import FEWEST_PATHS, Outliers
 from ..stepping.reflection import Reflection
 from ..stepping.rule import Rule
 from . import validation
+from .complex_states import warn_of_cost
 from .request import Request
 
 
@@ -38,6 +39,7 @@ class Prepared(NamedTuple):
     first_path: int  # The noise's number for the path in row 0.
     why_shared: str | None  # The reason for a shared clock.
     trainable: list[Tensor]  # What needs a gradient, apart from y0.
+    reused: bool = False  # Whether an earlier solve has run on it.
 
 
 def prepare(
@@ -80,6 +82,7 @@ def prepare(
     if isinstance(noise, Lattice):
         first_path = noise.first_path(len(y0), first_path)
     dynamics = Dynamics(model, solver, source, schedule, bool(why_shared), rules)
+    warn_of_cost(user, dynamics)
     return Prepared(dynamics, first_path or 0, why_shared, trainable)
 
 

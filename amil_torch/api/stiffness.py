@@ -80,11 +80,12 @@ def _witness_and_duration(dynamics: Dynamics, start: State, state: State) -> tup
         probes = (state.status == 0).long()
         witness = Witness(t, y, h, rate, probes * (h * rate > STIFF), t)
     # Any path may meet a steep spot now and then. Stiffness is common, or lasts on one path.
-    n_stiff = witness.n_stiff * ~_is_large_start(start, witness, probes)
-    if int(n_stiff.sum()) <= 0.05 * int(probes.sum()):
-        n_stiff = n_stiff * ((n_stiff >= 4) & (4 * n_stiff >= probes))
-    if n_stiff.any():
-        return witness, torch.minimum(n_stiff * PROBE_PERIOD, steps)
+    if witness.n_stiff.any():
+        n_stiff = witness.n_stiff * ~_is_large_start(start, witness, probes)
+        if int(n_stiff.sum()) <= 0.05 * int(probes.sum()):
+            n_stiff = n_stiff * ((n_stiff >= 4) & (4 * n_stiff >= probes))
+        if n_stiff.any():
+            return witness, torch.minimum(n_stiff * PROBE_PERIOD, steps)
     # Shorter steps do harm only to an oscillation, by a small error in each of many of them.
     adds_up = (witness.n_stiff == 0) & (steps * (witness.h * witness.rate) ** 2 > 1)
     common = dynamics.model.d > 1 and int(adds_up.sum()) > 0.05 * len(steps)

@@ -116,6 +116,8 @@ def schedule_of(ts: Any, y0: Tensor, breakpoints: Any = None) -> Schedule:
     if not len(y0):
         times = torch.arange(len(times), device=y0.device).double()[:, None]
     schedule = Schedule(times, given.dtype if given.dtype == torch.float32 else torch.float64)
+    if breakpoints is None:
+        return schedule
     points = (direction * _breakpoints(breakpoints)).unique().to(y0.device)
     return schedule.with_breakpoints(points) if len(points) and len(times) > 1 else schedule
 
@@ -124,7 +126,7 @@ def _breakpoints(given: Any) -> Tensor:
     if isinstance(given, Tensor) and given.requires_grad:
         raise ValueError("No gradient flows to breakpoints. Pass breakpoints.detach().")
     try:
-        points = torch.as_tensor([] if given is None else given, dtype=torch.float64, device="cpu")
+        points = torch.as_tensor(given, dtype=torch.float64, device="cpu")
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(f"breakpoints must be a list of times, such as [0.5]: {error}") from None
     if points.dim() > 1 or not points.isfinite().all():

@@ -79,11 +79,11 @@ class _Autocast:
     """The caller's autocast state, which holds for the user's functions and for nothing else."""
 
     def __init__(self) -> None:
-        self._dtypes = _autocast_dtypes()
+        self._dtypes = autocast_dtypes()
 
     def around(self, function: Callable[..., Any]) -> Callable[..., Any]:
         def cast(*args: Tensor) -> Any:
-            now = _autocast_dtypes()
+            now = autocast_dtypes()
             if not (now or self._dtypes):
                 return function(*args)
             with contextlib.ExitStack() as stack:
@@ -98,7 +98,7 @@ class _Autocast:
         return cast
 
 
-def _autocast_dtypes() -> dict[str, torch.dtype]:
+def autocast_dtypes() -> dict[str, torch.dtype]:
     enabled = filter(torch.is_autocast_enabled, _AUTOCAST_DEVICES)
     return {device: torch.get_autocast_dtype(device) for device in enabled}
 

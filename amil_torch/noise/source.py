@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
@@ -30,6 +31,11 @@ class Source:
     @property
     def key(self) -> Hashable:
         return self.width
+
+    def with_keys(self, keys: Table) -> Source:
+        other = copy.copy(self)
+        other.keys, other.tables = keys, [keys, *self.tables[1:]]
+        return other
 
     def lands(self, t: Any, h: Any, stretch: float, target: Any) -> Any:
         """Whether a step of (1 + stretch) h gets to the target. For tensors and for floats."""

@@ -89,8 +89,8 @@ class TracedStep:
     def program(self) -> Program:
         return self._trace.program
 
-    def buffers(self) -> dict[str, Tensor]:
-        found = {table.name: table.values for table in self.dynamics.tables} | self._summary.buffers
+    def buffers(self, dynamics: Dynamics) -> dict[str, Tensor]:
+        found = {table.name: table.values for table in dynamics.tables} | self._summary.buffers
         for program in self._models:
             found |= program.buffers()
         return found

@@ -109,6 +109,10 @@ class Inspection:
         self.functions = run.functions if self.traceable else on_copies
         self.programs = {} if distrust else self._programs(run)
 
+    @property
+    def tensors_read(self) -> list[Tensor]:
+        return [seen.tensor for seen in self.run.recorder.outside]
+
     def call(self, name: str, t: Tensor, y: Tensor, *marks: Tensor) -> Tensor:
         """Calls a function in the present grad mode, unless it needs autograd itself."""
         function = self.functions[name]

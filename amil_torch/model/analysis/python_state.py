@@ -28,12 +28,13 @@ _MODULE_INTERNALS = internals.MODULE_ATTRIBUTES - {
 }
 _GENERATORS = (random.Random, np.random.Generator, np.random.RandomState, torch.Generator)
 _MOST_OBJECTS = 20_000
-_MOST_ITEMS = 256
 _MOST_TRIES = 12
 
 
 class Snapshot:
     """What is within reach of `roots` at one moment."""
+
+    most_items: int | None = 256  # Of a long table of numbers, only the start is looked at.
 
     def __init__(self, *roots: object) -> None:
         self._roots = roots
@@ -76,11 +77,11 @@ class Snapshot:
             self.generators.append(item)
             return [] if isinstance(item, torch.Generator) else [pickle.dumps(_state_of(item))]
         if isinstance(item, np.ndarray):
-            return [item.flat[:_MOST_ITEMS].tobytes()]
+            return [item.flat[: self.most_items].tobytes()]
         if isinstance(item, dict):
-            return [len(item), *_items(item.values())]
+            return [len(item), *self._items(item.values())]
         if isinstance(item, list | tuple | set | collections.deque):
-            return [len(item), *_items(item)]
+            return [len(item), *self._items(item)]
         if isinstance(item, types.MethodType):
             return [item.__self__, item.__func__]
         if isinstance(item, types.FunctionType):
@@ -97,11 +98,40 @@ class Snapshot:
             return [*item.parameters(recurse=False), *item.children(), *_attributes(item)]
         return [*_hidden_state(item), *_attributes(item)]
 
+    def _items(self, container: Iterable[Any]) -> list[Any]:
+        first = list(itertools.islice(container, self.most_items))
+        return first if all(isinstance(item, _ATOMS) for item in first) else list(container)
 
-def _items(container: Iterable[Any]) -> list[Any]:
-    """Only the start of a long table of numbers, but all of what may hold parameters."""
-    first = list(itertools.islice(container, _MOST_ITEMS))
-    return first if all(isinstance(item, _ATOMS) for item in first) else list(container)
+
+class Watch(Snapshot):
+    """For changes between two solves, when anything may happen. It looks at every number.
+
+    The tensors that were `read` are copied, as a write through `.data` or NumPy leaves no mark.
+    """
+
+    most_items = None
+
+    def __init__(self, roots: Sequence[object], read: Sequence[Tensor] = ()) -> None:
+        super().__init__(*roots)
+        self._copies = [(x, x.requires_grad, x.detach().clone()) for x in read]
+
+    def is_unchanged(self) -> bool:
+        now = Watch(self._roots)
+        return (now.values, list(now._visited)) == (self.values, list(self._visited)) and all(
+            (x.requires_grad, x.dtype) == (tracked, old.dtype) and same_values(x.detach(), old)
+            for x, tracked, old in self._copies
+        )
+
+
+def same_entries(a: Tensor, b: Tensor) -> Tensor:
+    return (a == b) | (a.isnan() & b.isnan())
+
+
+def same_values(a: Tensor, b: Tensor) -> bool:
+    if a is b:
+        return True
+    a, b = a.to_dense(), b.to_dense()
+    return torch.equal(a, b) or (a.shape == b.shape and bool(same_entries(a, b).all()))
 
 
 def _global_draws() -> tuple[Any, bytes]:

@@ -11,6 +11,7 @@ from torch import Tensor
 from ...compiler.frontend.program import run_tape
 from ...compiler.frontend.recorder import Call, Recorder, Seen
 from ...compiler.frontend.tape import Analysis, is_continuous
+from .python_state import same_entries, same_values
 
 TIME, STATE = 1, 2  # The arguments, as bits of `Analysis.sources`.
 
@@ -53,7 +54,7 @@ class Run:
         }
         # A write through NumPy shows only in the values.
         self.writes_time, self.writes_state = (
-            self.analysis.writes_to(seen) or not _same_values(seen.tensor, given)
+            self.analysis.writes_to(seen) or not same_values(seen.tensor, given)
             for seen, given in zip(self.recorder.arguments, (t, y), strict=False)
         )
 
@@ -61,7 +62,7 @@ class Run:
         ours, theirs = self.analysis.bindings, other.analysis.bindings
         if self.tapes != other.tapes or list(ours.scalars) != list(theirs.scalars):
             return False
-        return all(map(_same_values, ours.tensors, theirs.tensors))
+        return all(map(same_values, ours.tensors, theirs.tensors))
 
     def reads(self, name: str, argument: int) -> bool:
         return bool(self.analysis.sources([self.outputs[name]]) & argument)
@@ -127,15 +128,4 @@ class Run:
             return True
         # The same operations gave both, but perhaps on another layout in memory.
         slack = self._resolution() ** (2 / 3) * real.nan_to_num(0, 0, 0).abs().amax(0)
-        return bool((_same_entries(real, taped) | ((real - taped).abs() <= slack)).all())
-
-
-def _same_entries(a: Tensor, b: Tensor) -> Tensor:
-    return (a == b) | (a.isnan() & b.isnan())
-
-
-def _same_values(a: Tensor, b: Tensor) -> bool:
-    if a is b:
-        return True
-    a, b = a.to_dense(), b.to_dense()
-    return torch.equal(a, b) or (a.shape == b.shape and bool(_same_entries(a, b).all()))
+        return bool((same_entries(real, taped) | ((real - taped).abs() <= slack)).all())
