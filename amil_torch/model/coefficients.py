@@ -55,6 +55,7 @@ class Coefficients:
         self._y0, self._schedule = y0.detach(), schedule
         self._compared: tuple[Tensor | None, bool] = None, False
         self._converted: tuple[Tensor | None, Tensor] = None, t0
+        self._expected: dict[Tensor, Tensor] = {}
         self._replacements: Mapping[str, Tensor] | None = None
         # Rounding a left time to float32 must not carry it to the end, where f may be singular.
         ends = schedule.times[-1].to(y0.dtype)
@@ -98,6 +99,11 @@ class Coefficients:
         replayed._replacements = tensors
         return replayed
 
+    def expect(self, columns: Sequence[Tensor], times: Tensor) -> None:
+        """Converts at once the coming `times`, each of which fills one of the `columns`."""
+        scalars = self._as_given("f", times, times).unbind()
+        self._expected = dict(zip(columns, scalars, strict=True))
+
     def evaluate(self, name: str, t: Tensor, y: Tensor, row: Tensor, *marks: Tensor) -> Tensor:
         """The function `name` at the float64 times `t` (batch, 1)."""
         inspection, timed = self.inspection, self.reads_time(name)
@@ -123,7 +129,8 @@ class Coefficients:
         if name == "event":
             return self._as_given(name, t[0, 0], row)
         if t is not self._converted[0]:
-            self._converted = t, self._as_given(name, t[0, 0], row)
+            known = self._expected.get(t)
+            self._converted = t, self._as_given(name, t[0, 0], row) if known is None else known
         return self._converted[1]
 
     def _as_given(self, name: str, t: Tensor, row: Tensor) -> Tensor:

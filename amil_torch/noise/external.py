@@ -61,21 +61,25 @@ class ExternalSource(MeshSource):
         # time as ours, its value is the one to ask for.
         if self.fixed_step and t < self.schedule.end:
             steps = round((t - self.schedule.start) / self.fixed_step)
-            theirs = float(self.torchsde_mesh[steps])
+            theirs = self.torchsde_mesh.item(steps)
             on_mesh = abs(self.schedule.start + steps * self.fixed_step - t) <= self.slack
             t = theirs if on_mesh and abs(theirs - t) < self.fixed_step / 16 else t
         return min(max(t, self.span[0]), self.span[1])
 
     def increment(self, place: Place, end: Tensor, normals: Tensor) -> Increment:
-        return self._between(float(place.t[0]), float(end[0]), (end - place.t).to(self.dtype))
+        first, last = map(self._query_time, torch.cat([place.t[0], end[0]]).tolist())
+        return self._between(first, last, (end - place.t).to(self.dtype))
 
     def increments(
-        self, places: Place, times: Sequence[float], normals: Sequence[Tensor]
+        self, places: Place, times: Sequence[float], normals: Tensor
     ) -> Iterable[Increment]:
-        return map(self._between, times, times[1:], places.t.diff(dim=0).to(self.dtype))
+        lengths = places.t[:, :1].diff(dim=0).to(self.dtype).expand(-1, places.t.shape[1], 1)
+        asked = list(map(self._query_time, times))
+        # All at once, since the object is a fifth faster while its code stays in the caches.
+        return list(map(self._between, asked, asked[1:], lengths.unbind()))
 
     def _between(self, start: float, end: float, h: Tensor) -> Increment:
-        interval = sorted(map(self._query_time, (start, end)))
+        interval = (start, end) if start <= end else (end, start)
         if not self.area:
             dW = self.bm(*interval)
             dW = (dW if dW.shape[1] == self.m else dW[:, : self.m]).to(h)

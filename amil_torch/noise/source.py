@@ -57,9 +57,9 @@ class MeshSource(Source):
     """A source that serves any mesh."""
 
     def increments(
-        self, places: Place, times: Sequence[float], normals: Sequence[Tensor]
+        self, places: Place, times: Sequence[float], normals: Tensor
     ) -> Iterable[Increment]:
-        """Of the steps between `times`, which all paths take. `places` is stacked likewise."""
+        """Of the steps between `times`, which all paths take. The others are stacked likewise."""
         raise NotImplementedError
 
 
@@ -89,10 +89,10 @@ class FreshSource(MeshSource):
         return Increment(h, dW, self.area(h, dW, draws, self.terms))
 
     def increments(
-        self, places: Place, times: Sequence[float], normals: Sequence[Tensor]
+        self, places: Place, times: Sequence[float], normals: Tensor
     ) -> Iterable[Increment]:
         starts = Place(*(x[:-1].reshape(-1, 1) for x in places))
-        rows = self.increment(starts, places.t[1:].reshape(-1, 1), torch.cat(list(normals)))
+        rows = self.increment(starts, places.t[1:].reshape(-1, 1), normals.flatten(0, 1))
         return map(Increment, *(x.chunk(len(normals)) for x in rows))
 
     def _root(self, h: Tensor) -> Tensor:

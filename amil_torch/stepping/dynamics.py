@@ -94,8 +94,10 @@ class Dynamics:
 
         inc = self.noise.increment(place, t, normals)
         smallest = self._is_smallest(t - place.t, h)
-        step, end = Step(sde, place, y, inc), End(t, y, torch.zeros_like(place.row))
-        end, backstop, memory = self._take(step, end, smallest, memory, carried)
+        after, backstop, memory = self._take(sde, place.t, y, inc, smallest, memory)
+        end = self._finish(
+            Step(sde, place, y, inc), End(t, after, torch.zeros_like(place.row)), carried
+        )
         if end.jumped is not None:
             memory = solver.keeper.outdated(memory, end.jumped)
         if end.jumped is not None and self._beyond:
@@ -116,23 +118,29 @@ class Dynamics:
     ) -> tuple[Tensor, tuple[Any, ...]]:
         """`y` and `memory` after a step to `t`, where neither the solver nor a rule has a say in
         the mesh. `no` and `zero` are such columns, of truth values and of integers."""
-        y, carried = self.coordinates(point.y), self.carried(point)
-        step = Step(self.sde(point.place, y), point.place, y, inc)
-        end, _, memory = self._take(step, End(t, y, zero), no, point.memory[0], carried)
-        return _joined(end.y, memory, carried) if carried else (end.y, point.memory)
+        place, y, memories = point
+        y = self.coordinates(y) if self.rules else y
+        sde = self.sde(place, y)
+        after, _, memory = self._take(sde, place.t, y, inc, no, memories[0])
+        if not self.rules:
+            return after, memories
+        carried = self.carried(point)
+        end = self._finish(Step(sde, place, y, inc), End(t, after, zero), carried)
+        return _joined(end.y, memory, carried)
 
     def _take(
-        self, step: Step, end: End, smallest: Tensor, memory: Any, carried: list[Carried]
-    ) -> tuple[End, Tensor, Any]:
-        """The solver's step and then the rules', which update `carried`."""
-        solver, y = self.solver, step.y
-        after, backstop, memory = solver.take(step.sde, step.place.t, y, step.inc, smallest, memory)
+        self, sde: ItoSDE, t: Tensor, y: Tensor, inc: Increment, smallest: Tensor, memory: Any
+    ) -> tuple[Tensor, Tensor, Any]:
+        after, backstop, memory = self.solver.take(sde, t, y, inc, smallest, memory)
         if not isinstance(after, Tensor) or after.shape != y.shape:
-            raise TypeError(f"A scheme must return a tensor of the shape of y, in {solver}.")
-        end = End(end.t, after if after.dtype == y.dtype else after.to(y.dtype), end.verdict)
+            raise TypeError(f"A scheme must return a tensor of the shape of y, in {self.solver}.")
+        return after if after.dtype == y.dtype else after.to(y.dtype), backstop, memory
+
+    def _finish(self, step: Step, end: End, carried: list[Carried]) -> End:
+        """Each rule has its turn, and updates its entry of `carried`."""
         for i, rule in enumerate(self.rules):
             end, carried[i] = rule.finish(step, end, carried[i])
-        return end, backstop, memory
+        return end
 
     @functools.cached_property
     def _h_min(self) -> float:

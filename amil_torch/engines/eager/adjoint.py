@@ -22,7 +22,7 @@ from ...stepping.dynamics import Dynamics
 from ...stepping.state import Outcome, State
 from ...transforms import graph_break, without_autocast
 from . import loop
-from .coasting import MOST_STEPS
+from .coasting import SHORT_RUN
 from .loop import Cursor, Stepper
 from .recall import Recall, agree
 
@@ -45,12 +45,12 @@ class _History:
     dynamics: Dynamics
     trainable: Sequence[Tensor]  # Under save_on_cpu, the saved ones are copies without the hooks.
     checkpoints: list[_Checkpoint] = dataclasses.field(default_factory=list)
-    stride: int = MOST_STEPS
+    stride: int = SHORT_RUN
     steps: int = 0
 
     def before_step(self, cursor: Cursor) -> None:
         """The number of steps is not known ahead, so the stride doubles as they add up."""
-        self.steps = cursor.step + MOST_STEPS  # At most.
+        self.steps = cursor.step + SHORT_RUN  # At most.
         if cursor.step % self.stride:
             return
         self.checkpoints.append(_Checkpoint(cursor, self.dynamics.model.inspection.random_state()))
@@ -198,7 +198,14 @@ def _through(
         checkpoint.draws.restore()
     # A probe would consume the random numbers of a model that draws them, as it did before.
     probing = checkpoint.draws is not None
-    stepper = Stepper(dynamics, lambda *output: reached.append(output), False, probing)
+    stepper = Stepper(
+        dynamics,
+        cursor.state.place.path,
+        lambda *output: reached.append(output),
+        stop_at_failure=False,
+        short_runs=True,
+        probing=probing,
+    )
     with torch.enable_grad():
         while cursor.step < end and not cursor.done:
             cursor = stepper.step(cursor)

@@ -7,7 +7,6 @@ made together, and the device is asked only once whether all went well.
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -18,9 +17,13 @@ from ...rows import all_finite
 from ...schedule import Place
 from ...solvers import FixedStep
 from ...stepping.dynamics import Dynamics
+from ...stepping.probe import PROBE_FIRST, PROBE_PERIOD
 from ...stepping.state import Move, Point, State
+from .normals import NormalsAhead
 
-MOST_STEPS = 8
+# Runs of either length end where a probe is due.
+SHORT_RUN, LONG_RUN = PROBE_FIRST, PROBE_PERIOD
+_MOST_NUMBERS = 2**18  # In the noise of a long run. A step with more hides a short run's cost.
 
 
 class Position(NamedTuple):
@@ -34,6 +37,7 @@ class Position(NamedTuple):
 class Run(NamedTuple):
     state: State
     position: Position
+    times: dict[int, Tensor]  # By step.
     outputs: list[tuple[int, Tensor]]  # By slot.
 
 
@@ -48,55 +52,75 @@ def can_coast(dynamics: Dynamics) -> bool:
 
 
 class Coaster:
-    """`normals(path, step)` gives a step's normal numbers."""
+    """With `short_runs` it stops at every multiple of SHORT_RUN."""
 
-    def __init__(self, dynamics: Dynamics, normals: Callable[[Tensor, int], Tensor]) -> None:
+    def __init__(self, dynamics: Dynamics, normals: NormalsAhead, short_runs: bool) -> None:
         assert isinstance(dynamics.noise, MeshSource)
         self.dynamics, self.noise, self.normals = dynamics, dynamics.noise, normals
         self.stops: list[float] = dynamics.schedule.times[:, 0].tolist()
+        self.short_runs = short_runs
 
-    def _mesh(self, first: Position) -> list[Position]:
-        """Up to the next multiple of MOST_STEPS, or to the end."""
-        solver, mesh = self.dynamics.solver, [first]
-        for step in range(first.step + 1, first.step + 1 + MOST_STEPS - first.step % MOST_STEPS):
-            t, slot, _ = mesh[-1]
-            if slot < len(self.stops):
-                lands = self.noise.lands(t, solver.h_max, solver.stretch, self.stops[slot])
-                mesh.append(
-                    Position(self.stops[slot] if lands else t + solver.h_max, slot + lands, step)
-                )
+    def _mesh(self, first: Position, batch: int) -> list[Position]:
+        """Of the next run, with both its ends."""
+        model, solver, mesh = self.dynamics.model, self.dynamics.solver, [first]
+        is_large = LONG_RUN * batch * max(model.d, model.m) > _MOST_NUMBERS
+        length = SHORT_RUN if self.short_runs or is_large else LONG_RUN
+        (t, slot, step), h, stretch = first, solver.h_max, solver.stretch
+        for _ in range(length - (step - PROBE_FIRST) % length):
+            lands = self.noise.lands(t, h, stretch, self.stops[slot])
+            t, slot, step = self.stops[slot] if lands else t + h, slot + lands, step + 1
+            mesh.append(Position(t, slot, step))
+            if slot == len(self.stops):
+                break
         return mesh
 
-    def _places(self, place: Place, mesh: Sequence[Position]) -> Place:
-        """With the steps as a first axis."""
-        targets = [self.stops[min(x.slot, len(self.stops) - 1)] for x in mesh]
-        times = place.t.new_tensor([[x.t for x in mesh], targets])
-        counts = place.slot.new_tensor([[x.slot for x in mesh], [x.step for x in mesh]])
-        shape = len(mesh), *place.t.shape
-        common = (x.expand(shape) for pair in (times, counts) for x in pair[:, :, None, None])
-        return Place._make([*common, place.row.expand(shape), place.path.expand(shape)])
+    def _places(self, place: Place, mesh: list[Position]) -> tuple[Place, list[Place]]:
+        """With the steps as a first axis, and one by one."""
+        times, slots, steps = zip(*mesh, strict=True)
+        targets = [self.stops[slot] for slot in slots[:-1]]
+        shape = 2, len(mesh), *place.t.shape
+        (t, target), (slot, step) = (
+            like.new_tensor(pair)[:, :, None, None].expand(shape).unbind()
+            for like, pair in (
+                (place.t, (times, [*targets, targets[-1]])),
+                (place.slot, (slots, steps)),
+            )
+        )
+        row, path = place.row, place.path
+        places: list[Place] = []
+        for k, (own_t, own_step) in enumerate(zip(t.unbind(), step.unbind(), strict=True)):
+            if k == 0 or slots[k] > slots[k - 1]:
+                goal = target[k], slot[k]
+            places.append(Place(own_t, *goal, own_step, row, path))
+        return Place(t, target, slot, step, row.expand_as(t), path.expand_as(t)), places
 
     def run(self, state: State, position: Position) -> Run | None:
         """None if a step failed. The general loop then takes these steps, and finds the culprit."""
-        dynamics, mesh, point = self.dynamics, self._mesh(position), state.point
-        stacked = self._places(state.place, mesh)
-        places = [Place(*fields) for fields in zip(*(x.unbind() for x in stacked), strict=True)]
-        normals = [self.normals(state.place.path, x.step) for x in mesh[:-1] if self.noise.width]
+        dynamics, mesh = self.dynamics, self._mesh(position, len(state.y))
+        stacked, places = self._places(state.place, mesh)
+        normals = self.normals.of_steps(position.step, len(mesh) - 1)
         increments = self.noise.increments(stacked, [x.t for x in mesh], normals)
+        dynamics.model.expect([place.t for place in places], stacked.t[:, 0, 0])
         no, zero = torch.zeros_like(state.status, dtype=torch.bool), torch.zeros_like(state.status)
 
-        points = [point._replace(place=places[0])]
+        _, y, memory = state.point
+        outputs, total, taken = [], torch.zeros_like(y), False
         # The model may refuse a state that is not finite, which it would not be shown otherwise.
         with contextlib.suppress(Exception):
-            for place, inc in zip(places[1:], increments, strict=True):
-                y, memory = dynamics.take_fixed(points[-1], inc, place.t, no, zero)
-                points.append(Point(place, y, memory))
-        if len(points) < len(mesh) or not all_finite(torch.stack([x.y.detach() for x in points])):
+            for k, inc in enumerate(increments):
+                y, memory = dynamics.take_fixed(
+                    Point(places[k], y, memory), inc, places[k + 1].t, no, zero
+                )
+                total += y.detach() if y.requires_grad else y
+                if mesh[k + 1].slot > mesh[k].slot:
+                    outputs.append((mesh[k].slot, y))
+            taken = True
+        if not (taken and all_finite(total)):
             return None
 
         # The last step is committed as any other is. The earlier ones left nothing to count.
-        move = Move(places[-1].t, points[-1].y, points[-1].memory, no, zero, no, no)
-        landed = [k for k in range(1, len(mesh)) if mesh[k].slot > mesh[k - 1].slot]
+        move = Move(places[-1].t, y, memory, no, zero, no, no)
         commit = dynamics.settle if mesh[-1].slot > mesh[-2].slot else dynamics.commit
-        outputs = [(mesh[k - 1].slot, points[k].y) for k in landed]
-        return Run(commit(state._replace(point=points[-2]), move), mesh[-1], outputs)
+        state = commit(state._replace(point=state.point._replace(place=places[-2])), move)
+        times = {x.step: place.t for x, place in zip(mesh, places, strict=True)}
+        return Run(state, mesh[-1], times, outputs)

@@ -17,7 +17,7 @@ from ...stepping.dynamics import Dynamics
 from ...stepping.probe import PROBE_FIRST, PROBE_PERIOD
 from ...stepping.state import RUNNING, Move, Outcome, Point, State
 from .coasting import Coaster, Position, can_coast
-from .normals import normals_from
+from .normals import NormalsAhead
 
 Sink = Callable[[Tensor, Tensor], None]
 """Takes states that reached an output time, after their rows in ys.flatten(0, 1)."""
@@ -47,20 +47,28 @@ def first_cursor(dynamics: Dynamics, state: State) -> Cursor:
 
 
 class Stepper:
+    """With `short_runs`, a cursor comes to every multiple of coasting.SHORT_RUN."""
+
     def __init__(
-        self, dynamics: Dynamics, sink: Sink, stop_at_failure: bool, probing: bool = True
+        self,
+        dynamics: Dynamics,
+        path: Tensor,
+        sink: Sink,
+        stop_at_failure: bool,
+        short_runs: bool,
+        probing: bool = True,
     ) -> None:
         self.dynamics, self.sink = dynamics, sink
         self.stop_at_failure, self.probing = stop_at_failure, probing
         self.recorded: list[Steps] | None = None
-        self._ahead: dict[int, Tensor] = {}
+        self._normals, self._short_runs = NormalsAhead(dynamics.noise, path), short_runs
 
     @functools.cached_property
     def _coaster(self) -> Coaster:
-        return Coaster(self.dynamics, self._normals)
+        return Coaster(self.dynamics, self._normals, self._short_runs)
 
     def step(self, cursor: Cursor) -> Cursor:
-        """One step, or several that end at a multiple of coasting.MOST_STEPS."""
+        """One step, or a run of fixed ones."""
         state, live, earlier = cursor.state, cursor.live, cursor.earlier
         shown = self._shown(cursor, live)
         if cursor.step % PROBE_PERIOD == 0:
@@ -72,9 +80,10 @@ class Stepper:
             for slot, y in run.outputs:
                 self.sink(state.place.row[:, 0] + slot * len(y), y)
             (_, slot, step), after = run.position, run.state
+            earlier = run.times.get(step - step % PROBE_PERIOD, earlier)
             done = slot == len(self._coaster.stops)
             return Cursor(after, after.point, earlier, step, None, done, run.position)
-        normals = self._normals(state.place.path, cursor.step)
+        normals = self._normals.of_steps(cursor.step, 1)[0]
         move = self._advance(shown, normals, live)
         if not (move.notable if live is None else move.notable & live).any():
             after = self.dynamics.commit(state, move)
@@ -138,11 +147,6 @@ class Stepper:
         probed = state._replace(witness=probed.witness)
         return probed if live is None else where_rows(live, probed, state)
 
-    def _normals(self, path: Tensor, step: int) -> Tensor:
-        if step not in self._ahead:
-            self._ahead = normals_from(step, self.dynamics.noise, path)
-        return self._ahead[step]
-
     def _record(self, before: State, after: State, move: Move) -> None:
         if self.recorded is not None:
             skipped = after.place.step == before.place.step
@@ -184,7 +188,8 @@ def run(
     before_step: Callable[[Cursor], None] | None = None,
 ) -> Outcome:
     outputs = Outputs(len(dynamics.schedule.times), start.y)
-    stepper, cursor = Stepper(dynamics, outputs.add, stop_at_failure), first_cursor(dynamics, start)
+    stepper = Stepper(dynamics, start.place.path, outputs.add, stop_at_failure, bool(before_step))
+    cursor = first_cursor(dynamics, start)
     stepper.recorded = [] if record else None
     while not cursor.done:
         if before_step:

@@ -6,7 +6,6 @@ On the CPU they come from a small kernel, since in torch they would take a third
 from __future__ import annotations
 
 import contextlib
-import functools
 
 import torch
 from torch import Tensor
@@ -27,14 +26,36 @@ _NUMBERS_AHEAD = 2**17
 _GROUPS_AHEAD = 64
 
 
-def normals_from(step: int, noise: Source, path: Tensor) -> dict[int, Tensor]:
-    """By step number, of shape (batch, width): for this step's group, and some later ones."""
-    first, fitting = step // BLOCK, _NUMBERS_AHEAD // (BLOCK * len(path) * max(noise.width, 1))
-    groups = max(1, min(fitting, _GROUPS_AHEAD, first + 1))
-    kernel = _kernel(noise) if path.is_cpu and noise.width else None
-    draw = functools.partial(_by_kernel, kernel) if kernel else _by_torch
-    numbers = draw(noise, path, first, groups).view(groups, len(path), BLOCK, noise.width)
-    return dict(enumerate((x for group in numbers for x in group.unbind(1)), first * BLOCK))
+class NormalsAhead:
+    """It draws more at a time as the steps add up, so that a short solve wastes few."""
+
+    def __init__(self, noise: Source, path: Tensor) -> None:
+        self._noise, self._path = noise, path
+        self._first, self._numbers = (
+            0,
+            path.new_empty((0, len(path), noise.width), dtype=noise.dtype),
+        )
+
+    def of_steps(self, first: int, count: int) -> Tensor:
+        """Of shape (count, batch, width)."""
+        if not 0 <= first - self._first <= len(self._numbers) - count:
+            self._draw(first // BLOCK, -(-(first % BLOCK + count) // BLOCK))
+        return self._numbers[first - self._first : first - self._first + count]
+
+    def _draw(self, first: int, needed: int) -> None:
+        """At least the `needed` groups of BLOCK steps, from the group `first` on."""
+        noise, path = self._noise, self._path
+        fitting = _NUMBERS_AHEAD // (BLOCK * len(path) * max(noise.width, 1))
+        wanted = min(fitting, _GROUPS_AHEAD, 2 * len(self._numbers) // BLOCK)
+        groups = needed * max(1, wanted // needed)
+        if not noise.width:
+            numbers = self._numbers.new_empty(0)
+        elif path.is_cpu and (kernel := _kernel(noise)):
+            numbers = _by_kernel(kernel, noise, path, first, groups)
+        else:
+            numbers = _by_torch(noise, path, first, groups)
+        by_step = numbers.view(groups, len(path), BLOCK, noise.width).transpose(1, 2)
+        self._first, self._numbers = first * BLOCK, by_step.flatten(0, 1)
 
 
 def _by_torch(noise: Source, path: Tensor, first: int, groups: int) -> Tensor:
