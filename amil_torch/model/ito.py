@@ -13,6 +13,7 @@ from torch import Tensor
 from .. import internals
 from ..noise.increment import Increment, along, variances
 from ..noise.philox import Draw, Normals, random_signs
+from ..noise.source import Source
 from ..rows import Table, subroutine, tracing
 from ..schedule import Place
 from . import rates
@@ -42,8 +43,9 @@ class ItoSDE:
         place: Place,
         start: Tensor,
         beyond: Fence | None = None,
+        noise: Source | None = None,
     ) -> None:
-        self._beyond = beyond
+        self._beyond, self._noise = beyond, noise
         self._model, self._keys, self._place, self._start = model, keys, place, start
         self._at_start: dict[tuple[str, bool, int], Any] = {}
         self.noise_type, self.d, self.m = model.noise_type, model.d, model.m
@@ -104,6 +106,15 @@ class ItoSDE:
         return torch.where(
             random_signs(self._keys, self._place.path, self._place.step, self.m), like, -like
         )
+
+    def space_time_area(self, inc: Increment) -> Tensor:
+        """H (batch, m), the mean of W - W(t) over the step less ΔW/2, for the step's own `inc`.
+
+        It is normal with variance h/12. It is independent of ΔW, and drawn apart from `inc.area`.
+        """
+        if self._noise is None:  # A trial step on a straight path.
+            return torch.zeros_like(inc.dW)
+        return self._noise.space_time_area(self._place, inc)
 
     def drift_rate(self, t: Tensor, y: Tensor, units: Tensor | None = None) -> Tensor:
         """An estimate of the spectral radius of Df, of shape (batch, 1), without a gradient.

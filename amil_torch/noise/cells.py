@@ -35,6 +35,9 @@ class DrawnCells(NamedTuple):
         dW, areas = fold(count, self._cell, path, first, join=chen)
         return width.sqrt() * dW, width[:, :, None] * areas
 
+    def space_time_area(self, path: Tensor, cell: Tensor, width: Tensor) -> Tensor:
+        return self._normals(path, cell).space_time_areas(width, self.m)
+
     def _normals(self, path: Tensor, cell: Tensor) -> Normals:
         return Normals(self.keys, path, cell, torch.float64)
 
@@ -70,6 +73,10 @@ class StoredCells(NamedTuple):
         if not area or self.m == 1:
             return fold(count, self._increment, start), None
         return fold(count, self._cell, start, join=chen)
+
+    def space_time_area(self, path: Tensor, cell: Tensor, width: Tensor) -> Tensor:
+        """Nothing is known of the path within a given cell, so it counts as straight."""
+        return torch.zeros_like(width)
 
     def _increment(self, k: Tensor, start: Tensor) -> Tensor:
         return self.increments[(start + k) * self.m + torch.arange(self.m, device=k.device)]

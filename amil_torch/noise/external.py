@@ -70,6 +70,17 @@ class ExternalSource(MeshSource):
         first, last = map(self._query_time, torch.cat([place.t[0], end[0]]).tolist())
         return self._between(first, last, (end - place.t).to(self.dtype))
 
+    def space_time_area(self, place: Place, inc: Increment) -> Tensor:
+        if getattr(self.bm, "levy_area_approximation", "none") == "none":
+            raise ValueError(
+                "This scheme needs the integral of W over each step. "
+                'Make bm with levy_area_approximation="space-time".'
+            )
+        t, h = float(place.t[0]), float(inc.h[0])
+        dW, integral = self.bm(self._query_time(t), self._query_time(t + h), return_U=True)
+        area: Tensor = integral / h - 0.5 * dW
+        return area[:, : self.m].to(inc.h)
+
     def increments(
         self, places: Place, times: Sequence[float], normals: Tensor
     ) -> Iterable[Increment]:

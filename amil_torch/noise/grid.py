@@ -8,10 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..rows import Table
+from ..rows import Table, fold
 from ..schedule import Place, Schedule
 from .cells import Cells
-from .increment import Increment, without_area
+from .increment import Increment, space_time_part, without_area
 from .philox import round_keys
 from .source import Source
 
@@ -70,10 +70,24 @@ class LatticeSource(Source):
         left = ((place.target - place.t) / unit).round()
         return place.target - (left - taken).clamp(min=0) * unit
 
-    def increment(self, place: Place, end: Tensor, normals: Tensor) -> Increment:
+    def _cells(self, place: Place, end: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The first cell of a step, how many it has, and their width."""
         width = self._width(place)
-        before, after = (((place.target - t) / width).round() for t in (place.t, end))
-        first = self.schedule.look_up(self.marks, place.slot, place.row) - before.long()
-        dW, area = self.cells.join(place.path, first, (before - after).long(), width, self.area)
-        h, dW = ((before - after) * width).to(self.dtype), dW.to(self.dtype)
+        before, after = (((place.target - t) / width).round().long() for t in (place.t, end))
+        mark = self.schedule.look_up(self.marks, place.slot, place.row)
+        return mark - before, before - after, width
+
+    def increment(self, place: Place, end: Tensor, normals: Tensor) -> Increment:
+        first, count, width = self._cells(place, end)
+        dW, area = self.cells.join(place.path, first, count, width, self.area)
+        h, dW = (count * width).to(self.dtype), dW.to(self.dtype)
         return without_area(h, dW) if area is None else Increment(h, dW, area.to(self.dtype))
+
+    def space_time_area(self, place: Place, inc: Increment) -> Tensor:
+        def part(k: Tensor, path: Tensor, first: Tensor, count: Tensor, width: Tensor) -> Tensor:
+            dW, _ = self.cells.join(path, first + k, torch.ones_like(k), width, area=False)
+            own = self.cells.space_time_area(path, first + k, width)
+            return space_time_part(k, count.clamp(min=1), dW, own)
+
+        first, count, width = self._cells(place, place.t + inc.h)
+        return fold(count, part, place.path, first, count, width).to(self.dtype)

@@ -52,6 +52,11 @@ def chen(first: tuple[Tensor, Tensor], second: tuple[Tensor, Tensor]) -> tuple[T
     return first[0] + second[0], first[1] + second[1] + 0.5 * wedge(first[0], second[0])
 
 
+def space_time_part(k: Tensor | int, count: Tensor | int, dW: Tensor, area: Tensor) -> Tensor:
+    """What the k-th of `count` equal pieces adds to their space-time area, given its own."""
+    return (0.5 * dW * (count - 1 - 2 * k) + area) / count
+
+
 def variances(g: Tensor) -> Tensor:
     """Of each coordinate, in a unit of time."""
     return g * g if g.dim() == 2 else (g * g).sum(2)

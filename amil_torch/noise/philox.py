@@ -38,6 +38,7 @@ class Draw(enum.IntEnum):
     MARKS = MOST_DRAWS + 2
     BUDGET = MOST_DRAWS + 3
     DIAGONAL = MOST_DRAWS + 4
+    SPACE_TIME = MOST_DRAWS + 5
 
 
 def choose_seed(seed: int | None) -> int:
@@ -109,6 +110,10 @@ class Normals(NamedTuple):
     def __call__(self, draw: Tensor | int, *shape: int) -> Tensor:
         """Standard normals of shape `(batch, *shape)`. Each `draw` from 0 up gives other ones."""
         return self.with_increments(draw + 1, *shape)
+
+    def space_time_areas(self, h: Tensor, count: int) -> Tensor:
+        """Of `count` Brownian motions over a step `h`. They are independent of its increments."""
+        return (h * (1 / 12)).sqrt() * self(Draw.SPACE_TIME, count)
 
     def exponentials(self, draw: int, count: int) -> Tensor:
         """Unit exponentials (batch, count): half the squared length of a pair of normals."""

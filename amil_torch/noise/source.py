@@ -48,6 +48,11 @@ class Source:
     def increment(self, place: Place, end: Tensor, normals: Tensor) -> Increment:
         raise NotImplementedError
 
+    def space_time_area(self, place: Place, inc: Increment) -> Tensor:
+        """Of the step from `place` whose increment is `inc`."""
+        draws = Normals(self.keys, place.path, place.step, self.dtype)
+        return draws.space_time_areas(inc.h, inc.dW.shape[1])
+
     def draw_ahead(self, path: Tensor, group: Tensor, block: Tensor) -> Tensor:
         """A group of four steps takes `width` blocks of four numbers, step by step in order."""
         return normal_blocks(self.keys, path, group, 0, block, self.dtype)

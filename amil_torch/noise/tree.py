@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 import torch
 from torch import Tensor
 
@@ -9,7 +11,7 @@ from ..rows import while_loop
 from ..schedule import Place, Schedule
 from .cells import DrawnCells
 from .grid import Lattice, LatticeSource
-from .increment import Increment, chen, without_area
+from .increment import Increment, chen, space_time_part, without_area
 from .philox import Normals
 
 
@@ -40,10 +42,14 @@ class TreeSource(LatticeSource):
         (size,) = while_loop(lambda n: (n > 1) & (n > wanted), lambda n: (n >> 1,), (aligned,))
         return place.target - (left - size).clamp(min=0) * unit
 
-    def increment(self, place: Place, end: Tensor, normals: Tensor) -> Increment:
+    def _nodes(self, place: Place, end: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The first leaf of a step, the size of each of its nodes, and the shortest step."""
         (before, unit), (after, _) = self._left(place, place.t), self._left(place, end)
         mark = self.schedule.look_up(self.marks, place.slot, place.row)
-        first, size = mark * self.leaves - self.quantum * before, (before - after).clamp(min=1)
+        return mark * self.leaves - self.quantum * before, (before - after).clamp(min=1), unit
+
+    def increment(self, place: Place, end: Tensor, normals: Tensor) -> Increment:
+        first, size, unit = self._nodes(place, end)
         dW, area = self._node(place.path, first, size)
         if self.quantum == 2:
             dW, area = chen((dW, area), self._node(place.path, first + size, size))
@@ -51,13 +57,29 @@ class TreeSource(LatticeSource):
         dW, area = leaf.sqrt() * dW, leaf[:, :, None] * area
         return Increment(*(x.to(self.dtype) for x in (size * unit, dW, area)))
 
+    def space_time_area(self, place: Place, inc: Increment) -> Tensor:
+        first, size, unit = self._nodes(place, place.t + inc.h)
+
+        def part(k: int) -> Tensor:
+            start = first + k * size
+            dW, _ = self._node(place.path, start, size)
+            own = self._normals(place.path, size, start).space_time_areas(
+                size.double(), self.cells.m
+            )
+            return space_time_part(k, self.quantum, dW, own)
+
+        return ((unit / self.quantum).sqrt() * sum(map(part, range(self.quantum)))).to(self.dtype)
+
+    def _normals(self, path: Tensor, size: Tensor, first: Tensor) -> Normals:
+        """A node is known by its midpoint."""
+        return Normals(self.keys, path, 2 * first + size, torch.float64)
+
     def _node(self, path: Tensor, first: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
         """The increment and the area of `size` leaves of length 1, from the leaf `first` on."""
         cells = self.cells
         assert isinstance(cells, DrawnCells)
 
-        def normals(length: Tensor, start: Tensor) -> Normals:
-            return Normals(cells.keys, path, 2 * start + length, torch.float64)  # By the midpoint.
+        normals = functools.partial(self._normals, path)
 
         def halve(length: Tensor, dW: Tensor) -> tuple[Tensor, Tensor]:
             half = length >> 1

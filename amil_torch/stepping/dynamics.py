@@ -52,7 +52,7 @@ class Dynamics:
         return next((rule.beyond for rule in self.rules if isinstance(rule, Event)), None)
 
     def sde(self, place: Place, y: Tensor) -> ItoSDE:
-        return ItoSDE(self.model, self.noise.keys, place, y, self._beyond)
+        return ItoSDE(self.model, self.noise.keys, place, y, self._beyond, self.noise)
 
     def coordinates(self, y: Tensor) -> Tensor:
         """The model's part of `Point.y`, which is on the last axis."""
