@@ -38,8 +38,8 @@ class Case(NamedTuple):
     def solver(self, h=None):
         return amil.AdaptiveMilstein(self.controller(h or self.h), scheme=self.scheme)
 
-    def default(self, h=None):
-        return amil.AdaptiveMilstein(amil.RateBounded(h or self.h), scheme="corrected")
+    def default(self, h=None, scheme="corrected", **options):
+        return amil.AdaptiveMilstein(amil.RateBounded(h or self.h), scheme=scheme, **options)
 
 
 def matrix(xp, *rows):
