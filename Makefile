@@ -19,8 +19,9 @@ lint: .venv/test.installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+BENCHMARKS := headline calls programs compilation eager device default features accuracy gradients scaling
 benchmarks: .venv/benchmarks.installed
-	for name in headline programs eager default features accuracy gradients scaling; do $(BIN)/python benchmarks/$$name.py || exit 1; done
+	for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py || exit 1; done
 
 # The oldest versions that the package allows, and the newest. It downloads several gigabytes.
 OLDEST_PYTHON ?= python3.10

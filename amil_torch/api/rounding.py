@@ -17,11 +17,13 @@ _NOTABLE = 64
 @torch.no_grad()
 def warn_of_rounding(dynamics: Dynamics, start: State, state: State) -> None:
     """A coordinate that hardly moved may be at rest. The model at the start tells if it was not."""
+    if not dynamics.solver.remote_floor:
+        return
     t, y, steps = start.place.t, dynamics.coordinates(start.y).detach(), state.place.step
     spacing = torch.finfo(y.dtype).eps * y.abs()
     still = (dynamics.coordinates(state.y) - y).abs() < _COARSE * spacing * steps
     still = still & (steps > _NOTABLE // _COARSE) & (state.status == 0)
-    if not (dynamics.solver.remote_floor and still.any()):
+    if not still.any():
         return
     sde, span = dynamics.sde(start.place, y), state.place.t - t
     f, g = sde.drift(t, y).abs(), sde.diffusion(t, y)

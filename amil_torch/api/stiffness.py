@@ -45,8 +45,7 @@ def warn_of_stiffness(dynamics: Dynamics, start: State, state: State) -> bool:
     if dynamics.solver.tolerated_error == math.inf:
         return False
     witness, lasting = _witness_and_duration(dynamics, start, state)
-    rows = lasting[:, 0].nonzero()[:, 0]
-    if not len(rows):
+    if lasting is None or not len(rows := lasting[:, 0].nonzero()[:, 0]):
         return False
     # One state may be special by chance, so the typical one needs a second to agree.
     rows = rows[(witness.h * witness.rate)[rows, 0].argsort()]
@@ -69,8 +68,10 @@ def warn_of_stiffness(dynamics: Dynamics, start: State, state: State) -> bool:
     return True
 
 
-def _witness_and_duration(dynamics: Dynamics, start: State, state: State) -> tuple[Witness, Tensor]:
-    """For how many steps each path may have been like its witness, or 0 if that is harmless."""
+def _witness_and_duration(
+    dynamics: Dynamics, start: State, state: State
+) -> tuple[Witness, Tensor | None]:
+    """For how many steps each path may have been like its witness: 0 or None if harmless."""
     witness, steps, solver = state.witness, state.place.step, dynamics.solver
     probes = (steps + PROBE_PERIOD - PROBE_FIRST - 1) // PROBE_PERIOD
     if solver.adaptive and not solver.remote_floor and 0 < int(steps.max()) <= PROBE_FIRST:
@@ -87,9 +88,10 @@ def _witness_and_duration(dynamics: Dynamics, start: State, state: State) -> tup
         if n_stiff.any():
             return witness, torch.minimum(n_stiff * PROBE_PERIOD, steps)
     # Shorter steps do harm only to an oscillation, by a small error in each of many of them.
+    if dynamics.model.d == 1:
+        return witness, None
     adds_up = (witness.n_stiff == 0) & (steps * (witness.h * witness.rate) ** 2 > 1)
-    common = dynamics.model.d > 1 and int(adds_up.sum()) > 0.05 * len(steps)
-    return witness, steps * adds_up * common
+    return witness, steps * adds_up if int(adds_up.sum()) > 0.05 * len(steps) else None
 
 
 def _is_large_start(start: State, witness: Witness, probes: Tensor) -> Tensor:
