@@ -32,6 +32,7 @@ class KernelBuilder:
         self._listing = Listing() if printing else None
         self._slots: dict[Node, str] = {}
         self._fixed: dict[Node, str] = {}
+        self._reserved: dict[str, str] = {}
         self._merged: dict[Node, Node] = {}
         self._mask = self._asm.constant(True, BOOL)
         self.lane = self._bind(I64, f"<{', '.join(f'i64 {i}' for i in range(lanes))}>")
@@ -130,10 +131,17 @@ class KernelBuilder:
             old, new = asm.value(f"load double, ptr {at}"), asm.lane(amounts, amount.dtype, lane)
             asm.do(f"store double {asm.value(f'fadd double {old}, {new}')}, ptr {at}")
 
+    def reserve(self, count: int) -> str:
+        """The name of a new buffer on the stack, in which `count` vectors can be stashed."""
+        name = f"stack{len(self._reserved)}"
+        self._reserved[name] = self._asm.slot(self._asm.vector(I64), count)
+        return name
+
     def _vectors(self, buffer: str, start: Node, like: Sequence[Node]) -> list[str]:
         # Every entry is as wide as the widest type, so one buffer can hold a record of mixed types.
         kind = self._asm.vector(I64)
-        first = self._asm.address(kind, self._asm.argument(buffer), self._scalar(start))
+        base = self._reserved.get(buffer) or self._asm.argument(buffer)
+        first = self._asm.address(kind, base, self._scalar(start))
         offsets = itertools.accumulate((node.size for node in like), initial=0)
         return [self._asm.address(kind, first, offset) for offset in list(offsets)[:-1]]
 

@@ -90,7 +90,10 @@ class _Sweep:
 
     def _replay(self, length: Node) -> None:
         builder, lanes = self.builder, self.lanes
-        with builder.repeat((length + BLOCK - 1) >> 2) as group, lanes.four_steps() as (i, normals):
+        with (
+            builder.repeat((length + BLOCK - 1) >> 2) as group,
+            lanes.four_steps(group) as (i, normals),
+        ):
             builder.stash(
                 "records", (group * BLOCK + i) * record_size(lanes.step), self._record(normals)
             )

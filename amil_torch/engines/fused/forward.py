@@ -43,7 +43,7 @@ def _write_period(builder: KernelBuilder, lanes: Lanes, record: bool) -> None:
     with builder.repeat(PROBE_PERIOD // BLOCK, while_any=lanes.running) as group:
         with builder.when(lanes.running & group.eq(PROBE_FIRST // BLOCK)):
             lanes.become(lanes.step.probed(lanes.state, earlier))
-        with lanes.four_steps() as (_, normals):
+        with lanes.four_steps(group) as (_, normals):
             lanes.take_step(normals, outputs=True, watch=watch)
 
 

@@ -17,6 +17,7 @@ from ...compiler.ir.vectors import load_flat
 from ...noise.philox import BLOCK
 from ...rows import tensors_in
 from ...stepping.state import RUNNING, State
+from .normals import draw_ahead
 from .traced import TracedStep, leaves, nodes_of
 
 
@@ -57,15 +58,15 @@ class Lanes:
         self.builder.assign(self.variables, nodes_of(state))
 
     @contextlib.contextmanager
-    def four_steps(self) -> Iterator[tuple[Node, list[Node]]]:
-        """Loops over a group of steps, and yields each one's number in it and its normals."""
-        builder, width, place = self.builder, self.step.width, self.state.place
-        if width:
-            with builder.repeat(width) as block:
-                numbers = self.step.draw_ahead(place.path.item(), place.step.item() >> 2, block)
-                builder.stash("normals", block * BLOCK, numbers)
+    def four_steps(self, group: Node) -> Iterator[tuple[Node, list[Node]]]:
+        """Loops over a group of steps, and yields each one's number in it and its normals.
+
+        `group` counts from zero the groups that the lanes take in a row.
+        """
+        builder, step, place = self.builder, self.step, self.state.place
+        normals, first = draw_ahead(builder, step, place.path.item(), place.step.item(), group)
         with builder.repeat(BLOCK) as i:
-            yield i, builder.unstash("normals", i * width, self.like_normals)
+            yield i, builder.unstash(normals, first + i * step.width, self.like_normals)
 
     def take_step(
         self, normals: Sequence[Node], outputs: bool, watch: Callable[[Any], None] | None = None
