@@ -2,7 +2,8 @@
 
 The weak error is that of the means of y and y² at T, relative to their standard deviations, and
 the largest of them counts. Both libraries take the same dt on the same Brownian paths as a fine
-reference, and in mirrored pairs, so most of the sampling error cancels. The rest is "noise".
+reference. Each path comes with its mirror image, and with both reversed in time within each step,
+so most of the sampling error cancels. The rest is "noise".
 The step's cost is CPU time on one thread, beside that of GrowthBounded with Milstein's step.
 Arguments name the problems to run; by default, all. --quick takes a tenth of the paths.
 """
@@ -19,7 +20,7 @@ from timing import print_header, print_row
 
 import amil_torch as amil
 
-PATHS = 200 if "--quick" in sys.argv else 2000
+PATHS = 100 if "--quick" in sys.argv else 1000
 NAMES = [name for name in sys.argv[1:] if name != "--quick"] or list(SUITE)
 CELLS, STEPS = 2**12, [2**-5, 2**-8]
 
@@ -30,34 +31,34 @@ def weak_error(y, truth):
     differences = (ours - exact) / exact.std(0)
     if not differences.abs().max() < 1e6:
         return math.inf, 0.0
-    differences = sum(differences.chunk(2)) / 2
+    differences = sum(differences.chunk(4)) / 4
     worst = differences[:, differences.mean(0).abs().argmax()]
     return float(worst.mean().abs()), float(worst.std()) / len(worst) ** 0.5
 
 
-def weak_errors(name):
+def compare_errors(name, dt):
     case = SUITE[name]
-    sde, y0 = case.sde(), case.states(PATHS // 4 if case.m > 4 else PATHS)
+    sde, y0 = case.sde(), case.states(PATHS // 2 if case.m > 4 else PATHS)
     dW = torch.randn(CELLS, len(y0), case.m, dtype=torch.float64) / CELLS**0.5
-    y0, dW = torch.cat([y0, y0]), torch.cat([dW, -dW], 1)
+    backwards = dW.unflatten(0, (round(1 / dt), -1)).flip(1).flatten(0, 1)
+    y0, dW = y0.repeat(4, 1), torch.cat([dW, -dW, backwards, -backwards], 1)
     lattice, bm = amil.BrownianLattice.from_increments(dW, 0, 1), OnLattice(dW)
 
     def end(**options):
         return amil.solve(sde, y0, [0, 1], noise=lattice, engine="fused", **options).ys[-1]
 
     truth = end(solver=amil.FixedStep("corrected", 1 / CELLS))
-    for dt in STEPS:
-        ours, noise = weak_error(end(dt=dt), truth)
-        theirs, _ = weak_error(torchsde.sdeint(sde, y0, [0, 1], bm, dt=dt)[-1], truth)
-        unclear = ours < 3 * noise and ours > 2 * theirs
-        print_row(
-            name, f"1/{1 / dt:g}", ours, noise, theirs, "in the noise" if unclear else ours / theirs
-        )
+    ours, noise = weak_error(end(dt=dt), truth)
+    theirs, _ = weak_error(torchsde.sdeint(sde, y0, [0, 1], bm, dt=dt)[-1], truth)
+    unclear = ours < 3 * noise and ours > 2 * theirs
+    print_row(
+        name, f"1/{1 / dt:g}", ours, noise, theirs, "in the noise" if unclear else ours / theirs
+    )
 
 
 def step_costs(name):
     case = SUITE[name]
-    sde, y0 = case.sde(), case.states(16 * PATHS)
+    sde, y0 = case.sde(), case.states(32 * PATHS)
 
     def spent(solver, y0):
         start = time.process_time()
@@ -80,7 +81,8 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     print_header("weak error", "dt", "amil_torch", "noise", "torchsde", "ratio")
     for name in NAMES:
-        weak_errors(name)
+        for dt in STEPS:
+            compare_errors(name, dt)
     print_header("ns per path-step", "default", "GrowthBounded, milstein", "ratio")
     for name in NAMES:
         step_costs(name)

@@ -15,7 +15,7 @@ from ..noise.increment import spread
 from ..rows import branch, largest, while_loop
 
 _LONGEST_WAIT = 32  # Steps between two measurements of a rate that seems steady.
-_FADING = 0.8  # Of what is remembered, in each step.
+_FADING, _SLOW_FADING = 0.8, 0.97  # Of what is remembered, in each step.
 
 
 class RateMemory(NamedTuple):
@@ -109,12 +109,16 @@ class RateBounded(Controller):
         notable = self.theta / 8 * math.sqrt(1 + 2 * math.log(sde.d))
         stale = suspect | (bend > (2 * memory.bend).clamp(min=notable))
         stale = stale | ((steps & (memory.wait - 1)) == 0)
+        # A bend that many measurements have found harmless is remembered for longer.
+        usual = torch.where(
+            memory.wait < _LONGEST_WAIT, _FADING * memory.bend, _SLOW_FADING * memory.bend
+        )
         return wild, memory._replace(
             stale=stale.long(),
             steps=steps,
             # A step that went wild says nothing of the usual ones.
             stride=torch.where(wild, memory.stride, stride),
-            bend=torch.where(suspect, 0, torch.maximum(bend, _FADING * memory.bend + tiny)),
+            bend=torch.where(suspect, 0, torch.maximum(bend, usual + tiny)),
         )
 
     def outdated(self, memory: RateMemory, rows: Tensor) -> RateMemory:
