@@ -37,7 +37,7 @@ class Schedule:
         self.start, self.end = float(times[0].min()), float(times[-1].max())
         self.span = float((times[-1] - times[0]).max())
         self.largest = max(abs(self.start), abs(self.end))
-        self._times = Table("times", times)
+        self._times = Table("times", times, often=True)
         self._sizes = Table("schedule", torch.tensor(times.shape, device=times.device))
         self.tables = [self._times, self._sizes]
 

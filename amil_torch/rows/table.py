@@ -14,10 +14,13 @@ from ..compiler.ir.graph import I64
 
 
 class Table:
-    """A flat tensor that traced code reads at run time. Its name is unique in a kernel."""
+    """A flat tensor that traced code reads at run time. Its name is unique in a kernel.
 
-    def __init__(self, name: str, values: Tensor) -> None:
-        self.name, self.values = name, values.contiguous().view(-1)
+    If it is read `often`, each lookup gets longer and faster code.
+    """
+
+    def __init__(self, name: str, values: Tensor, often: bool = False) -> None:
+        self.name, self.values = name + graph.TABLE * often, values.contiguous().view(-1)
 
     @property
     def key(self) -> Hashable:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import itertools
 import struct
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -25,6 +26,7 @@ class Assembly:
     def __init__(self, lanes: int, truth: torch.dtype) -> None:
         self.lanes, self.truth = lanes, truth
         self._bits = f"<{lanes} x i1>"
+        self.lane_numbers = f"<{', '.join(f'i64 {i}' for i in range(lanes))}>"
         self.has_arrays = False
         self.frame: dict[str, str] = {}
         self.globals: dict[str, str] = {}
@@ -55,12 +57,13 @@ class Assembly:
         """Calls the function of this `key`, which `write` first writes from its parameters."""
         if key not in self._names:
             name = self._names[key] = f"outlined{len(self._names)}"
-            caller, self._entry, self._body = (self._entry, self._body), [], []
+            caller = self._entry, self._body, self._staged
+            self._entry, self._body, self._staged = [], [], {}
             write(*(f"%p{i}" for i in range(len(args))))
             parameters = ", ".join(f"{kind} %p{i}" for i, (kind, _) in enumerate(args))
             self.globals[name] = self._function(f"internal void @{name}({parameters}) noinline")
             self._slots += 2 * len(self._body)
-            self._entry, self._body = caller
+            self._entry, self._body, self._staged = caller
         self.call("void", self._names[key], *args)
 
     def data(self, content: bytes) -> str:
@@ -241,10 +244,31 @@ class Assembly:
         self, dtype: torch.dtype, base: str, index: str, mask: str, values: Sequence[str]
     ) -> None:
         """Each lane writes `values` to consecutive elements from its own `index`."""
+        if len(values) == 1:
+            write = functools.partial(self._scatter_one, dtype)
+            kinds = "ptr", *map(self.vector, (I64, BOOL, dtype))
+            return self.outlined(
+                ("scatter", dtype), write, *zip(kinds, (base, index, mask, *values), strict=True)
+            )
         near = self._staging(str(dtype), dtype, len(values))
         for i, value in enumerate(values):
             self.write(dtype, self.address(SCALAR_TYPES[dtype], near, i * self.lanes), value)
         self.move("scatter", dtype, base, index, mask, near, len(values))
+
+    def _scatter_one(
+        self, dtype: torch.dtype, base: str, index: str, mask: str, value: str
+    ) -> None:
+        """Lanes that have kept in step write to neighbours, and one store serves them all."""
+        kind, first = self.vector(I64), self.lane(index, I64)
+        in_line = self.value(f"add {kind} {self.splat(first, I64)}, {self.lane_numbers}")
+        placed = self.both(self.mask_of(f"icmp eq {kind} {index}, {in_line}"), mask)
+        apart = self.any(self.select(placed, BOOL, "zeroinitializer", self.constant(True, BOOL)))
+        with self.if_(self.value(f"xor i1 {apart}, true"), seldom=False):
+            self.write(dtype, self.address(SCALAR_TYPES[dtype], base, first), value)
+        with self.if_(apart):
+            near = self.slot(self.vector(dtype))
+            self.write(dtype, near, value)
+            self.move("scatter", dtype, base, index, mask, near, 1)
 
     def _staging(self, purpose: str, dtype: torch.dtype, count: int) -> str:
         """A slot that all moves of one size share, since LLVM's time grows with the slots."""

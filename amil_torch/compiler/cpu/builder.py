@@ -35,7 +35,7 @@ class KernelBuilder:
         self._reserved: dict[str, str] = {}
         self._merged: dict[Node, Node] = {}
         self._mask = self._asm.constant(True, BOOL)
-        self.lane = self._bind(I64, f"<{', '.join(f'i64 {i}' for i in range(lanes))}>")
+        self.lane = self._bind(I64, self._asm.lane_numbers)
         self._note(f"{{}} := the lane's number, of {lanes}", [self.lane])
 
     def compile(self, target: Target) -> Kernel:

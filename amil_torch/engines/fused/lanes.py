@@ -9,7 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from ...compiler.cpu.builder import KernelBuilder
-from ...compiler.frontend.arrays import flat, variables
+from ...compiler.frontend.arrays import array, flat, variables
 from ...compiler.frontend.lowering import LANE_ROW, input_nodes
 from ...compiler.ir import graph
 from ...compiler.ir.graph import BOOL, I64, Node, const
@@ -77,17 +77,41 @@ class Lanes:
             move = self.step.regroup(self.step.example_move, builder.compute(nodes_of(move)))
             if watch:
                 watch(move)
-            before = self.step.regroup(self.step.example, builder.compute(self.variables))
             # Moving first, and correcting seldom, keeps the test off the next step's critical path.
-            self.become(self.step.commit(state, move))
+            moved = self.step.commit(state, move)
+            before = self._kept_from(moved)
+            self.become(moved)
             with builder.when(move.notable.item()):
-                after = self.step.settle(before, move)
-                if outputs:
-                    with builder.when(after.place.slot.item() > before.place.slot.item()):
-                        at = before.place.slot.item() * builder.integer("batch") + LANE_ROW
-                        builder.store("ys", at * move.y.size, flat([move.y]))
-                self.become(after)
-                self.find_running()
+                self._settle(before, move, outputs)
+
+    def _kept_from(self, following: Any) -> Any:
+        """The present state, in nodes that becoming `following` leaves alone."""
+        pairs = zip(self.variables, nodes_of(following), strict=True)
+        changing = [old for old, new in pairs if old is not new]
+        copies = dict(zip(changing, self.builder.compute(changing), strict=True))
+        return self.step.regroup(self.step.example, [copies.get(x, x) for x in self.variables])
+
+    def _settle(self, before: Any, move: Any, outputs: bool) -> None:
+        """Every step may land on an output time, so a move that has not failed has its own code."""
+        builder, failed = self.builder, move.failed.item()
+        sound, broken = (move._replace(failed=array([[const(x, BOOL)]])) for x in (False, True))
+        with builder.only(~failed):
+            after, slot = self.step.settle(before, sound), before.place.slot.item()
+            if outputs:
+                with builder.only(after.place.slot.item() > slot):
+                    at = slot * builder.integer("batch") + LANE_ROW
+                    builder.store("ys", at * move.y.size, flat([move.y]))
+            # What the commit has done already is not done again.
+            fields = zip(
+                self.variables,
+                nodes_of(self.step.commit(before, move)),
+                nodes_of(after),
+                strict=True,
+            )
+            builder.assign(self.variables, [x if new is done else new for x, done, new in fields])
+        with builder.when(failed):
+            self.become(self.step.settle(before, broken))
+        self.find_running()
 
 
 def counter(builder: KernelBuilder) -> Node:

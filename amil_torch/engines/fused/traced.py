@@ -60,6 +60,7 @@ class TracedStep:
         flag = count.bool()
         self.example_move = Move(point.place.t, point.y, point.memory, flag, count, flag, flag)
 
+        self._programs: dict[str, Program] = {}
         identity = step_identity(dynamics)
         known = [] if identity is None else _summaries(identity)
         if not known:
@@ -105,8 +106,9 @@ class TracedStep:
 
     def _run(self, function: Callable[..., Any], like: tuple[Any, ...], *arguments: Any) -> Any:
         """Calls one of the library's functions on nodes. `like` has examples of the arguments."""
-        program = trace_call(function, *like).program
-        return lower(program, leaves(arguments), bake=True)
+        if (name := function.__name__) not in self._programs:
+            self._programs[name] = trace_call(function, *like).program
+        return lower(self._programs[name], leaves(arguments), bake=True)
 
     def commit(self, state: Any, move: Any) -> Any:
         like = self.example, self.example_move
