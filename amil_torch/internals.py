@@ -7,6 +7,7 @@ and every solve runs in the eager engine, with real calls of the model and no tr
 from __future__ import annotations
 
 import contextlib
+import operator
 import pkgutil
 from collections.abc import Callable
 from typing import Any
@@ -28,7 +29,7 @@ def _find(name: str, stand_in: Any) -> Any:
 def _reader(example: Any, name: str, stand_in: Callable[[Any], Any]) -> Callable[[Any], Any]:
     """Reads an attribute that objects like `example` have."""
     if hasattr(example, name):
-        return lambda holder: getattr(holder, name)
+        return operator.attrgetter(name)
     missing.append(f"{type(example).__name__}.{name}")
     return stand_in
 
@@ -55,10 +56,12 @@ version = _reader(_tensor, "_version", lambda tensor: 0)
 # For telling under which transform a call runs.
 under_functorch = _find("torch._C:_are_functorch_transforms_active", lambda: False)
 has_storage = _find("torch._C:_has_storage", lambda tensor: True)
+any_autocast = _find("torch._C:_is_any_autocast_enabled", lambda: True)
 _dual_level = _reader(torch.autograd.forward_ad, "_current_level", lambda module: -1)
 
 # For walking autograd's graph.
 next_node_number = _find("torch._C:_autograd._get_sequence_nr", lambda: 0)
+run_backward = _find("torch.autograd:Variable._execution_engine.run_backward", None)
 graph_task = _find("torch._C:_current_graph_task_id", lambda: 0)
 _node_number = _reader(_tensor.grad_fn, "_sequence_nr", lambda node: lambda: 0)
 node_inputs = _reader(_tensor.grad_fn, "_input_metadata", lambda node: ())

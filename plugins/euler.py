@@ -1,3 +1,4 @@
+import torch
 from torch import Tensor
 
 import amil_torch as amil
@@ -9,7 +10,7 @@ class Euler(amil.Scheme):
     uses_area = False
 
     def forward(self, sde: amil.ItoSDE, t: Tensor, y: Tensor, inc: amil.Increment) -> Tensor:
-        return y + inc.h * sde.drift(t, y) + sde.euler_noise_term(t, y, inc)
+        return torch.addcmul(y, inc.h, sde.drift(t, y)) + sde.euler_noise_term(t, y, inc)
 
 
 @amil.hookimpl

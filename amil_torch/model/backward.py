@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
+from torch.overrides import has_torch_function
 
 from .. import internals
 
@@ -37,11 +38,18 @@ def is_custom(node: Any) -> bool:
 
 
 def by_engine(output: Tensor, source: Tensor, u: Tensor, keep_graph: bool) -> Tensor | None:
+    special = internals.missing or torch.is_anomaly_enabled() or has_torch_function((output, u))
     # On this thread, so that the new nodes take this thread's numbers.
-    with torch.autograd.set_multithreading_enabled(False), _allowing_nan():
-        return torch.autograd.grad(
-            output, source, u, retain_graph=True, create_graph=keep_graph, allow_unused=True
-        )[0]
+    with torch.autograd.set_multithreading_enabled(False):
+        # For a small model without a graph, `grad` itself would take as long as the product.
+        if not (keep_graph or special) and u.shape == output.shape:
+            found = internals.run_backward((output,), (u,), True, False, (source,), True, False)
+        else:
+            with _allowing_nan():
+                found = torch.autograd.grad(
+                    output, source, u, retain_graph=True, create_graph=keep_graph, allow_unused=True
+                )
+    return found[0]  # type: ignore[no-any-return]
 
 
 def engine_starts_threads() -> bool:

@@ -55,7 +55,7 @@ class Coefficients:
         self._y0, self._schedule = y0.detach(), schedule
         self._compared: tuple[Tensor | None, bool] = None, False
         self._converted: tuple[Tensor | None, Tensor] = None, t0
-        self._expected: dict[Tensor, Tensor] = {}
+        self._expected: dict[int, tuple[Tensor, Tensor]] = {}  # By the id of a column.
         self._replacements: Mapping[str, Tensor] | None = None
         # Rounding a left time to float32 must not carry it to the end, where f may be singular.
         ends = schedule.times[-1].to(y0.dtype)
@@ -102,35 +102,38 @@ class Coefficients:
     def expect(self, columns: Sequence[Tensor], times: Tensor) -> None:
         """Converts at once the coming `times`, each of which fills one of the `columns`."""
         scalars = self._as_given("f", times, times).unbind()
-        self._expected = dict(zip(columns, scalars, strict=True))
+        self._expected = dict(
+            zip(map(id, columns), zip(columns, scalars, strict=True), strict=True)
+        )
 
     def evaluate(self, name: str, t: Tensor, y: Tensor, row: Tensor, *marks: Tensor) -> Tensor:
         """The function `name` at the float64 times `t` (batch, 1)."""
-        inspection, timed = self.inspection, self.reads_time(name)
+        inspection = self.inspection
         if self.marks and not marks:
             marks = (y.new_zeros((len(y), inspection.marks[0].shape[1])),)
         if tracing():
-            t = self._as_given(name, t, row) if timed else t.to(self.dtype)
+            t = self._as_given(name, t, row) if self.reads_time(name) else t.to(self.dtype)
             value = call_program(inspection.programs[name], t, y, *marks)
-        elif self._replacements is not None or (timed and self._replays and not self._alike(t)):
+        elif self._replacements is not None or (not self.in_lockstep and self._differ(name, t)):
             value = self._replay(name, self._as_given(name, t, row), y, *marks)
         else:  # Rows with times of their own come here only if the function is not seen to use t.
             value = inspection.call(name, self._first_time(name, t, row), y, *marks)
-        return torch.diag_embed(value) if name == "g" and self.as_matrix else value
+        return torch.diag_embed(value) if self.as_matrix and name == "g" else value
 
-    def _alike(self, t: Tensor) -> bool:
+    def _differ(self, name: str, t: Tensor) -> bool:
         """Paths that could each have their own time mostly have one, and then need no replay."""
-        if not self.in_lockstep and t is not self._compared[0]:
-            self._compared = t, torch.equal(t, t[:1].expand_as(t))
-        return self.in_lockstep or self._compared[1]
+        if not self.reads_time(name) or self.inspection.obstacle is not None:
+            return False
+        if t is not self._compared[0]:
+            self._compared = t, not torch.equal(t, t[:1].expand_as(t))
+        return self._compared[1]
 
     def _first_time(self, name: str, t: Tensor, row: Tensor) -> Tensor:
         """As a scalar. f and g are mostly asked for at one time, so the last one is kept."""
         if name == "event":
             return self._as_given(name, t[0, 0], row)
         if t is not self._converted[0]:
-            known = self._expected.get(t)
-            self._converted = t, self._as_given(name, t[0, 0], row) if known is None else known
+            self._converted = self._expected.get(id(t)) or (t, self._as_given(name, t[0, 0], row))
         return self._converted[1]
 
     def _as_given(self, name: str, t: Tensor, row: Tensor) -> Tensor:
@@ -139,10 +142,6 @@ class Coefficients:
             return t.to(self.dtype)
         own = self._schedule.per_path and t.dim() > 0
         return t.to(self.dtype).clamp(max=self._latest[row] if own else self._latest[0])
-
-    @property
-    def _replays(self) -> bool:
-        return self.inspection.obstacle is None
 
     def mismatch(self, points: Sequence[tuple[float, Tensor]]) -> str | None:
         """Why the tapes must not be trusted, judging by real calls at these times and states."""

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any, cast
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -22,6 +22,7 @@ from .derivatives import Linearisation, StateFunction
 from .implicit import ImplicitStep
 from .spectrum import relative_units
 
+Result = TypeVar("Result")
 Fence = Callable[[Tensor, Tensor, Tensor], Tensor]
 """From (t, y, row) to the mask of the states that the model must not see."""
 
@@ -47,28 +48,29 @@ class ItoSDE:
     ) -> None:
         self._beyond, self._noise = beyond, noise
         self._model, self._keys, self._place, self._start = model, keys, place, start
-        self._at_start: dict[tuple[str, bool, int], Any] = {}
+        self._at_start: dict[Hashable, Any] = {}
+        self._has_slope = False
         self.noise_type, self.d, self.m = model.noise_type, model.d, model.m
         self.commutative = False if model.half_order else model.structure.commutative or None
         self.g_depends_on, self.stratonovich = model.g_depends_on, model.stratonovich
 
     def drift(self, t: Tensor, y: Tensor) -> Tensor:
         """f(t, y), with the Itô correction if the model is a Stratonovich one."""
-        if not (self._model.stratonovich and self._model.structure.varies):
-            return self._once("drift", t, y, lambda: self._evaluate("f", t, y))  # type: ignore[no-any-return]
-        return self._once("drift", t, y, lambda: self._call(ItoSDE._converted_drift, t, y))  # type: ignore[no-any-return]
+        if self.stratonovich and self._model.structure.varies:
+            return self._once(self._call, ItoSDE._converted_drift, t, y)
+        return self._once(self._evaluate, "f", t, y)
 
     def diffusion(self, t: Tensor, y: Tensor) -> Tensor:
         """g(t, y), of shape (batch, d) for diagonal noise and (batch, d, m) otherwise."""
         if y is self._start and self._model.structure.varies:
             return self._slope_of_g(t, y).value  # The noise term is about to need it.
-        return self._plain_g(t, y)
+        return self._once(self._evaluate, "g", t, y)
 
     def euler_noise_term(self, t: Tensor, y: Tensor, inc: Increment) -> Tensor:
         """Σ_i g_i ΔW_i."""
         # Euler's scheme has no use for the slope that `diffusion` prepares.
-        has_slope = any(key[0] == "slope" for key in self._at_start)
-        return along(self.diffusion(t, y) if has_slope else self._plain_g(t, y), inc.dW)
+        g = self.diffusion(t, y) if self._has_slope else self._once(self._evaluate, "g", t, y)
+        return along(g, inc.dW)
 
     def noise_term(self, t: Tensor, y: Tensor, inc: Increment) -> Tensor:
         """Milstein's N(y) = Σ_i g_i ΔW_i + Σ_i Dg_i (Σ_j g_j I_ji)."""
@@ -165,18 +167,16 @@ class ItoSDE:
             *rest,
         )
 
-    def _once(self, name: str, t: Tensor, y: Tensor, compute: Callable[[], Any]) -> Any:
+    def _once(self, compute: Callable[..., Result], what: Hashable, t: Tensor, y: Tensor) -> Result:
         """The controller and the scheme share what they evaluate at the start of the step."""
         if y is not self._start or t is not self._place.t:
-            return compute()
-        key = (
-            name,
-            torch.is_grad_enabled(),
-            internals.version(y),
-        )  # A plugin may write to y in place.
-        if key not in self._at_start:
-            self._at_start[key] = compute()
-        return self._at_start[key]
+            return compute(what, t, y)
+        # A plugin may write to y in place.
+        key = compute.__name__, what, torch.is_grad_enabled(), internals.version(y)
+        found: Result | None = self._at_start.get(key)
+        if found is None:
+            found = self._at_start[key] = compute(what, t, y)
+        return found
 
     def _time(self, t: Tensor | float) -> Tensor:
         like = self._place.t
@@ -194,18 +194,17 @@ class ItoSDE:
             y = torch.where(self._beyond_event(t, y), self._start, y)
         return self._model.evaluate(name, self._time(t), y, self._place.row)
 
-    def _plain_g(self, t: Tensor, y: Tensor) -> Tensor:
-        return self._once("g", t, y, lambda: self._evaluate("g", t, y))  # type: ignore[no-any-return]
-
     def _slope_of_g(self, t: Tensor, y: Tensor) -> Linearisation:
-        sees_state = self._model.inspection.autograd_sees_state["g"]
-        g = functools.partial(self._evaluate, "g", t)
-        if sees_state and y is self._start:  # Kept below, so a reference to self would be a cycle.
-            g = functools.partial(self._model.evaluate, "g", self._time(t), row=self._place.row)
-        slope: Linearisation = self._once(
-            "slope", t, y, lambda: self._model.linearise(sees_state, g, y, joint=False)
-        )
-        return slope
+        self._has_slope |= y is self._start and t is self._place.t
+        return self._once(self._linearise, "g", t, y)
+
+    def _linearise(self, name: str, t: Tensor, y: Tensor) -> Linearisation:
+        model, sees_state = self._model, self._model.inspection.autograd_sees_state[name]
+        if sees_state and y is self._start:  # It is kept, so a reference to self would be a cycle.
+            function = functools.partial(model.evaluate, name, self._time(t), row=self._place.row)
+        else:
+            function = functools.partial(self._evaluate, name, t)
+        return model.linearise(sees_state, function, y, joint=False)
 
     def _slope_of_drift(self, function: StateFunction, y: Tensor, joint: bool) -> Linearisation:
         sees_state = self._model.inspection.autograd_sees_state
@@ -229,7 +228,10 @@ class ItoSDE:
             integrals = 0.5 * (inc.dW * inc.dW - inc.h)
         else:
             integrals = inc.iterated_integrals()
-        return along(g.value, inc.dW) + self._second_order(g, integrals, *moving)
+        second = self._second_order(g, integrals, *moving)
+        if g.value.dim() == 2:
+            return torch.addcmul(second, g.value, inc.dW)
+        return along(g.value, inc.dW) + second
 
     def _converted_drift(self, t: Tensor, y: Tensor) -> Tensor:
         """f + ½ Σ_i Dg_i g_i."""

@@ -20,7 +20,9 @@ from .spectrum import finite_product, joint_radius, spectral_radius
 def of_drift(slope: Linearisation, units: Tensor, coupled: bool) -> Tensor:
     """The spectral radius of Df. Rows that are `coupled` are one system."""
     radius = joint_radius if coupled else spectral_radius
-    return radius(slope.vjp, 1 / units) if hasattr(slope, "vjp") else radius(slope.jvp, units)
+    return (
+        radius(slope.vjp, units.reciprocal()) if hasattr(slope, "vjp") else radius(slope.jvp, units)
+    )
 
 
 def of_separate_noise(slope: Linearisation) -> Tensor:
@@ -38,7 +40,7 @@ def of_noise(slope: Linearisation, units: Tensor, m: int) -> Tensor:
             return image
         return along(slope.jvp(v), channel)
 
-    units = 1 / units if hasattr(slope, "vjp") else units
+    units = units.reciprocal() if hasattr(slope, "vjp") else units
     channels = torch.eye(m, dtype=units.dtype, device=units.device)
     products = (functools.partial(product, channel[None]) for channel in channels)
     return functools.reduce(torch.add, (spectral_radius(x, units) ** 2 for x in products))

@@ -63,8 +63,7 @@ def relative_units(sizes: Tensor) -> Tensor:
 
 def finite_product(operator: Operator, v: Tensor) -> Tensor:
     """Where there is no derivative, as for √y at 0, it counts as zero."""
-    image = operator(v)
-    return torch.where(image.abs() < math.inf, image, 0)
+    return operator(v).nan_to_num(0.0, 0.0, 0.0)
 
 
 @functools.lru_cache(maxsize=16)

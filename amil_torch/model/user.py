@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .. import internals
 from ..advice import advise
 from ..arguments import one_of
 from .bounds import Bounds, Domain
@@ -83,7 +84,7 @@ class _Autocast:
 
     def around(self, function: Callable[..., Any]) -> Callable[..., Any]:
         def cast(*args: Tensor) -> Any:
-            now = autocast_dtypes()
+            now = autocast_dtypes() if internals.any_autocast() else {}
             if not (now or self._dtypes):
                 return function(*args)
             with contextlib.ExitStack() as stack:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -81,13 +81,10 @@ class ExternalSource(MeshSource):
         area: Tensor = integral / h - 0.5 * dW
         return area[:, : self.m].to(inc.h)
 
-    def increments(
-        self, places: Place, times: Sequence[float], normals: Tensor
-    ) -> Iterable[Increment]:
-        lengths = places.t[:, :1].diff(dim=0).to(self.dtype).expand(-1, places.t.shape[1], 1)
+    def increments(self, first: Place, times: Sequence[float], normals: Tensor) -> list[Increment]:
         asked = list(map(self._query_time, times))
         # All at once, since the object is a fifth faster while its code stays in the caches.
-        return list(map(self._between, asked, asked[1:], lengths.unbind()))
+        return list(map(self._between, asked, asked[1:], self._lengths(first.t, times)[1]))
 
     def _between(self, start: float, end: float, h: Tensor) -> Increment:
         interval = (start, end) if start <= end else (end, start)

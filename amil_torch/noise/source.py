@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import copy
+import itertools
 import math
-from collections.abc import Hashable, Iterable, Sequence
+import operator
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .. import internals
 from ..rows import Table, shortcut
 from ..schedule import Place
 from .areas import LevyArea
@@ -57,15 +60,33 @@ class Source:
         """A group of four steps takes `width` blocks of four numbers, step by step in order."""
         return normal_blocks(self.keys, path, group, 0, block, self.dtype)
 
+    def extended(self, path: Tensor, first_step: int, normals: Tensor) -> Tensor:
+        """Those `normals` (steps, batch, width), with more columns for whatever else `increment`
+        can have made ahead. In torch, many steps cost hardly more operations than one."""
+        return normals
+
+    @property
+    def cost_ahead(self) -> int:
+        """How many normal numbers that may take in all, for one step of one path."""
+        return self.width
+
 
 class MeshSource(Source):
     """A source that serves any mesh."""
 
-    def increments(
-        self, places: Place, times: Sequence[float], normals: Tensor
-    ) -> Iterable[Increment]:
-        """Of the steps between `times`, which all paths take. The others are stacked likewise."""
+    area: Any  # False or None if the areas are zero.
+
+    def increments(self, first: Place, times: Sequence[float], normals: Tensor) -> list[Increment]:
+        """Of the steps between `times`, which all paths take. `normals` are by step."""
         raise NotImplementedError
+
+    def _lengths(self, like: Tensor, times: Sequence[float]) -> tuple[Tensor, list[Tensor]]:
+        """Of shape (steps, 1, 1), and as columns. Most are equal, and can share one."""
+        lengths = list(map(operator.sub, times[1:], times))
+        stacked = like.new_tensor(lengths, dtype=self.dtype)[:, None, None]
+        indices = dict(zip(lengths, itertools.count(), strict=False))
+        columns = {h: stacked[k].expand_as(like) for h, k in indices.items()}
+        return stacked, [columns[h] for h in lengths]
 
 
 class FreshSource(MeshSource):
@@ -85,20 +106,51 @@ class FreshSource(MeshSource):
         self.width, self.area, self.terms = m, area, terms
         self.h_max = h_max
 
+    @property
+    def cost_ahead(self) -> int:
+        return self.width + (self.area.cost(self.width, self.terms) if self.area else 0)
+
+    def extended(self, path: Tensor, first_step: int, normals: Tensor) -> Tensor:
+        """By Brownian scaling, a step's area is h times that of a unit step with the same normals.
+        The library's generators keep to that, but a user's may do anything with h."""
+        is_own = type(self.area).__module__.startswith("amil_torch_plugins.")
+        if not (self.area and is_own) or internals.holds_tensors_or_hooks(self.area):
+            return normals
+        areas = self._areas(path, first_step, normals.new_ones(()), normals)
+        return torch.cat([normals, areas.flatten(2)], 2)
+
     def increment(self, place: Place, end: Tensor, normals: Tensor) -> Increment:
-        h = (end - place.t).to(self.dtype)
+        h, m = (end - place.t).to(self.dtype), self.width
+        if normals.shape[1] > m:
+            area = (h * normals[:, m:]).unflatten(1, (m, m))
+            return Increment(h, self._root(h) * normals[:, :m], area)
         dW = self._root(h) * normals
         if self.area is None:
             return without_area(h, dW)
         draws = Normals(self.keys, place.path, place.step, self.dtype)
         return Increment(h, dW, self.area(h, dW, draws, self.terms))
 
-    def increments(
-        self, places: Place, times: Sequence[float], normals: Tensor
-    ) -> Iterable[Increment]:
-        starts = Place(*(x[:-1].reshape(-1, 1) for x in places))
-        rows = self.increment(starts, places.t[1:].reshape(-1, 1), normals.flatten(0, 1))
-        return map(Increment, *(x.chunk(len(normals)) for x in rows))
+    def increments(self, first: Place, times: Sequence[float], normals: Tensor) -> list[Increment]:
+        h, lengths = self._lengths(first.t, times)
+        m = self.width
+        dW = h.sqrt() * normals[:, :, :m]
+        if normals.shape[2] > m:
+            areas = (h * normals[:, :, m:]).unflatten(2, (m, m)).unbind()
+        elif self.area:
+            areas = self._areas(first.path, first.step, h, dW).unbind()
+        else:
+            areas = (without_area(h[0], dW[0]).area,) * len(h)
+        return list(map(Increment, lengths, dW.unbind(), areas))
+
+    def _areas(self, path: Tensor, first_step: Tensor | int, h: Tensor, dW: Tensor) -> Tensor:
+        """Of the steps along the first axis of `dW`, which the generator sees as more rows."""
+        assert self.area is not None
+        shape = dW.shape[:2]
+        step = first_step + torch.arange(len(dW), device=dW.device)[:, None, None]
+        h, path, step = (x.expand(*shape, 1).reshape(-1, 1) for x in (h, path, step))
+        draws = Normals(self.keys, path, step, self.dtype)
+        areas: Tensor = self.area(h, dW.flatten(0, 1), draws, self.terms)
+        return areas.reshape(*shape, *areas.shape[1:])
 
     def _root(self, h: Tensor) -> Tensor:
         # Most steps are h_max, but for the rounding of the times, and a square root is slow.

@@ -40,7 +40,11 @@ def where_rows(mask: Tensor, if_true: Tree, if_false: Tree) -> Tree:
     """`torch.where` on nested tuples, for a mask of shape (batch, 1)."""
 
     def choose(a: Tensor, b: Tensor) -> Tensor:
-        return a if a is b else torch.where(mask.view(-1, *[1] * (a.dim() - 1)), a, b)
+        if a is b:
+            return a
+        return torch.where(
+            mask if a.dim() == mask.dim() else mask.view(-1, *[1] * (a.dim() - 1)), a, b
+        )
 
     return map_tensors(choose, if_true, if_false)
 

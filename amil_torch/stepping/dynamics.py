@@ -5,12 +5,13 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .. import internals
 from ..model.coefficients import Coefficients
 from ..model.ito import Fence, ItoSDE
 from ..noise.increment import Increment
@@ -18,7 +19,7 @@ from ..noise.source import Source
 from ..rows import Table, map_tensors, where_rows
 from ..schedule import Place, Schedule
 from ..solution import Status
-from ..solvers import Solver
+from ..solvers import FixedStep, Solver
 from . import probe
 from .events import Event
 from .rule import Carried, End, Rule, Step
@@ -94,7 +95,8 @@ class Dynamics:
 
         inc = self.noise.increment(place, t, normals)
         smallest = self._is_smallest(t - place.t, h)
-        after, backstop, memory = self._take(sde, place.t, y, inc, smallest, memory)
+        after, backstop, memory = solver.take(sde, place.t, y, inc, smallest, memory)
+        after = self._checked(after, y)
         end = self._finish(
             Step(sde, place, y, inc), End(t, after, torch.zeros_like(place.row)), carried
         )
@@ -114,27 +116,32 @@ class Dynamics:
         return Move(end.t, after, memories, backstop, end.verdict, failed, notable)
 
     def take_fixed(
-        self, point: Point, inc: Increment, t: Tensor, no: Tensor, zero: Tensor
+        self, place: Place, y: Tensor, memories: tuple[Any, ...], inc: Increment, t: Tensor
     ) -> tuple[Tensor, tuple[Any, ...]]:
-        """`y` and `memory` after a step to `t`, where neither the solver nor a rule has a say in
-        the mesh. `no` and `zero` are such columns, of truth values and of integers."""
-        place, y, memories = point
-        y = self.coordinates(y) if self.rules else y
-        sde = self.sde(place, y)
-        after, _, memory = self._take(sde, place.t, y, inc, no, memories[0])
+        """A point's `y` and `memory` after a step to `t`, where neither the solver nor a rule has a
+        say in the mesh."""
+        start = self.coordinates(y) if self.rules else y
+        sde = self.sde(place, start)
+        after = self._checked(self._fixed_step(sde, place.t, start, inc), start)
         if not self.rules:
             return after, memories
-        carried = self.carried(point)
-        end = self._finish(Step(sde, place, y, inc), End(t, after, zero), carried)
-        return _joined(end.y, memory, carried)
+        carried, zero = self.carried(Point(place, y, memories)), torch.zeros_like(place.row)
+        end = self._finish(Step(sde, place, start, inc), End(t, after, zero), carried)
+        return _joined(end.y, memories[0], carried)
 
-    def _take(
-        self, sde: ItoSDE, t: Tensor, y: Tensor, inc: Increment, smallest: Tensor, memory: Any
-    ) -> tuple[Tensor, Tensor, Any]:
-        after, backstop, memory = self.solver.take(sde, t, y, inc, smallest, memory)
+    @functools.cached_property
+    def _fixed_step(self) -> Callable[[ItoSDE, Tensor, Tensor, Increment], Tensor]:
+        """Calling the two modules would take a fifth of a small step, and only a hook needs it."""
+        solver = self.solver
+        assert isinstance(solver, FixedStep)
+        if not any(map(internals.holds_tensors_or_hooks, (solver, solver.scheme))):
+            return solver.scheme.forward
+        return lambda sde, t, y, inc: solver(sde, t, y, inc, torch.zeros_like(t, dtype=torch.bool))
+
+    def _checked(self, after: Any, y: Tensor) -> Tensor:
         if not isinstance(after, Tensor) or after.shape != y.shape:
             raise TypeError(f"A scheme must return a tensor of the shape of y, in {self.solver}.")
-        return after if after.dtype == y.dtype else after.to(y.dtype), backstop, memory
+        return after if after.dtype == y.dtype else after.to(y.dtype)
 
     def _finish(self, step: Step, end: End, carried: list[Carried]) -> End:
         """Each rule has its turn, and updates its entry of `carried`."""

@@ -1,12 +1,14 @@
-"""Several fixed steps at once, while all paths run side by side.
+"""Many fixed steps at once, while all paths run side by side.
 
 Their mesh is then known in advance. So the times are Python floats, the noise of all the steps is
-made together, and the device is asked only once whether all went well.
+made together, and the device is asked only once whether all went well. Each kind of work is done
+for the whole run before the next begins, which keeps its code in the CPU's caches.
 """
 
 from __future__ import annotations
 
 import contextlib
+import itertools
 from typing import NamedTuple
 
 import torch
@@ -21,9 +23,8 @@ from ...stepping.probe import PROBE_FIRST, PROBE_PERIOD
 from ...stepping.state import Move, Point, State
 from .normals import NormalsAhead
 
-# Runs of either length end where a probe is due.
-SHORT_RUN, LONG_RUN = PROBE_FIRST, PROBE_PERIOD
-_MOST_NUMBERS = 2**18  # In the noise of a long run. A step with more hides a short run's cost.
+SHORT_RUN, _LONGEST_RUN = PROBE_FIRST, 512
+_MOST_NUMBERS = 2**20  # In the noise of a longer run. A step with more hides a short run's cost.
 
 
 class Position(NamedTuple):
@@ -37,7 +38,7 @@ class Position(NamedTuple):
 class Run(NamedTuple):
     state: State
     position: Position
-    times: dict[int, Tensor]  # By step.
+    passed: list[tuple[int, Point]]  # By step: where a probe is due, or will look back to.
     outputs: list[tuple[int, Tensor]]  # By slot.
 
 
@@ -60,67 +61,69 @@ class Coaster:
         self.stops: list[float] = dynamics.schedule.times[:, 0].tolist()
         self.short_runs = short_runs
 
-    def _mesh(self, first: Position, batch: int) -> list[Position]:
-        """Of the next run, with both its ends."""
-        model, solver, mesh = self.dynamics.model, self.dynamics.solver, [first]
-        is_large = LONG_RUN * batch * max(model.d, model.m) > _MOST_NUMBERS
-        length = SHORT_RUN if self.short_runs or is_large else LONG_RUN
-        (t, slot, step), h, stretch = first, solver.h_max, solver.stretch
-        for _ in range(length - (step - PROBE_FIRST) % length):
-            lands = self.noise.lands(t, h, stretch, self.stops[slot])
-            t, slot, step = self.stops[slot] if lands else t + h, slot + lands, step + 1
-            mesh.append(Position(t, slot, step))
-            if slot == len(self.stops):
-                break
-        return mesh
+    def _length(self, step: int, batch: int) -> int:
+        """Of the run from this step, if the solve lasts."""
+        model = self.dynamics.model
+        numbers = batch * max(model.d, model.m**2 if self.noise.area else model.m)
+        fitting = SHORT_RUN if self.short_runs else min(_MOST_NUMBERS // numbers, _LONGEST_RUN)
+        if not model.inspection.traceable:  # The order of its calls may count, so no probe waits.
+            fitting = min(fitting, PROBE_PERIOD - (step - PROBE_FIRST) % PROBE_PERIOD)
+        return SHORT_RUN * max(1, fitting // SHORT_RUN)
 
-    def _places(self, place: Place, mesh: list[Position]) -> tuple[Place, list[Place]]:
-        """With the steps as a first axis, and one by one."""
-        times, slots, steps = zip(*mesh, strict=True)
-        targets = [self.stops[slot] for slot in slots[:-1]]
-        shape = 2, len(mesh), *place.t.shape
-        (t, target), (slot, step) = (
-            like.new_tensor(pair)[:, :, None, None].expand(shape).unbind()
-            for like, pair in (
-                (place.t, (times, [*targets, targets[-1]])),
-                (place.slot, (slots, steps)),
-            )
-        )
-        row, path = place.row, place.path
-        places: list[Place] = []
-        for k, (own_t, own_step) in enumerate(zip(t.unbind(), step.unbind(), strict=True)):
-            if k == 0 or slots[k] > slots[k - 1]:
-                goal = target[k], slot[k]
-            places.append(Place(own_t, *goal, own_step, row, path))
-        return Place(t, target, slot, step, row.expand_as(t), path.expand_as(t)), places
+    def _mesh(self, first: Position, length: int) -> tuple[list[float], list[int]]:
+        """The times and slots of the next run, with both its ends."""
+        solver, stops, (t, slot, _) = self.dynamics.solver, self.stops, first
+        times, slots, h, stretch = [t], [slot], solver.h_max, solver.stretch
+        for _ in range(length):
+            lands = self.noise.lands(t, h, stretch, stops[slot])
+            t, slot = stops[slot] if lands else t + h, slot + lands
+            times.append(t)
+            slots.append(slot)
+            if slot == len(stops):
+                break
+        return times, slots
+
+    def _places(self, first: Place, t: Tensor, slots: list[int]) -> list[Place]:
+        """`t` has the steps as a first axis."""
+        steps = first.step[:1] + torch.arange(len(t), device=t.device)[:, None, None]
+        goals = {slots[0]: (first.target, first.slot)}
+        if later := range(slots[0] + 1, slots[-1] + 1):
+            slot = torch.arange(later.start, later.stop, device=t.device)[:, None, None]
+            pair = self.dynamics.schedule.time(slot, first.row), slot
+            columns = (x.expand(-1, *first.t.shape).unbind() for x in pair)
+            goals.update(zip(later, zip(*columns, strict=True), strict=True))
+        row, path = first.row, first.path
+        places = zip(t.unbind(), slots, steps.expand_as(t).unbind(), strict=True)
+        return [Place(time, *goals[slot], step, row, path) for time, slot, step in places]
 
     def run(self, state: State, position: Position) -> Run | None:
         """None if a step failed. The general loop then takes these steps, and finds the culprit."""
-        dynamics, mesh = self.dynamics, self._mesh(position, len(state.y))
-        stacked, places = self._places(state.place, mesh)
-        normals = self.normals.of_steps(position.step, len(mesh) - 1)
-        increments = self.noise.increments(stacked, [x.t for x in mesh], normals)
-        dynamics.model.expect([place.t for place in places], stacked.t[:, 0, 0])
-        no, zero = torch.zeros_like(state.status, dtype=torch.bool), torch.zeros_like(state.status)
+        dynamics, (place, y, memory) = self.dynamics, state.point
+        times, slots = self._mesh(position, self._length(position.step, len(y)))
+        scalars = place.t.new_tensor(times)
+        places = self._places(place, scalars[:, None, None].expand(-1, *place.t.shape), slots)
+        normals = self.normals.of_steps(position.step, len(times) - 1)
+        increments = self.noise.increments(place, times, normals)
+        dynamics.model.expect([x.t for x in places], scalars)
 
-        _, y, memory = state.point
-        outputs, total, taken = [], torch.zeros_like(y), False
+        passed, outputs, total, taken = [], [], torch.zeros_like(y), False
+        steps = zip(itertools.count(position.step), places, places[1:], increments, strict=False)
         # The model may refuse a state that is not finite, which it would not be shown otherwise.
         with contextlib.suppress(Exception):
-            for k, inc in enumerate(increments):
-                y, memory = dynamics.take_fixed(
-                    Point(places[k], y, memory), inc, places[k + 1].t, no, zero
-                )
-                total += y.detach() if y.requires_grad else y
-                if mesh[k + 1].slot > mesh[k].slot:
-                    outputs.append((mesh[k].slot, y))
+            for k, (step, place, end, inc) in enumerate(steps):
+                if k and step % PROBE_PERIOD in (0, PROBE_FIRST):
+                    passed.append((step, Point(place, y, memory)))
+                y, memory = dynamics.take_fixed(place, y, memory, inc, end.t)
+                total.add_(y.detach() if y.requires_grad else y)
+                if slots[k + 1] > slots[k]:
+                    outputs.append((slots[k], y))
             taken = True
         if not (taken and all_finite(total)):
             return None
 
         # The last step is committed as any other is. The earlier ones left nothing to count.
+        no, zero = torch.zeros_like(state.status, dtype=torch.bool), torch.zeros_like(state.status)
         move = Move(places[-1].t, y, memory, no, zero, no, no)
-        commit = dynamics.settle if mesh[-1].slot > mesh[-2].slot else dynamics.commit
+        commit = dynamics.settle if slots[-1] > slots[-2] else dynamics.commit
         state = commit(state._replace(point=state.point._replace(place=places[-2])), move)
-        times = {x.step: place.t for x, place in zip(mesh, places, strict=True)}
-        return Run(state, mesh[-1], times, outputs)
+        return Run(state, Position(times[-1], slots[-1], step + 1), passed, outputs)

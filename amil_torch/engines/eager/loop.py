@@ -69,18 +69,15 @@ class Stepper:
 
     def step(self, cursor: Cursor) -> Cursor:
         """One step, or a run of fixed ones."""
-        state, live, earlier = cursor.state, cursor.live, cursor.earlier
-        shown = self._shown(cursor, live)
-        if cursor.step % PROBE_PERIOD == 0:
-            earlier = state.place.t
-        elif cursor.step % PROBE_PERIOD == PROBE_FIRST and self.probing:
-            state = self._probe(state, shown, earlier, live)
+        live, shown = cursor.live, self._shown(cursor, cursor.live)
+        state, earlier = self._look(cursor.step, cursor.state, cursor.earlier, shown, live)
         position = cursor.position if self.recorded is None else None
         if position and (run := self._coaster.run(state, position)):
             for slot, y in run.outputs:
                 self.sink(state.place.row[:, 0] + slot * len(y), y)
             (_, slot, step), after = run.position, run.state
-            earlier = run.times.get(step - step % PROBE_PERIOD, earlier)
+            for passed, point in run.passed:
+                after, earlier = self._look(passed, after, earlier, point, None)
             done = slot == len(self._coaster.stops)
             return Cursor(after, after.point, earlier, step, None, done, run.position)
         normals = self._normals.of_steps(cursor.step, 1)[0]
@@ -141,11 +138,16 @@ class Stepper:
             failed, move._replace(y=shown.y), self._advance(shown, normals, healthy)
         )
 
-    @torch.no_grad()
-    def _probe(self, state: State, shown: Point, earlier: Tensor, live: Tensor | None) -> State:
-        probed = self.dynamics.probed(state._replace(point=shown), earlier)
-        probed = state._replace(witness=probed.witness)
-        return probed if live is None else where_rows(live, probed, state)
+    def _look(
+        self, step: int, state: State, earlier: Tensor, shown: Point, live: Tensor | None
+    ) -> tuple[State, Tensor]:
+        """Probes the point `shown` if that is due, or notes the time that a probe looks back to."""
+        if step % PROBE_PERIOD != PROBE_FIRST or not self.probing:
+            return state, earlier if step % PROBE_PERIOD else shown.place.t
+        with torch.no_grad():
+            found = self.dynamics.probed(state._replace(point=shown), earlier).witness
+            found = found if live is None else where_rows(live, found, state.witness)
+        return state._replace(witness=found), earlier
 
     def _record(self, before: State, after: State, move: Move) -> None:
         if self.recorded is not None:
@@ -188,7 +190,8 @@ def run(
     before_step: Callable[[Cursor], None] | None = None,
 ) -> Outcome:
     outputs = Outputs(len(dynamics.schedule.times), start.y)
-    stepper = Stepper(dynamics, start.place.path, outputs.add, stop_at_failure, bool(before_step))
+    short_runs = bool(before_step or progress)
+    stepper = Stepper(dynamics, start.place.path, outputs.add, stop_at_failure, short_runs)
     cursor = first_cursor(dynamics, start)
     stepper.recorded = [] if record else None
     while not cursor.done:

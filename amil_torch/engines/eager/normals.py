@@ -22,7 +22,7 @@ from ...noise.philox import BLOCK
 from ...noise.source import Source
 from ...rows import Unsupported, trace_call
 
-_NUMBERS_AHEAD = 2**17
+_NUMBERS_AHEAD, _NUMBERS_AHEAD_ON_A_DEVICE = 2**17, 2**22
 _GROUPS_AHEAD = 64
 
 
@@ -37,7 +37,7 @@ class NormalsAhead:
         )
 
     def of_steps(self, first: int, count: int) -> Tensor:
-        """Of shape (count, batch, width)."""
+        """Of shape (count, batch, width), and as the source extends them."""
         if not 0 <= first - self._first <= len(self._numbers) - count:
             self._draw(first // BLOCK, -(-(first % BLOCK + count) // BLOCK))
         return self._numbers[first - self._first : first - self._first + count]
@@ -45,7 +45,8 @@ class NormalsAhead:
     def _draw(self, first: int, needed: int) -> None:
         """At least the `needed` groups of BLOCK steps, from the group `first` on."""
         noise, path = self._noise, self._path
-        fitting = _NUMBERS_AHEAD // (BLOCK * len(path) * max(noise.width, 1))
+        most = _NUMBERS_AHEAD if path.is_cpu else _NUMBERS_AHEAD_ON_A_DEVICE
+        fitting = most // (BLOCK * len(path) * max(noise.cost_ahead, 1))
         wanted = min(fitting, _GROUPS_AHEAD, 2 * len(self._numbers) // BLOCK)
         groups = needed * max(1, wanted // needed)
         if not noise.width:
@@ -55,7 +56,10 @@ class NormalsAhead:
         else:
             numbers = _by_torch(noise, path, first, groups)
         by_step = numbers.view(groups, len(path), BLOCK, noise.width).transpose(1, 2)
-        self._first, self._numbers = first * BLOCK, by_step.flatten(0, 1)
+        self._first, self._numbers = (
+            first * BLOCK,
+            noise.extended(path, first * BLOCK, by_step.flatten(0, 1)),
+        )
 
 
 def _by_torch(noise: Source, path: Tensor, first: int, groups: int) -> Tensor:
