@@ -47,6 +47,7 @@ def in_loops(function, *arguments):
 
 
 MATRIX = torch.linspace(-1, 1, 12 * 19, dtype=F64).view(19, 12).mul(9).sin()
+KNOTS = torch.linspace(-2, 2, 21, dtype=F64)
 EDGES = torch.randint(12, (2, 30), generator=torch.Generator().manual_seed(0))
 
 
@@ -69,6 +70,33 @@ def extremes(x):
     x = x + (x.round() - x).detach()  # With ties.
     grid = x.view(-1, 3, 4)
     return x.amax(1), grid.amin(1), grid.max(2).values, x.min(1).values, x.argmax(1) * x[:, 0]
+
+
+def cell(x, count):
+    return (x.sigmoid() * count).long()
+
+
+def searches(x):
+    knots, own = MATRIX.flatten().sort().values.round(decimals=1), x.detach().exp().cumsum(1) - 5
+    rounded, lines = x.detach().round(decimals=1), knots.view(19, 12)[:12]
+    places = (
+        torch.bucketize(rounded, knots) + torch.bucketize(rounded, knots[::20].clone(), right=True),
+        torch.searchsorted(own, x.detach()) + torch.searchsorted(own, x.detach()[:, :1].clone()),
+        torch.searchsorted(lines.contiguous(), rounded.T.contiguous(), right=True).T,
+    )
+    return [x * place for place in places]
+
+
+def lookups(x):
+    i = cell(x, 12)
+    return (
+        x * MATRIX[cell(x, 19), -1 - i] + MATRIX[i[:, 0]],
+        x.gather(1, i).sin() + x.gather(1, i[:, :1]) + x[:, :3].gather(1, cell(x, 3)),
+        x * (x > 0).gather(1, i) + x.float().detach().gather(1, i) + i.int().gather(1, i),
+        x.scatter_add(1, i, x.cos()),
+        x[:, :3].scatter_add(1, cell(x, 3), x),
+        x.scatter(1, i[:, :1], x[:, 4:5].exp()) + x.scatter(1, i, x.detach().roll(1, 1)),
+    )
 
 
 OPERATIONS = {
@@ -113,6 +141,8 @@ OPERATIONS = {
     ),
     "unrolled": lambda x: (x.exp().cumsum(1).sqrt(), x.prod(1)),
     "extremes": extremes,
+    "searches": searches,
+    "lookups": lookups,
     "in place": written_in_place,
     "complex": of_complex,
 }
@@ -134,6 +164,20 @@ def test_operations_and_both_their_derivatives(name):
     expected = function(x), *products
     for found, wanted in zip(in_loops(traced, x, v, u), expected, strict=True):
         assert_close(found, wanted)
+
+
+def test_the_code_of_a_lookup_does_not_grow_with_the_state(monkeypatch, capsys):
+    def function(x):
+        i = torch.bucketize(x, KNOTS)
+        return x.scatter_add(1, i, KNOTS[i - 1] * x.gather(1, i))
+
+    monkeypatch.setenv("AMIL_TORCH_PRINT_KERNELS", "1")
+    lines = []
+    for d in (50, 500):
+        x = torch.randn(3, d, dtype=F64)
+        assert_close(in_loops(function, x)[0], function(x))
+        lines.append(capsys.readouterr().err.count("\n"))
+    assert 0 < lines[1] < 1.1 * lines[0]
 
 
 def test_a_system_without_a_solution_gives_nan_in_its_own_row():
@@ -180,14 +224,15 @@ class Oscillators(Ring):
 
 
 class Scheduled(Ring):
-    """Its forcing is a trainable table, and it has a function that is unrolled."""
+    """It reads a trainable table by time and by state, and it has a function that is unrolled."""
 
     def __init__(self, d):
         super().__init__(d)
         self.forcing = nn.Parameter(torch.randn(3, d, dtype=F64))
 
     def f(self, t, y):
-        return super().f(t, y) + self.forcing[(25 * t).long()] * y.cumsum(1).cos()
+        forcing = self.forcing[(25 * t).long()] + self.forcing[1, cell(y, self.d)]
+        return super().f(t, y) + forcing * y.cumsum(1).cos()
 
 
 class Net(nn.Module):

@@ -123,13 +123,18 @@ class KernelBuilder:
                 self._asm.move("scatter", *where, computed[0], values[0].size)
 
     def accumulate(self, buffer: str, index: Node, amount: Node) -> None:
-        """Each lane in turn adds a float64 to the element at its own `index`."""
+        """Each lane in turn adds a float64 to the element at its own `index`, entry by entry."""
         self._note(f"{buffer}[{{}}] += {{}}", [index], [amount])
-        asm, (indices, amounts) = self._asm, self._values([index, amount])
-        with asm.range(0, self.lanes) as lane, asm.if_(asm.lane(self._mask, BOOL, lane), False):
-            at = asm.address("double", asm.argument(buffer), asm.lane(indices, I64, lane))
-            old, new = asm.value(f"load double, ptr {at}"), asm.lane(amounts, amount.dtype, lane)
-            asm.do(f"store double {asm.value(f'fadd double {old}, {new}')}, ptr {at}")
+        asm, scope = self._asm, self._scope()
+        pair = graph.merge_marks([index, amount], self._merged)
+        scope.values(pair)
+        entries = asm.range(0, index.size) if index.size > 1 else contextlib.nullcontext("0")
+        with entries as i:
+            indices, amounts = (scope.entry(node, i) for node in pair)
+            with asm.range(0, self.lanes) as lane, asm.if_(asm.lane(self._mask, BOOL, lane), False):
+                at = asm.address("double", asm.argument(buffer), asm.lane(indices, I64, lane))
+                old, new = asm.value(f"load double, ptr {at}"), asm.lane(amounts, F64, lane)
+                asm.do(f"store double {asm.value(f'fadd double {old}, {new}')}, ptr {at}")
 
     def reserve(self, count: int) -> str:
         """The name of a new buffer on the stack, in which `count` vectors can be stashed."""

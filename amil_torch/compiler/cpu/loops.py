@@ -12,7 +12,7 @@ from .codegen import Scope, fused_product
 from .memory import Memory
 
 _READ_AT_RANDOM = {Opcode.TAKE, Opcode.ENTRY, Opcode.PRODUCT}
-_HAVE_LOOPS = {Opcode.REDUCE, Opcode.SCATTER, Opcode.JOIN}
+_HAVE_LOOPS = {Opcode.REDUCE, Opcode.SCATTER, Opcode.PUT, Opcode.JOIN}
 _NOT_ELEMENTWISE = {Opcode.VAR, Opcode.RESULT, Opcode.PRODUCT, *_HAVE_LOOPS}
 
 
@@ -61,7 +61,9 @@ class LoopScope(Scope):
             for arg in self._reads(node):
                 if arg.size == 1:
                     continue
-                if node.op in REGIONS or (node in stored and _is_alias(node)):
+                if node.op == Opcode.PICK and arg is node.args[0]:
+                    stored.update([] if _is_shared(arg) else [arg])
+                elif node.op in REGIONS or (node in stored and _is_alias(node)):
                     stored.add(arg)
                 elif node.op in _HAVE_LOOPS or _thins_out(node):
                     loops.setdefault(arg, set()).add((node, arg))
@@ -83,13 +85,15 @@ class LoopScope(Scope):
         pointer = self.known[node] if node.size > 1 else self._spill([node], [self.known[node]])[0]
         return Memory(asm, pointer, node.dtype)
 
-    def _entry(self, node: Node, index: str) -> str:
+    def entry(self, node: Node, index: str) -> str:
         return _EntryScope(self, index).values([node])[0]
 
     def _emit(self, node: Node) -> str:
         if node.op == Opcode.ENTRY:
             return self.memory(node.args[0]).read(node.attr)
-        scalar = node.size == 1 and node.op not in (Opcode.REDUCE, Opcode.PRODUCT)
+        if node.op == Opcode.PICK and node.size == 1:
+            return self.memory(node.args[0]).pick(self.known[node.args[1]], self.mask)
+        scalar = node.size == 1 and node.op not in (Opcode.REDUCE, Opcode.PUT, Opcode.PRODUCT)
         if scalar or node.op in (Opcode.VAR, Opcode.RESULT) or _is_alias(node):
             return super()._emit(node)
         result = Memory.new(self.asm, node.dtype, node.size)
@@ -101,6 +105,8 @@ class LoopScope(Scope):
                 self._reduce(node, result)
             case Opcode.SCATTER:
                 self._scatter(node, result)
+            case Opcode.PUT:
+                self._put(node, result)
             case Opcode.JOIN:
                 start = 0
                 for part in node.args:
@@ -114,7 +120,7 @@ class LoopScope(Scope):
         if size == 1:
             return result.write(0, self.known[node])
         with self.asm.range(0, size) as i:
-            result.write(i, self._entry(node, i))
+            result.write(i, self.entry(node, i))
 
     def _combined(self, op: Opcode, like: Node, a: str, b: str) -> str:
         x, y = graph.variable(like.dtype), graph.variable(like.dtype)
@@ -127,17 +133,24 @@ class LoopScope(Scope):
             start = asm.value(f"mul i64 {run}, {length}")
             total.write(0, asm.constant(_neutral(node), node.dtype))
             with asm.range(start, asm.value(f"add i64 {start}, {length}")) as i:
-                entry = self._entry(source, i)
+                entry = self.entry(source, i)
                 total.write(0, self._combined(node.attr, node, total.read(0), entry))
             result.write(run, total.read(0))
 
     def _scatter(self, node: Node, result: Memory) -> None:
         asm, (source,) = self.asm, node.args
-        with asm.range(0, node.size) as i:
-            result.write(i, "zeroinitializer")
+        result.clear(node.size)
         with asm.range(0, source.size) as i:
-            entry, at = self._entry(source, i), asm.look_up(node.attr, i)
+            entry, at = self.entry(source, i), asm.look_up(node.attr, i)
             result.write(at, self._combined(Opcode.ADD, node, result.read(at), entry))
+
+    def _put(self, node: Node, result: Memory) -> None:
+        result.clear(node.size)
+        with self.asm.range(0, node.args[0].size) as i:
+            entry, at = _EntryScope(self, i).values(node.args)
+            if node.attr:
+                entry = self._combined(Opcode.ADD, node, result.pick(at, self.mask), entry)
+            result.put(at, entry, self.mask)
 
     def room(self, node: Node) -> str:
         if node.size == 1:
@@ -191,7 +204,7 @@ class _EntryScope(Scope):
 
     def _operands(self, node: Node) -> Sequence[Node]:
         at_hand = node in self.outer.known or node.op == Opcode.TAKE
-        return () if at_hand else super()._operands(node)
+        return () if at_hand else super()._operands(node)[node.op == Opcode.PICK :]
 
     def _emit(self, node: Node) -> str:
         asm, outer = self.asm, self.outer
@@ -204,6 +217,8 @@ class _EntryScope(Scope):
                 return self.known[node.args[0]]
             case Opcode.TAKE:
                 return _EntryScope(outer, asm.look_up(node.attr, self.index)).values(node.args)[0]
+            case Opcode.PICK:
+                return outer.memory(node.args[0]).pick(self.known[node.args[1]], self.mask)
             case Opcode.SPAN:
                 start, offset = self.known[node.args[0]], asm.splat(self.index, I64)
                 index = asm.value(f"add {asm.vector(I64)} {start}, {offset}")

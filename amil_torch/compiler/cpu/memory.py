@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import torch
 
-from ..ir.graph import BOOL, I32
+from ..ir.graph import BOOL, I32, I64
 from .assembly import SCALAR_TYPES, Assembly
 
 
@@ -34,6 +34,25 @@ class Memory(NamedTuple):
 
     def write(self, index: str | int, value: str) -> None:
         self.asm.write(self.dtype, self.after(index).pointer, value)
+
+    def _elements(self, indices: str) -> str:
+        """Where each lane finds its own value of the entry that it names."""
+        asm, kind = self.asm, self.asm.vector(I64)
+        if self.shared:
+            return indices
+        first = asm.value(f"mul {kind} {indices}, {asm.constant(asm.lanes, I64)}")
+        return asm.value(f"add {kind} {first}, {asm.lane_numbers}")
+
+    def pick(self, indices: str, mask: str) -> str:
+        """Each lane of `mask` reads the entry at its own index."""
+        return self.asm.gather_inline(self.dtype, self.pointer, self._elements(indices), mask)
+
+    def put(self, indices: str, value: str, mask: str) -> None:
+        self.asm.scatter(self.dtype, self.pointer, self._elements(indices), mask, [value])
+
+    def clear(self, size: int) -> None:
+        with self.asm.range(0, size) as i:
+            self.write(i, "zeroinitializer")
 
     def copy(self, source: str, size: int) -> None:
         length = size * self.asm.lanes * _spacing(self.asm, self.dtype).itemsize

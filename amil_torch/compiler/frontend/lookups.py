@@ -1,7 +1,7 @@
 """Reads and writes at indices that are known only when the kernel runs.
 
 A table stays in its buffer, so the code does not grow with it. A tensor that the row has computed
-is in registers, and its entries are chosen among.
+is in registers, and its entries are chosen among, unless it is a vector. Long indices make loops.
 """
 
 from __future__ import annotations
@@ -14,14 +14,16 @@ from typing import Any, Protocol
 import numpy as np
 import torch
 
-from ..ir import graph
+from ..ir import graph, vectors
 from ..ir.graph import I64, Node, Unsupported, const, select, stop_gradient
 from ..ir.opcodes import Opcode
+from ..ir.vectors import is_long
 from .arrays import Nodes, array, each
 from .axes import index_layout
+from .bundles import Bundle, across, by_parts
 from .checks import Fault
 from .pairs import choose, convert
-from .tape import Op, Operand
+from .tape import WRITES, Op, Operand
 
 _MOST_EDGES_AT_ONCE = 63  # Comparing with them all is faster than a search's dependent loads.
 
@@ -30,18 +32,46 @@ class Context(Protocol):
     def fetch(self, arg: Any) -> Any: ...
 
     def reader(self, source: Operand) -> Callable[[Node], Any]:
-        """From a place in the flattened `source`, which must be in range, to the entry there."""
+        """From a place in the flattened `source`, which must be in range, to the entry there.
+
+        A vector of places gives a vector.
+        """
 
     def require(self, condition: Node, fault: Fault) -> None: ...
 
 
-def choose_among(entries: Sequence[Any], at: Node) -> Any:
-    if at.op == Opcode.CONST:
-        return entries[at.attr]
-    found = entries[0]
-    for i, entry in enumerate(entries[1:], 1):
-        found = choose(at.eq(i), entry, found)
-    return found
+def constant_nodes(numbers: Any, dtype: torch.dtype = I64) -> Nodes:
+    return each(lambda number: const(number, dtype), numbers)
+
+
+def reader_of(table: Nodes) -> Callable[[Node], Any]:
+    """`Context.reader` for entries that the row has at hand."""
+    entries, whole = list(table.flat), functools.cache(lambda: Bundle.of(table).value)
+
+    def read(at: Node) -> Any:
+        if at.op == Opcode.CONST:
+            return entries[at.attr]
+        if is_long(len(entries)):
+            return by_parts(lambda part: vectors.pick(part, at), whole())
+        found = entries[0]
+        for i, entry in enumerate(entries[1:], 1):
+            found = choose(at.eq(i), entry, found)
+        return found
+
+    return read
+
+
+def _mapped(function: Callable[..., Any], *arrays: Nodes) -> Nodes:
+    """`each`, in one loop if the arrays are long. `function` may give pairs."""
+    return array(across(function, np.broadcast(*arrays).shape, *arrays))
+
+
+def _is_fixed(places: Nodes) -> bool:
+    return all(place.op == Opcode.CONST for place in places.flat)
+
+
+def _entries_at(read: Callable[[Node], Any], places: Nodes) -> Nodes:
+    return (each if _is_fixed(places) else _mapped)(read, places)
 
 
 def _counting(size: int, axis: int, rank: int) -> Any:
@@ -53,21 +83,28 @@ def _places(
 ) -> Nodes:
     """Places in a flattened tensor of this shape. An index out of range is a fault, and reads 0."""
 
-    def place(*indices: Any) -> Node:
-        fixed, moving = 0, const(0, I64)
-        for axis, (index, size) in enumerate(zip(indices, shape, strict=True)):
-            stride = math.prod(shape[axis + 1 :])
-            if not isinstance(index, Node):  # torch has checked it.
-                fixed += int(index) % size * stride
-                continue
-            index = index.to(I64)
-            index = select(index < 0, index + size, index) if wrap else index
-            inside = (index >= 0) & (index < size)
-            context.require(inside, Fault.INDEX)
-            moving += select(inside, index, 0) * stride
-        return moving + fixed
+    def checked(size: int, index: Node) -> Node:
+        index = index.to(I64)
+        index = select(index < 0, index + size, index) if wrap else index
+        inside = (index >= 0) & (index < size)
+        context.require(inside, Fault.INDEX)
+        return select(inside, index, 0)
 
-    return each(place, *coordinates) if shape else array(const(0, I64))
+    if not shape:
+        return array(const(0, I64))
+    fixed, moving, strides = np.zeros((), int), [], []
+    for axis, (index, size) in enumerate(zip(coordinates, shape, strict=True)):
+        stride = math.prod(shape[axis + 1 :])
+        if index.dtype == object:
+            moving.append(_mapped(functools.partial(checked, size), index))
+            strides.append(stride)
+        else:  # torch has checked it.
+            fixed = fixed + index.astype(int) % size * stride
+
+    def place(offset: Node, *indices: Node) -> Node:
+        return sum(map(Node.__mul__, indices, strides), const(0, I64)) + offset
+
+    return _mapped(place, constant_nodes(fixed), *moving) if moving else constant_nodes(fixed)
 
 
 def _by_indices(op: Op, context: Context) -> Nodes:
@@ -104,7 +141,8 @@ def _flat(op: Op, context: Context) -> Nodes:
 
 
 def _read(places: Callable[[Op, Context], Nodes], op: Op, context: Context) -> Nodes:
-    return each(context.reader(op.args[0]), places(op, context)).reshape(op.results[0].shape)
+    found = _entries_at(context.reader(op.args[0]), places(op, context))
+    return found.reshape(op.results[0].shape)
 
 
 def _embedding(op: Op, context: Context) -> Nodes:
@@ -112,16 +150,11 @@ def _embedding(op: Op, context: Context) -> Nodes:
         raise Unsupported("the compiler has no embedding with sparse or scaled gradients")
     table, rows = op.args[0], context.fetch(op.args[1])[..., None]
     places = _places(context, table.shape, [rows, np.arange(table.shape[1])])
-    found, padding = each(context.reader(table), places), op.option("padding_idx", -1)
+    found, padding = _entries_at(context.reader(table), places), op.option("padding_idx", -1)
     if padding < 0:
         return found
-    return each(lambda x, row: select(_is(row, padding), stop_gradient(x), x), found, rows)
-
-
-def _is(index: Any, value: int) -> Node:
-    if isinstance(index, Node):
-        return index.eq(value)
-    return const(index == value, torch.bool)
+    rows = rows if rows.dtype == object else constant_nodes(rows)
+    return _mapped(lambda x, row: select(row.eq(padding), stop_gradient(x), x), found, rows)
 
 
 def _search(op: Op, context: Context) -> Nodes:
@@ -133,39 +166,42 @@ def _search(op: Op, context: Context) -> Nodes:
         torch.empty([0] * len(x.shape), dtype=x.dtype, device="cpu") for x in (edges, values)
     )
     dtype, read, size = torch.result_type(*examples), context.reader(edges), edges.shape[-1]
-    levels = (_MOST_EDGES_AT_ONCE // math.prod(values.shape)).bit_length()
+    count = math.prod(values.shape)  # A loop has the code of one search.
+    levels = (_MOST_EDGES_AT_ONCE // (1 if is_long(count) else count)).bit_length()
     if size >> levels:  # A loop must follow, and the deepest levels would save it little.
         levels = max(0, levels - 2)
 
-    def bisect(value: Node, first: int) -> Node:
-        """It takes torch's steps, so it agrees on NaN and on edges that are out of order."""
+    def below(at: Node, value: Node) -> Any:
+        edge = read(at).to(dtype)
+        return edge > value.to(dtype) if right else edge >= value.to(dtype)
 
-        def below(at: Node) -> Any:
-            edge = read(at).to(dtype)
-            return edge > value.to(dtype) if right else edge >= value.to(dtype)
+    def bisect(value: Node, first: Node) -> Node:
+        """It takes torch's steps, so it agrees on NaN and on edges that are out of order."""
 
         def narrowed(low: int, high: int, levels: int) -> list[Node]:
             if low == high or not levels:
                 return [const(low, I64), const(high, I64)]
             middle = (low + high) // 2
             sides = narrowed(low, middle, levels - 1), narrowed(middle + 1, high, levels - 1)
-            return [
-                select(below(const(int(first) + middle, I64)), a, b)
-                for a, b in zip(*sides, strict=True)
-            ]
+            at = first.like(first.attr + middle) if first.op == Opcode.CONST else first + middle
+            return [select(below(at, value), a, b) for a, b in zip(*sides, strict=True)]
 
-        start = narrowed(0, size, levels)
+        # Where each entry has edges of its own, each comparison costs a lookup.
+        start = narrowed(0, size, levels if first.size == 1 else 0)
         if start[0] is start[1]:
             return start[0].to(op.results[0].dtype)
-        low, high = graph.variable(I64), graph.variable(I64)
+        # The value is carried along, or a vector would be computed anew in each round.
+        start = [vectors.spread(x, max(value.size, first.size)) for x in (*start, value)]
+        low, high, kept = carried = [graph.variable(x.dtype, x.size) for x in start]
         middle, going = (low + high) >> 1, low < high
-        is_below = below(select(going, middle, 0) + int(first))
-        halved = [select(is_below, low, middle + 1), select(is_below, middle, high)]
-        return graph.loop(start, [low, high], going, halved)[0].to(op.results[0].dtype)
+        is_below = below(select(going, middle, 0) + first, kept)
+        halved = [select(is_below | ~going, low, middle + 1), select(is_below, middle, high), kept]
+        found = graph.loop(start, carried, vectors.reduce(Opcode.OR, going), halved)[0]
+        return found.to(op.results[0].dtype)
 
     lines = edges.shape[:-1]
     firsts = size * np.arange(math.prod(lines)).reshape(*lines, 1) if lines else 0
-    return each(bisect, context.fetch(values), firsts)
+    return _mapped(bisect, context.fetch(values), constant_nodes(firsts))
 
 
 def _write(op: Op, context: Context) -> Nodes:
@@ -181,8 +217,20 @@ def _write(op: Op, context: Context) -> Nodes:
     if op.name.startswith("scatter") and values.ndim:
         values = values[tuple(map(slice, places.shape))]
     adds = op.name.endswith("_add") or op.option("accumulate")
-    entries = list(context.fetch(op.args[0]).flat)
-    for place, value in zip(places.flat, np.broadcast_to(values, places.shape).flat, strict=True):
+    old, values = context.fetch(op.args[0]), np.broadcast_to(values, places.shape)
+    if is_long(max(old.size, places.size)) and not _is_fixed(places):
+        before, at, new = (Bundle.of(x).value for x in (old, places, values))
+        at = vectors.spread(at, places.size)
+        if adds:
+            sums = by_parts(lambda part: vectors.put(part, at, old.size), new)
+            return array(Bundle(before + sums * op.option("alpha", 1), target.shape))
+        # For each entry, which value is the last to go there. They are counted from 1.
+        numbers = vectors.pack(constant_nodes(np.arange(places.size) + 1).tolist())
+        last = vectors.put(numbers, at, old.size, adds=False)
+        found = reader_of(values)(select(last > 0, last - 1, 0))
+        return array(Bundle(choose(last > 0, found, before), target.shape))
+    entries = list(old.flat)
+    for place, value in zip(places.flat, values.flat, strict=True):
         fixed = place.op == Opcode.CONST
         for i in [place.attr] if fixed else range(len(entries)):
             new = entries[i] + value * op.option("alpha", 1) if adds else value
@@ -198,5 +246,5 @@ LOOKUPS: dict[str, Callable[[Op, Context], Nodes]] = {
     "embedding": _embedding,
     "searchsorted": _search,
     "bucketize": _search,
-    **dict.fromkeys(("index_put", "index_add", "index_copy", "scatter", "scatter_add"), _write),
+    **dict.fromkeys(WRITES, _write),
 }

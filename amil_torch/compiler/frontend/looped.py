@@ -13,6 +13,7 @@ from ..ir.graph import F64, I64, Node, apply, const, select, sqrt, stop_gradient
 from ..ir.opcodes import Opcode
 from .axes import assigns_under_mask
 from .bundles import Bundle, across, by_parts
+from .lookups import LOOKUPS
 from .pairs import POINTWISE, Pair, convert
 from .pointwise import ARITHMETIC, TESTS
 from .tape import Op, is_continuous, operands
@@ -228,13 +229,15 @@ _MOVES |= {"select_backward", "slice_backward", "split", "split_with_sizes", "ca
 _MOVES |= {"roll", "diagonal", "diag_embed", "tril", "triu", "constant_pad_nd"}
 _MOVES |= {"view_as_real", "view_as_complex", "unfold"}
 _MOVES |= {f"{mode}_pad{n}d" for mode in ("reflection", "replication") for n in (1, 2, 3)}
-_INDEXING = {"index", "index_select", "gather", "take", "index_put", "index_copy", "scatter"}
 
 
 def stays_rolled(op: Op) -> bool:
     """Whether its code has a fixed size, however long its tensors are."""
-    if op.name in _INDEXING and not assigns_under_mask(op):
+    if op.name in LOOKUPS and not assigns_under_mask(op):
         fixed = all(x.kind == "index" for x in operands(op.args[1:]) if not is_continuous(x.dtype))
-        return fixed and not op.option("accumulate")
-    tables = _MOVES, ARITHMETIC, TESTS, POINTWISE, ("index_put",)
-    return any(op.name in table for table in tables) or loop_length(op) > 0
+        if not fixed or not (op.name.endswith("_add") or op.option("accumulate")):
+            return True
+    tables = _MOVES, ARITHMETIC, TESTS, POINTWISE
+    return (
+        any(op.name in table for table in tables) or assigns_under_mask(op) or loop_length(op) > 0
+    )

@@ -14,11 +14,12 @@ from torch import Tensor
 from ..ir.graph import TABLE
 from .axes import Axes, Obstacle, assigns_under_mask
 from .checks import Fault, check
-from .tape import Bindings, Op, Operand, Tape, operands
+from .tape import WRITES, Bindings, Op, Operand, Tape, operands
 
 _LARGEST_SPARSITY_PATTERN = 4096
 _FEW_ROWS = 8
 _LOOKUP = 6  # Scalar operations, with the check of the index.
+_MOST_CHOICES = 3000
 _PRODUCTS = {"mul", "mm", "bmm", "mv", "dot", "addmm", "baddbmm", "addmv", "vdot"}
 _identities = itertools.count()
 
@@ -105,8 +106,17 @@ def _real_work(op: Op) -> int:
         return rows * int(op.args[0].shape[-1])
     if op.table is not None:
         table, found = op.args[op.table], math.prod(op.results[0].shape)
-        return found * (math.prod(table.shape) if table.kind == "value" else _LOOKUP)
+        return _choices(found, math.prod(table.shape)) if table.kind == "value" else found * _LOOKUP
+    if op.name in WRITES and not assigns_under_mask(op):
+        indices = list(operands(op.args[1:2] if op.name == "index_put" else op.args[2:3]))
+        if moving := [math.prod(x.shape) for x in indices if x.kind != "index"]:
+            return max(size, _choices(max(moving), math.prod(op.results[0].shape)))
     return size
+
+
+def _choices(count: int, entries: int) -> int:
+    """Unrolled, each index is compared with each place. So much work makes loops, which need not."""
+    return min(count * entries, _MOST_CHOICES + count * _LOOKUP)
 
 
 class Input(NamedTuple):

@@ -35,6 +35,8 @@ _LARGEST_INDEX = 4096
 _BY_SHAPE = dict.fromkeys(("view", "_unsafe_view", "squeeze", "unsqueeze", "alias"), "view")
 _BY_SHAPE |= {"_reshape_alias": "view", "expand": "expand", "repeat": "repeat"}
 
+WRITES = ("index_put", "index_add", "index_copy", "scatter", "scatter_add")  # At given indices.
+
 
 class Operand(NamedTuple):
     """`kind` is "value", "input", "scalar", "fill" or "index". Each use of a constant is new."""

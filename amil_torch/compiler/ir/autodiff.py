@@ -40,6 +40,7 @@ _SLOPES: dict[Opcode, Callable[[Node, Node], Node]] = {
 }
 _FLAT = {Opcode.STOP, Opcode.FLOOR, Opcode.CEIL, Opcode.TRUNC, Opcode.RINT, Opcode.LOAD}
 _MOVING = {Opcode.ENTRY, Opcode.TAKE, Opcode.SCATTER, Opcode.REDUCE, Opcode.JOIN, Opcode.PRODUCT}
+_MOVING |= {Opcode.PICK, Opcode.PUT}
 
 
 def sign(x: Node) -> Node:
@@ -140,6 +141,8 @@ def _moved_forward(node: Node, change: Mapping[Node, Node]) -> Node:
         return sum((vectors.product(x, y, node.attr) for x, y in terms), node.like(0))
     if all(x.is_const(0) for x in changes):
         return node.like(0)
+    if node.op in (Opcode.PICK, Opcode.PUT):
+        changes[1] = node.args[1]
     return graph.make(node.op, changes, node.dtype, node.attr, node.size)
 
 
@@ -151,6 +154,10 @@ def _pulled_back(node: Node, position: int, cotangent: Node) -> Node:
             return vectors.scatter(cotangent, vectors.indices_of(node), size)
         case Opcode.SCATTER:
             return vectors.take(cotangent, vectors.indices_of(node))
+        case Opcode.PICK:
+            return vectors.put(cotangent, node.args[1], size)
+        case Opcode.PUT:
+            return vectors.pick(cotangent, node.args[1])
         case Opcode.REDUCE:
             return vectors.take(cotangent, np.arange(size) // (size // node.size))
         case Opcode.JOIN:

@@ -81,6 +81,8 @@ class Opcode(Enum):
     ENTRY = auto()  # attr: which entry
     TAKE = auto()  # attr: the indices
     SCATTER = auto()  # attr: the indices
+    PICK = auto()  # (vector, indices)
+    PUT = auto()  # (values, indices), attr: whether the values for one place add up
     JOIN = auto()
     REDUCE = auto()  # attr: the operation
     PRODUCT = auto()  # attr: the shape

@@ -15,7 +15,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import torch
 
-from .graph import Node, const, load_row, make
+from .graph import BOOL, I64, Node, const, load_row, make
 from .opcodes import Opcode
 
 Indices: TypeAlias = "np.ndarray[Any, Any]"
@@ -98,6 +98,26 @@ def scatter(node: Node, indices: Indices, size: int) -> Node:
     if counts.min() == counts.max():
         return reduce(Opcode.ADD, take(node, order), size)
     return make(Opcode.SCATTER, [node], node.dtype, _as_data(indices), size)
+
+
+def pick(node: Node, index: Node) -> Node:
+    """`take` for indices that each lane computes. They must be in range."""
+    if node.size == 1 or node.op == Opcode.SPREAD:
+        return spread(node if node.size == 1 else node.args[0], index.size)
+    if node.dtype == BOOL:  # How these lie in memory depends on the CPU.
+        return pick(node.to(I64), index).to(BOOL)
+    return make(Opcode.PICK, [node, index], node.dtype, size=index.size)
+
+
+def put(node: Node, index: Node, size: int, adds: bool = True) -> Node:
+    """`scatter` for indices that each lane computes.
+
+    Unless it `adds`, the last value for a place stays. That has no derivative, so it is for integers.
+    """
+    if node.dtype == BOOL:
+        return put(node.to(I64), index, size, adds).to(BOOL)
+    count = max(node.size, index.size)
+    return make(Opcode.PUT, [spread(node, count), spread(index, count)], node.dtype, adds, size)
 
 
 def join(parts: Sequence[Node]) -> Node:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from ...compiler.cpu.builder import KernelBuilder
 from ...compiler.cpu.codegen import operands_outside
 from ...compiler.frontend.program import Input
-from ...compiler.ir import graph
+from ...compiler.ir import graph, vectors
 from ...compiler.ir.autodiff import differentiable_operands
 from ...compiler.ir.graph import F64, I64, Node, const
 from ...compiler.ir.opcodes import Opcode
@@ -46,9 +46,10 @@ class TableSums:
         places = {read: read.args[0] for read in amounts}
         # An index in a branch that is seldom taken, as the backstop is, may be costly to find.
         if rare := [read for read in amounts if read not in usual]:
-            needed = functools.reduce(Node.__or__, [~amounts[read].eq(0) for read in rare])
+            nonzero = [vectors.reduce(Opcode.OR, ~amounts[read].eq(0)) for read in rare]
             indices = [places[read] for read in rare]
-            guarded = graph.guard(needed, indices, [const(0, I64)] * len(rare))
+            zeros = [vectors.spread(const(0, I64), read.size) for read in rare]
+            guarded = graph.guard(functools.reduce(Node.__or__, nonzero), indices, zeros)
             places.update(zip(rare, guarded, strict=True))
         builder.hoist([*rest, *amounts.values(), *places.values()])
         for read, amount in amounts.items():
