@@ -4,14 +4,10 @@ import amil_torch as amil
 
 
 class CorrectedMilstein(amil.Scheme):
-    """The Milstein step p, corrected by the coefficients at its end:
+    """The Milstein step p, plus corrections for how f and g change during it.
 
-        q = p + (h/2) [f(t + h, p) - f] + ½ Σ_i [ḡ_i - g_i] ΔW_i,
-        ḡ = ½ [g(t + h, y + h f + u) + g(t + h, y + h f - u)],   u = √h Σ_j g_j ξ_j,   ξ_j = ±1.
-
-    That has strong order 1, weak order 2, and order 2 without noise. An Itô model's step ends at
-    q + (h/3) [f(t + h, q) - f(t + h, p)], which cancels the leading error of a linear drift.
-    The corrections are its estimate of the error. Being explicit, it needs a short step.
+    It has strong order 1 and weak order 2. Without noise it has order 3, or 2 for a Stratonovich
+    model. The corrections are its estimate of the error. Being explicit, it needs a short step.
     """
 
     estimates_error = True
@@ -23,21 +19,36 @@ class CorrectedMilstein(amil.Scheme):
     def attempt(
         self, sde: amil.ItoSDE, t: Tensor, y: Tensor, inc: amil.Increment
     ) -> tuple[Tensor, Tensor]:
-        h, f, end = inc.h, sde.drift(t, y), sde.end_of_step(t, inc.h)
         p = sde.milstein_step(t, y, inc)
-        f_at_p = sde.drift(end, p)
-        change = h * (f_at_p - f)
-        if "y" in sde.g_depends_on:
-            u = sde.euler_noise_term(t, y, inc._replace(dW=h.sqrt() * sde.random_signs()))
-            centre = y + h * f
-            above, below = (sde.euler_noise_term(end, z, inc) for z in (centre + u, centre - u))
-            change = change + (0.5 * (above + below) - sde.euler_noise_term(t, y, inc))
-        elif "t" in sde.g_depends_on:
-            change = change + (sde.euler_noise_term(end, y, inc) - sde.euler_noise_term(t, y, inc))
-        correction = 0.5 * change
-        if sde.stratonovich:  # Each value of its drift costs a derivative of g as well.
-            return p, correction
-        return p, correction + h * (1 / 3) * (sde.drift(end, p + correction) - f_at_p)
+        correction = _change_of_drift(sde, t, y, p, inc.h)
+        if sde.g_depends_on:
+            correction = correction + _change_of_noise(sde, t, y, inc)
+        return p, correction
+
+
+def _change_of_drift(sde: amil.ItoSDE, t: Tensor, y: Tensor, p: Tensor, h: Tensor) -> Tensor:
+    """Weak order 2 needs half of the drift's weight at a point that has all of the step's noise."""
+    f = sde.drift(t, y)
+    if sde.stratonovich:  # Heun's two values, since each costs a derivative of g as well.
+        return 0.5 * h * (sde.drift(sde.end_of_step(t, h), p) - f)
+    # Nyström's family of order 3, which has two nodes at 2h/3.
+    later, third = t + h * (2 / 3), h * f * (1 / 3)
+    noisy = h * (sde.drift(later, p - third) - f)
+    calm = h * (sde.drift(later, y + 2 * third + noisy) - f)
+    return 0.5 * noisy + 0.25 * calm
+
+
+def _change_of_noise(sde: amil.ItoSDE, t: Tensor, y: Tensor, inc: amil.Increment) -> Tensor:
+    """½ Σ_i [G_i - g_i] ΔW_i, with G the mean of g(t + h, y + h f ± √h Σ_j g_j ξ_j) and ξ_j = ±1."""
+    end = sde.end_of_step(t, inc.h)
+    if "y" in sde.g_depends_on:
+        u = sde.euler_noise_term(t, y, inc._replace(dW=inc.h.sqrt() * sde.random_signs()))
+        centre = y + inc.h * sde.drift(t, y)
+        above, below = (sde.euler_noise_term(end, z, inc) for z in (centre + u, centre - u))
+        at_end = 0.5 * (above + below)
+    else:
+        at_end = sde.euler_noise_term(end, y, inc)
+    return 0.5 * (at_end - sde.euler_noise_term(t, y, inc))
 
 
 @amil.hookimpl

@@ -280,6 +280,19 @@ def test_both_engines_agree(sde, y0):
     assert_close(eager.ys, fused.ys, 1e-7)
 
 
+def test_an_eccentric_orbit_keeps_its_energy():
+    """The rate is steady at the far end of the orbit, and then grows twentyfold bit by bit."""
+
+    def gravity(t, y):
+        return torch.cat([y[:, 2:], -y[:, :2] / y[:, :2].norm(dim=1, keepdim=True) ** 3], 1)
+
+    sde = amil.SDE(gravity, lambda t, y: double([0, 0, 0.01, 0.01]).expand_as(y))
+    sol = amil.solve(sde, double([[1, 0, 0, 0.5]] * 500), [0, 6], dt=0.05, seed=1, engine="eager")
+    energy = sol.ys[-1, :, 2:].square().sum(1) / 2 - 1 / sol.ys[-1, :, :2].norm(dim=1)
+    assert float(energy.mean()) == pytest.approx(-0.875, rel=0.02)
+    assert not sol.n_backstop.any()
+
+
 @pytest.mark.parametrize("clock", ["path", "shared"])
 def test_both_clocks_follow_a_large_start(clock):
     sde, y0 = amil.SDE(lambda t, y: -(y**3), lambda t, y: 0 * y), double([[0.5], [5], [30]])
@@ -301,8 +314,9 @@ def test_gradients_are_those_of_a_plain_loop_on_the_same_mesh(mode):
         dW, f, g = lattice.increment(t, t + h).dW, sde.f(t, y), sde.g(t, y)
         p = y + h * f + g * dW + sigma * y * g * (dW**2 - h)
         mean_g = sum(sde.g(t, y + h * f + sign * h**0.5 * g) for sign in (1, -1)) / 2
-        q = p + h / 2 * (sde.f(t, p) - f) + (mean_g - g) * dW / 2
-        y = q + h / 3 * (sde.f(t, q) - sde.f(t, p))
+        second = sde.f(t, p - h * f / 3)
+        third = sde.f(t, y + h * (second - f / 3))
+        y = p + h * (2 * second + third - 3 * f) / 4 + (mean_g - g) * dW / 2
     ours, plain = (torch.autograd.grad(x.sum(), (rate, sigma, y0)) for x in (sol.ys[-1], y))
     torch.testing.assert_close(ours, plain)
 
@@ -310,7 +324,7 @@ def test_gradients_are_those_of_a_plain_loop_on_the_same_mesh(mode):
 @all_modes
 def test_a_prediction_outside_the_domain_spoils_no_gradient(mode):
     """The drift is NaN below 0, where a step without noise overshoots to from the first start."""
-    rate, y0 = double(1.0).requires_grad_(), double([[0.2], [5.0]]).requires_grad_()
+    rate, y0 = double(1.0).requires_grad_(), double([[0.1], [5.0]]).requires_grad_()
     sde = amil.SDE(lambda t, y: -rate * y.sqrt(), lambda t, y: 0 * y)
     solver = amil.AdaptiveMilstein(amil.RateBounded(0.5, theta=2), scheme="corrected")
     solver.controller.tolerated_error = math.inf
@@ -318,9 +332,10 @@ def test_a_prediction_outside_the_domain_spoils_no_gradient(mode):
     assert sol.n_backstop.tolist() == [1, 0]
 
     implicit = ((rate**2 / 16 + y0[0]).sqrt() - rate / 4) ** 2
-    p = y0[1] - rate / 2 * y0[1].sqrt()
-    q = y0[1] - rate / 4 * (y0[1].sqrt() + p.sqrt())
-    explicit = q - rate / 6 * (q.sqrt() - p.sqrt())
+    first = -rate * y0[1].sqrt()
+    second = -rate * (y0[1] + first / 3).sqrt()
+    third = -rate * (y0[1] + second / 2 - first / 6).sqrt()
+    explicit = y0[1] + (first + 2 * second + third) / 8
     ends = sol.ys[-1].sum(), (implicit + explicit).sum()
     torch.testing.assert_close(*(torch.autograd.grad(x, (rate, y0)) for x in ends))
 

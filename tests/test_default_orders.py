@@ -138,18 +138,13 @@ def test_strong_order_one_on_a_lattice_with_stratonovich_noise():
     assert order(steps, [rms(y - exact) for y in ends]) == pytest.approx(1, abs=0.15)
 
 
-def test_order_three_for_a_linear_drift_without_noise():
-    drift, steps = TURN + SHEAR, [0.1, 0.05, 0.025]
-    sde, y0 = amil.SDE(lambda t, y: y @ drift.T, lambda t, y: 0 * y), states(1, 1, 2)
-    errors = [rms(solve(sde, y0, [0, 1], dt=h).ys[-1] - y0 @ drift.matrix_exp().T) for h in steps]
-    assert order(steps, errors) == pytest.approx(3, abs=0.1)
-
-
-def test_order_two_without_noise():
-    sde, steps = amil.SDE(lambda t, y: t.cos() * y * y, lambda t, y: 0 * y), [0.04, 0.02, 0.01]
+@pytest.mark.parametrize(("sde_type", "expected"), [("ito", 3), ("stratonovich", 2)])
+def test_the_order_without_noise(sde_type, expected):
+    sde = amil.SDE(lambda t, y: t.cos() * y * y, lambda t, y: 0 * y, sde_type=sde_type)
+    steps = [0.04, 0.02, 0.01]
     ends = (float(solve(sde, states(1, 0.5), [0, 1], dt=h).ys[-1]) for h in steps)
     errors = [abs(y - 1 / (2 - math.sin(1))) for y in ends]
-    assert order(steps, errors) == pytest.approx(2, abs=0.1)
+    assert order(steps, errors) == pytest.approx(expected, abs=0.1)
 
 
 def test_a_study_shortens_the_steps_that_the_rate_sets():
@@ -171,7 +166,7 @@ def test_a_study_shortens_the_steps_that_the_rate_sets():
         h_ref=2**-17,
         engine="eager",
     )
-    assert order(steps, [row.error for row in study.rows]) == pytest.approx(2, abs=0.25)
+    assert order(steps, [row.error for row in study.rows]) == pytest.approx(3, abs=0.25)
 
 
 def test_the_trapezoid_has_strong_order_one_and_exact_stationary_variances():

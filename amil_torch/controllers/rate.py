@@ -15,7 +15,7 @@ from ..noise.increment import spread
 from ..rows import branch, largest, while_loop
 
 _LONGEST_WAIT = 32  # Steps between two measurements of a rate that seems steady.
-_FADING, _SLOW_FADING = 0.8, 0.97  # Of what is remembered, in each step.
+_FADING = 0.8  # Of what is remembered, in each step.
 
 
 class RateMemory(NamedTuple):
@@ -28,7 +28,7 @@ class RateMemory(NamedTuple):
     wait: Tensor  # It is measured anyway at the multiples of this power of two.
     steps: Tensor
     stride: Tensor  # How far each coordinate has lately moved in a step: its own unit.
-    bend: Tensor  # The largest recent correction, in those units.
+    bend: Tensor  # The mark: a correction, in those units, that a measurement found harmless.
 
 
 class RateBounded(Controller):
@@ -109,16 +109,16 @@ class RateBounded(Controller):
         notable = self.theta / 8 * math.sqrt(1 + 2 * math.log(sde.d))
         stale = suspect | (bend > (2 * memory.bend).clamp(min=notable))
         stale = stale | ((steps & (memory.wait - 1)) == 0)
-        # A bend that many measurements have found harmless is remembered for longer.
-        usual = torch.where(
-            memory.wait < _LONGEST_WAIT, _FADING * memory.bend, _SLOW_FADING * memory.bend
-        )
+        # Only a measurement raises the mark, or a bend that grows bit by bit would never stand out.
+        # It fades over the model's own time scale.
+        held = torch.where(stale, bend, torch.minimum(bend, memory.bend))
+        fading = (1 - 2 * memory.h * memory.rate).clamp(min=_FADING).to(bend.dtype)
         return wild, memory._replace(
             stale=stale.long(),
             steps=steps,
             # A step that went wild says nothing of the usual ones.
             stride=torch.where(wild, memory.stride, stride),
-            bend=torch.where(suspect, 0, torch.maximum(bend, usual + tiny)),
+            bend=torch.where(suspect, 0, torch.maximum(held, fading * memory.bend + tiny)),
         )
 
     def outdated(self, memory: RateMemory, rows: Tensor) -> RateMemory:
