@@ -39,7 +39,7 @@ def _change_of_drift(sde: amil.ItoSDE, t: Tensor, y: Tensor, p: Tensor, h: Tenso
 
 
 def _change_of_noise(sde: amil.ItoSDE, t: Tensor, y: Tensor, inc: amil.Increment) -> Tensor:
-    """½ Σ_i [G_i - g_i] ΔW_i, with G the mean of g(t + h, y + h f ± √h Σ_j g_j ξ_j) and ξ_j = ±1."""
+    """½ Σ_i [G_i - g_i] ΔW_i, with G the mean of g(t + h, y + h f ± √h Σ_j g_j ξ_j), ξ_j = ±1."""
     end = sde.end_of_step(t, inc.h)
     if "y" in sde.g_depends_on:
         u = sde.euler_noise_term(t, y, inc._replace(dW=inc.h.sqrt() * sde.random_signs()))

@@ -23,6 +23,7 @@ from ..stepping.state import Outcome, State
 from ..transforms import without_autocast
 from . import diagnosis, packing, validation
 from .complex_states import in_real_parts
+from .impacts import warn_of_impacts
 from .preparation import Prepared, prepare
 from .request import Request, Solve
 from .reverse_time import in_reverse
@@ -116,7 +117,8 @@ def carry_out(
         raise diagnosis.failure(dynamics, state, status, int(request.first_path or 0))
     if not distorted:
         diagnosis.check_schemes(dynamics, start.place, diagnosis.last_states(start, state))
-    if distorted or not warn_of_stiffness(dynamics, start, state):
+    checks = warn_of_impacts, warn_of_stiffness
+    if distorted or not any(warned(dynamics, start, state) for warned in checks):
         diagnosis.warn_of_steps(dynamics, state)
     diagnosis.warn_of_rules(dynamics, state)
     warn_of_rounding(dynamics, start, state)

@@ -108,8 +108,7 @@ def _advice(
     # A look at the result must not make the solve fail, whatever the model or a plugin does here.
     with contextlib.suppress(Exception):
         modes = _Modes(torch.tensor([-rate + 0j], device="cpu"), torch.ones(1, 1, device="cpu"))
-        small = dynamics.model.d <= min(max(_FEW_STATES, steps), _MOST_STATES)
-        if small and not dynamics.model.couples_rows:
+        if affords_jacobians(dynamics, steps):
             t = witness.t[row].expand_as(witness.t)
             modes = _modes(dynamics.sde(start.place._replace(t=t), witness.y), t, witness.y, row)
         z = h * modes.rates
@@ -126,10 +125,20 @@ def _advice(
     return 0.1 / rate if h * rate > 2 * STIFF else None
 
 
-def _modes(sde: ItoSDE, t: Tensor, y: Tensor, row: int) -> _Modes:
+def affords_jacobians(dynamics: Dynamics, steps: int) -> bool:
+    model = dynamics.model
+    return model.d <= min(max(_FEW_STATES, steps), _MOST_STATES) and not model.couples_rows
+
+
+def jacobians(sde: ItoSDE, t: Tensor, y: Tensor, rows: list[int]) -> Tensor:
+    """Of the drift in these rows, on the CPU. The model may need the whole batch."""
     slope, units = sde._slope_of_f(t, y), torch.eye(sde.d, dtype=y.dtype, device=y.device)
-    jacobian = torch.stack([slope.jvp(unit.expand_as(y))[row] for unit in units], 1)
-    rates, vectors = torch.linalg.eig(jacobian.cpu().double().nan_to_num(0, 0, 0))
+    columns = [slope.jvp(unit.expand_as(y))[rows] for unit in units]
+    return torch.stack(columns, 2).cpu().double().nan_to_num(0, 0, 0)
+
+
+def _modes(sde: ItoSDE, t: Tensor, y: Tensor, row: int) -> _Modes:
+    rates, vectors = torch.linalg.eig(jacobians(sde, t, y, [row])[0])
     g = sde.diffusion(t, y)[row].cpu().to(vectors.dtype)
     driven = torch.linalg.solve_ex(vectors, g.diag() if g.dim() == 1 else g).result
     return _Modes(rates, vectors.abs().square() * driven.abs().square().sum(1).nan_to_num(1, 1))

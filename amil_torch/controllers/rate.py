@@ -12,7 +12,7 @@ from ..arguments import real_number
 from ..interfaces import Attempt, Controller
 from ..model.ito import ItoSDE
 from ..noise.increment import spread
-from ..rows import branch, largest, while_loop
+from ..rows import branch, largest, where_rows, while_loop
 
 _LONGEST_WAIT = 32  # Steps between two measurements of a rate that seems steady.
 _FADING = 0.8  # Of what is remembered, in each step.
@@ -96,8 +96,7 @@ class RateBounded(Controller):
 
         def is_wild() -> Tensor:
             # A coordinate that starts from rest bends sharply too, and that does no harm.
-            end = sde.end_of_step(step.t, step.h)
-            steep = step.h * sde.drift_rate(end, step.predicted, stride) > 1
+            steep = step.h * _rate_at_either_end(sde, step, stride) > 1
             moving = largest(stride) > 8 * tiny
             error = largest(step.error)
             return steep | (moving & (error > 8 * largest(stride))) | ~(error < torch.inf)
@@ -140,3 +139,15 @@ class RateBounded(Controller):
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, theta={self.theta:g}"
+
+
+def _rate_at_either_end(sde: ItoSDE, step: Attempt, units: Tensor) -> Tensor:
+    """The last step may have ended just inside a steep region, without looking there."""
+    end = sde.end_of_step(step.t, step.h)
+
+    def look(k: Tensor, fastest: Tensor) -> tuple[Tensor, Tensor]:
+        t, y = where_rows(k == 0, (step.t, step.y), (end, step.predicted))
+        return k + 1, torch.maximum(fastest, sde.drift_rate(t, y, units))
+
+    zero = torch.zeros_like(step.y[:, :1])
+    return while_loop(lambda k, _: k < 2, look, (zero, zero))[1]  # A loop is compiled only once.

@@ -23,7 +23,7 @@ from ..solvers import FixedStep, Solver
 from . import probe
 from .events import Event
 from .rule import Carried, End, Rule, Step
-from .state import RUNNING, STOPPED, Move, Point, State
+from .state import RUNNING, STOPPED, Impact, Move, Point, State
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,7 +76,10 @@ class Dynamics:
         zero = torch.zeros_like(place.row)
         carried = [rule.start(place, y0) for rule in self.rules]
         point = Point(place, *_joined(y0, self.solver.keeper.first_memory(y0), carried))
-        return State(point, status, zero, zero, probe.first_witness(self.schedule, place, y0))
+        witness = probe.first_witness(self.schedule, place, y0)
+        may_bounce = self.solver.remote_floor and self.model.d > 1
+        impact = Impact(witness.h, place.t, witness.y) if may_bounce else None
+        return State(point, status, zero, zero, witness, impact)
 
     def advance(self, point: Point, normals: Tensor, live: Tensor | None = None) -> Move:
         """One step. On the shared clock, only the `live` rows have a say in its size."""
@@ -184,6 +187,9 @@ class Dynamics:
             n_backstop=state.n_backstop + move.backstop,
             n_forced=state.n_forced + (move.backstop & ~landed),
         )
+        if state.impact:
+            impact = Impact(move.t - state.place.t, move.t, self.coordinates(move.y).detach())
+            moved = moved._replace(impact=where_rows(move.backstop, impact, state.impact))
         cause = torch.where(move.backstop, int(Status.NOT_CONVERGED), int(Status.BLOW_UP))
         cause = torch.where(move.verdict > 0, move.verdict, cause)
         return where_rows(move.failed, state._replace(status=cause), moved)

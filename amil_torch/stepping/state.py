@@ -34,12 +34,21 @@ class Witness(NamedTuple):
     due: Tensor  # When to take it, on a path that is never stiff.
 
 
+class Impact(NamedTuple):
+    """The backstop's last step on each path: its length, or 0 if there was none, and its end."""
+
+    h: Tensor
+    t: Tensor
+    y: Tensor
+
+
 class State(NamedTuple):
     point: Point
     status: Tensor  # RUNNING, STOPPED, or a Status.
     n_backstop: Tensor
     n_forced: Tensor  # Backstop steps that no output time had cut short.
     witness: Witness
+    impact: Impact | None  # Kept where the backstop is a guard, and the model can oscillate.
 
     @property
     def place(self) -> Place:

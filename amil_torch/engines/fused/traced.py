@@ -23,7 +23,9 @@ from .size import has_loops
 
 def leaves(tree: Any) -> list[Nodes]:
     """The arrays in nested tuples. Here a State, a Place or a Move holds arrays of nodes."""
-    return [leaf for item in tree for leaf in leaves(item)] if isinstance(tree, tuple) else [tree]
+    if isinstance(tree, tuple):
+        return [leaf for item in tree for leaf in leaves(item)]
+    return [] if tree is None else [tree]
 
 
 def nodes_of(tree: Any) -> list[Node]:
