@@ -88,6 +88,12 @@ def holds_tensors_or_hooks(module: nn.Module) -> bool:
     return any(vars(module).get(name, True) for name in names)
 
 
+def is_own(module: nn.Module) -> bool:
+    """Whether it is the library's, and does no more than its code says."""
+    package = type(module).__module__.partition(".")[0]
+    return package in ("amil_torch", "amil_torch_plugins") and not holds_tensors_or_hooks(module)
+
+
 class QuietDispatchMode(DispatchMode):  # type: ignore[misc]
     """A mode that touches no state of the process."""
 

@@ -4,6 +4,9 @@ Like CUDA, it refuses mixed devices and NumPy, and autograd gives it a thread of
 Importing this module changes the process for good, so only a subprocess may do it.
 """
 
+import collections
+import contextlib
+
 import torch
 from torch.utils._python_dispatch import return_and_correct_aliasing
 from torch.utils._pytree import tree_leaves, tree_map_only
@@ -12,10 +15,12 @@ from torch.utils.backend_registration import _setup_privateuseone_for_python_bac
 _setup_privateuseone_for_python_backend("simulated")
 DEVICE = torch.device("simulated", 0)
 missing_dtypes = set()
+_counts = collections.Counter()
 
 aten = torch.ops.aten
 _TRANSFERS = (aten.copy_, aten._to_copy)
 _INDEXING = (aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_)
+_WAITS = (aten._local_scalar_dense, aten.equal, aten.nonzero, aten.masked_select, aten.is_nonzero)
 _FACTORIES = (
     *(aten.arange.default, aten.arange.start, aten.arange.start_step, aten.eye.default, aten.eye.m),
     *(aten.empty.memory_format, aten.empty_strided.default, aten.scalar_tensor.default),
@@ -43,6 +48,7 @@ class OnDevice(torch.Tensor):
         return format(self.held, spec)
 
     def tolist(self):
+        _count("syncs")
         return self.held.tolist()
 
     @classmethod
@@ -54,10 +60,33 @@ class OnDevice(torch.Tensor):
             *cpu_args, **cpu_kwargs | ({"device": "cpu"} if "device" in kwargs else {})
         )
         target = args[0].device if operation is aten.copy_.default else kwargs.get("device")
+        _count(_kind(operation, args, target))
         if target == torch.device("cpu"):
             return result
         result = tree_map_only(torch.Tensor, OnDevice, result)
         return return_and_correct_aliasing(operation, args, kwargs, result)
+
+
+@contextlib.contextmanager
+def counting():
+    """Gives a counter, which is filled at the end with what the device was asked to do."""
+    before, found = _counts.copy(), collections.Counter()
+    yield found
+    found.update(_counts - before)
+
+
+def _count(kind):
+    _counts[kind] += 1
+
+
+def _kind(operation, args, target):
+    packet = operation.overloadpacket
+    masked = packet in _INDEXING and any(x is not None and x.dtype == torch.bool for x in args[1])
+    if packet in _WAITS or masked or target == torch.device("cpu"):
+        return "syncs"
+    if packet is aten.copy_ and args[1].is_cpu:
+        return "uploads"
+    return "views" if operation.is_view or packet is aten._unsafe_view else "operations"
 
 
 def _held(tensor):
@@ -80,10 +109,15 @@ def _refuse_mixed_devices(operation, args, kwargs):
 
 
 def _on_device(factory):
-    return lambda *args, **kwargs: OnDevice(factory(*args, **kwargs | {"device": "cpu"}))
+    def make(*args, **kwargs):
+        _count("operations")
+        return OnDevice(factory(*args, **kwargs | {"device": "cpu"}))
+
+    return make
 
 
 def _copy(source, target, non_blocking=False):
+    _count("syncs" if target.is_cpu else "uploads")
     _held(target).copy_(_held(source))
     return target
 

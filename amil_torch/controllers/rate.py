@@ -12,7 +12,7 @@ from ..arguments import real_number
 from ..interfaces import Attempt, Controller
 from ..model.ito import ItoSDE
 from ..noise.increment import spread
-from ..rows import branch, largest, where_rows, while_loop
+from ..rows import branch, foresee, largest, refreshed, where_rows
 
 _LONGEST_WAIT = 32  # Steps between two measurements of a rate that seems steady.
 _FADING = 0.8  # Of what is remembered, in each step.
@@ -63,11 +63,7 @@ class RateBounded(Controller):
     def plan(
         self, sde: ItoSDE, t: Tensor, y: Tensor, memory: RateMemory
     ) -> tuple[Tensor, RateMemory]:
-        (memory,) = while_loop(
-            lambda memory: memory.stale > 0,
-            lambda memory: (self._measured(sde, t, y, memory),),
-            (memory,),
-        )
+        memory = refreshed(lambda x: x.stale, lambda x: self._measured(sde, t, y, x), memory)
         # Only a review can vouch for the rate, and a scheme without an error estimate gets none.
         return memory.h, memory._replace(stale=torch.ones_like(memory.stale))
 
@@ -113,11 +109,11 @@ class RateBounded(Controller):
         held = torch.where(stale, bend, torch.minimum(bend, memory.bend))
         fading = (1 - 2 * memory.h * memory.rate).clamp(min=_FADING).to(bend.dtype)
         return wild, memory._replace(
-            stale=stale.long(),
+            stale=foresee(stale.long()),
             steps=steps,
             # A step that went wild says nothing of the usual ones.
             stride=torch.where(wild, memory.stride, stride),
-            bend=torch.where(suspect, 0, torch.maximum(held, fading * memory.bend + tiny)),
+            bend=torch.maximum(held, fading * memory.bend + tiny).masked_fill(suspect, 0),
         )
 
     def outdated(self, memory: RateMemory, rows: Tensor) -> RateMemory:

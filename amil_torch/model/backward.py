@@ -13,6 +13,14 @@ from torch.overrides import has_torch_function
 
 from .. import internals
 
+_NAMES = """
+    Add Sub Rsub Mul Div Neg Pow Reciprocal Addcmul Abs Clamp ClampMin Where Sum Mean
+    Exp Log Log1P Sqrt Sin Cos Tanh Sigmoid Softplus Relu LeakyRelu Elu Silu Gelu Softmax
+    Mm Addmm Bmm Stack Cat Select Slice Unbind Split SplitWithSizes Flip Roll DiagEmbed Repeat
+    View UnsafeView ReshapeAlias Squeeze Unsqueeze Expand T Transpose Permute Clone ToCopy Alias
+"""
+_BATCHABLE = frozenset(_NAMES.split())
+
 
 def nodes_between(source: Tensor, output: Tensor, end: int) -> list[Any]:
     """The nodes that lead from `source`, which is no leaf, to `output`, with parents first.
@@ -35,6 +43,11 @@ def nodes_between(source: Tensor, output: Tensor, end: int) -> list[Any]:
 
 def is_custom(node: Any) -> bool:
     return isinstance(node, BackwardCFunction)
+
+
+def is_batchable(node: Any) -> bool:
+    """Whether vmap is known to have rules for its derivatives. Without them it warns."""
+    return not is_custom(node) and type(node).__name__.partition("Backward")[0] in _BATCHABLE
 
 
 def by_engine(output: Tensor, source: Tensor, u: Tensor, keep_graph: bool) -> Tensor | None:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..errors import ReplayFailed
-from ..rows import Table, call_program, tracing
+from ..rows import Remembered, Table, call_program, guessing, seldom, tracing
 from ..schedule import Schedule
 from .analysis.inspection import Inspection
 from .analysis.structure import depends_across, find_structure
@@ -20,6 +20,11 @@ from .derivatives import Autograd, Linearisation, StateFunction, Traced
 from .user import UserModel
 
 MOST_CHANNELS_AS_GENERAL = 8
+
+
+def _rounding(dtype: torch.dtype, t: Tensor) -> Tensor:
+    limits = torch.finfo(dtype)
+    return limits.eps * t.abs() + limits.tiny
 
 
 class Coefficients:
@@ -53,7 +58,9 @@ class Coefficients:
 
         self.in_lockstep, self.differentiable = False, False
         self._y0, self._schedule = y0.detach(), schedule
-        self._compared: tuple[Tensor | None, bool] = None, False
+        self._compared: tuple[Tensor | None, object, bool] = None, None, False
+        dtype = self.dtype
+        self.just_before = Remembered(lambda t: t - _rounding(dtype, t))
         self._converted: tuple[Tensor | None, Tensor] = None, t0
         self._expected: dict[int, tuple[Tensor, Tensor]] = {}  # By the id of a column.
         self._replacements: Mapping[str, Tensor] | None = None
@@ -86,8 +93,7 @@ class Coefficients:
 
     def rounding(self, t: Tensor) -> Tensor:
         """Enough to change a time in the model's precision."""
-        limits = torch.finfo(self.dtype)
-        return limits.eps * t.abs() + limits.tiny
+        return _rounding(self.dtype, t)
 
     def start_time(self, t: Tensor) -> Tensor:
         """A step from a breakpoint belongs to the later side, whichever the model gives it to."""
@@ -124,9 +130,11 @@ class Coefficients:
         """Paths that could each have their own time mostly have one, and then need no replay."""
         if not self.reads_time(name) or self.inspection.obstacle is not None:
             return False
-        if t is not self._compared[0]:
-            self._compared = t, not torch.equal(t, t[:1].expand_as(t))
-        return self._compared[1]
+        last, attempt, differ = self._compared
+        if t is not last or attempt is not guessing():
+            differ = bool((t != t[:1]).any()) if differ else seldom(t != t[:1])
+            self._compared = t, guessing(), differ
+        return differ
 
     def _first_time(self, name: str, t: Tensor, row: Tensor) -> Tensor:
         """As a scalar. f and g are mostly asked for at one time, so the last one is kept."""

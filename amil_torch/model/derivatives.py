@@ -5,16 +5,21 @@ from __future__ import annotations
 import contextlib
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import disable_saved_tensors_hooks
 
 from .. import internals
 from ..rows import all_finite, independent, jvp, vjp
 from . import backward
 
 StateFunction = Callable[[Tensor], Tensor]
+
+# In all the products of one batched call. On the CPU a larger one is slower, out of the caches.
+_MOST_NUMBERS, _MOST_NUMBERS_ON_A_DEVICE = 2**18, 2**24
 
 
 class Linearisation:
@@ -43,6 +48,10 @@ class Linearisation:
     def jvp_or_vjp(self, v: Tensor) -> Tensor:
         """The cheaper one, for a diagonal Jacobian or where only the spectrum counts."""
         return self.jvp(v)
+
+    def jvp_of_columns(self, directions: Tensor) -> Iterable[Tensor]:
+        """For a matrix-valued function: each column's derivative along that of `directions`."""
+        return (self.jvp(directions[:, :, i])[:, :, i] for i in range(directions.shape[2]))
 
 
 class Traced(Linearisation):
@@ -97,6 +106,24 @@ class Autograd(Linearisation):
                 return self._mend(self._gradient(*self._transpose, v, self.keep_graph), v)
         return self._differences(v)
 
+    def jvp_of_columns(self, directions: Tensor) -> Iterable[Tensor]:
+        stacked = directions.movedim(2, 0).contiguous()
+        if self._batching_pays(stacked) and all(map(backward.is_batchable, self._nodes)):
+            with contextlib.suppress(RuntimeError):
+                ends = self._transpose
+                # This raises under a checkpoint, which would run the whole solve again inside vmap.
+                with disable_saved_tensors_hooks("in vmap"):
+                    products = self._gradient(*ends, stacked, self.keep_graph, batched=True)
+                if all_finite(products):
+                    return products.diagonal(0, 0, 3).unbind(2)
+        return super().jvp_of_columns(stacked.movedim(0, 2))
+
+    def _batching_pays(self, stacked: Tensor) -> bool:
+        m, on_cpu = len(stacked), stacked.is_cpu
+        most = _MOST_NUMBERS if on_cpu else _MOST_NUMBERS_ON_A_DEVICE
+        # Entering vmap takes as long as a small product without a graph.
+        return m >= (3 if on_cpu and not self.keep_graph else 2) and m * stacked.numel() <= most
+
     def vjp(self, u: Tensor) -> Tensor:
         try:
             return self._gradient(self.output, self.input, u, self.keep_graph)
@@ -117,14 +144,19 @@ class Autograd(Linearisation):
         with torch.set_grad_enabled(self.keep_graph):
             return super().jvp(v)
 
-    def _gradient(self, output: Tensor, source: Tensor, u: Tensor, keep_graph: bool) -> Tensor:
-        if not output.requires_grad:
-            return torch.zeros_like(source)
+    def _gradient(
+        self, output: Tensor, source: Tensor, u: Tensor, keep_graph: bool, batched: bool = False
+    ) -> Tensor:
+        """If `batched`, u and the result have one more axis in front."""
         by_hand = self._spares_engine and backward.engine_starts_threads()
+        method = backward.by_hand if by_hand else backward.by_engine
+
+        def product(u: Tensor) -> Tensor:
+            found = method(output, source, u, keep_graph) if output.requires_grad else None
+            return torch.zeros_like(source) if found is None else found
+
         first = internals.next_node_number()
-        found = (backward.by_hand if by_hand else backward.by_engine)(output, source, u, keep_graph)
-        if found is None:
-            return torch.zeros_like(source)
+        found: Tensor = torch.vmap(product)(u) if batched else product(u)
         if self._singular:
             backward.zero_nan_gradients(found, range(first, internals.next_node_number()))
         return found
@@ -137,11 +169,14 @@ class Autograd(Linearisation):
             return self._gradient(self.output, self.input, u, True), u
 
     @functools.cached_property
+    def _nodes(self) -> list[Any]:
+        """On the way from the state."""
+        return backward.nodes_between(self.input, self.output, self._end)
+
+    @functools.cached_property
     def _has_custom_backward(self) -> bool:
-        """On the way from the state. Differentiating such a backward may give zero, silently."""
-        return any(
-            map(backward.is_custom, backward.nodes_between(self.input, self.output, self._end))
-        )
+        """Differentiating such a backward may give zero, silently."""
+        return any(map(backward.is_custom, self._nodes))
 
     def _mend(self, product: Tensor, v: Tensor) -> Tensor:
         """Autograd gives 0/0 at points such as √0, even along a direction that is zero."""

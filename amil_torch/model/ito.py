@@ -97,8 +97,7 @@ class ItoSDE:
 
         The model may be singular there, or belong to the next interval.
         """
-        target = self._place.target
-        return torch.minimum(t + h, target - self._model.rounding(target))
+        return torch.minimum(t + h, self._model.just_before(self._place.target))
 
     def random_signs(self) -> Tensor:
         """ξ = ±1 (batch, m), independent of ΔW. All are 1 where no two channels meet in g."""
@@ -219,8 +218,7 @@ class ItoSDE:
             return g.jvp_or_vjp(g.value * integrals)
         directions = g.value * integrals[:, None] if integrals.dim() == 2 else g.value @ integrals
         directions = directions if moving is None else directions * moving[:, :, None]
-        products = (g.jvp(directions[:, :, i])[:, :, i] for i in range(self.m))
-        return functools.reduce(torch.add, products)
+        return functools.reduce(torch.add, g.jvp_of_columns(directions))
 
     def _noise_term(self, t: Tensor, y: Tensor, inc: Increment, *moving: Tensor) -> Tensor:
         g = self._slope_of_g(t, y)

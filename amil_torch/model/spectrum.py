@@ -9,7 +9,7 @@ import random
 import torch
 from torch import Tensor
 
-from ..rows import Operator, largest, only_rows, while_loop
+from ..rows import Operator, largest, only_rows, repeat
 
 _MOST_PRODUCTS = 8
 
@@ -25,24 +25,24 @@ def spectral_radius(operator: Operator, units: Tensor) -> Tensor:
         return finite_product(operator, torch.ones_like(units)).abs()
     if size == 2:
         (a, b), (c, d) = (
-            finite_product(operator, units.new_tensor(axis).expand_as(units)).double().split(1, 1)
-            for axis in ([1, 0], [0, 1])
+            finite_product(operator, _constant(axis, units).expand_as(units)).double().split(1, 1)
+            for axis in ((1, 0), (0, 1))
         )
         return _larger_root(a + d, b * c - a * d).to(units.dtype)
 
     inverse = units.reciprocal()
 
     def iterate(
-        k: Tensor, vectors: tuple[Tensor, ...], growths: tuple[Tensor, ...]
-    ) -> tuple[Tensor, tuple[Tensor, ...], tuple[Tensor, ...]]:
+        vectors: tuple[Tensor, ...], growths: tuple[Tensor, ...]
+    ) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...]]:
         image = finite_product(lambda v: operator(v * units) * inverse, vectors[-1])
         growth = largest(image)
-        return k + 1, (*vectors[1:], image * _inverse(growth)), (*growths[1:], growth)
+        return (*vectors[1:], image * _inverse(growth)), (*growths[1:], growth)
 
-    start = torch.zeros_like(units) + units.new_tensor(_generic_vector(size))
+    start = torch.zeros_like(units) + _constant(_generic_vector(size), units)
     zero, count = torch.zeros_like(units[:, :1]), min(size + 2, _MOST_PRODUCTS)
-    first: tuple[Tensor, tuple[Tensor, ...], tuple[Tensor, ...]] = zero, (start,) * 4, (zero,) * 3
-    _, vectors, growths = while_loop(lambda k, *_: k < count, iterate, first)
+    first: tuple[tuple[Tensor, ...], tuple[Tensor, ...]] = (start,) * 4, (zero,) * 3
+    vectors, growths = repeat(count, iterate, first)
     return _from_iterates(vectors, growths).to(units.dtype)
 
 
@@ -67,9 +67,21 @@ def finite_product(operator: Operator, v: Tensor) -> Tensor:
 
 
 @functools.lru_cache(maxsize=16)
-def _generic_vector(size: int) -> list[float]:
+def _generic_vector(size: int) -> tuple[float, ...]:
     generator = random.Random(size)
-    return [generator.choice((-1, 1)) * generator.uniform(0.5, 1) for _ in range(size)]
+    return tuple(generator.choice((-1, 1)) * generator.uniform(0.5, 1) for _ in range(size))
+
+
+def _constant(values: tuple[float, ...], like: Tensor) -> Tensor:
+    if like.is_cpu:
+        return like.new_tensor(values)
+    return _on_device(values, like.dtype, like.device)
+
+
+@functools.lru_cache(maxsize=16)
+def _on_device(values: tuple[float, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """An upload waits for the device."""
+    return torch.tensor(values, dtype=dtype, device=device)
 
 
 def _inverse(x: Tensor) -> Tensor:

@@ -90,7 +90,8 @@ class ExternalSource(MeshSource):
         interval = (start, end) if start <= end else (end, start)
         if not self.area:
             dW = self.bm(*interval)
-            dW = (dW if dW.shape[1] == self.m else dW[:, : self.m]).to(h)
+            if (dW.shape[1], dW.dtype, dW.device) != (self.m, h.dtype, h.device):
+                dW = dW[:, : self.m].to(h)
             self._no_area = without_area(h, dW).area if self._no_area is None else self._no_area
             return Increment(h, dW, self._no_area)
         dW, area = self.bm(*interval, return_A=True)

@@ -40,13 +40,14 @@ class Source:
         other.keys, other.tables = keys, [keys, *self.tables[1:]]
         return other
 
-    def lands(self, t: Any, h: Any, stretch: float, target: Any) -> Any:
-        """Whether a step of (1 + stretch) h gets to the target. For tensors and for floats."""
-        return (t + h + stretch * h if stretch else t + h) >= target - self.slack
+    def lands(self, end: Any, h: Any, stretch: float, target: Any) -> Any:
+        """Whether a step to `end`, or `stretch` h beyond, gets to the target. Also for floats."""
+        return (end + stretch * h if stretch else end) >= target - self.slack
 
     def reach(self, place: Place, h: Tensor, stretch: float = 0) -> Tensor:
         """When a step of about `h` ends: exactly at the target, if it gets there."""
-        return torch.where(self.lands(place.t, h, stretch, place.target), place.target, place.t + h)
+        end = place.t + h
+        return torch.where(self.lands(end, h, stretch, place.target), place.target, end)
 
     def increment(self, place: Place, end: Tensor, normals: Tensor) -> Increment:
         raise NotImplementedError
@@ -113,8 +114,7 @@ class FreshSource(MeshSource):
     def extended(self, path: Tensor, first_step: int, normals: Tensor) -> Tensor:
         """By Brownian scaling, a step's area is h times that of a unit step with the same normals.
         The library's generators keep to that, but a user's may do anything with h."""
-        is_own = type(self.area).__module__.startswith("amil_torch_plugins.")
-        if not (self.area and is_own) or internals.holds_tensors_or_hooks(self.area):
+        if not (self.area and internals.is_own(self.area)):
             return normals
         areas = self._areas(path, first_step, normals.new_ones(()), normals)
         return torch.cat([normals, areas.flatten(2)], 2)

@@ -8,25 +8,30 @@ from ..compiler.frontend.tracing import tracing
 from ..compiler.ir.graph import Unsupported
 from .calls import call_program, subroutine, trace_call
 from .control import (
-    all_finite,
     branch,
     copy_of_one_row,
     fold,
     largest,
     only_rows,
+    refreshed,
+    repeat,
     shortcut,
     where_rows,
     while_loop,
 )
 from .derivatives import independent, jvp, vjp
+from .guesses import Guesser, all_finite, foresee, guessing, seldom
 from .hints import graft, within
 from .linear import Operator, solve_linear
 from .mapping import map_rows, map_rows_often
+from .remembered import Remembered
 from .table import Table
 from .trees import map_tensors, refill, tensors_in
 
 __all__ = [
+    "Guesser",
     "Operator",
+    "Remembered",
     "Table",
     "Unsupported",
     "all_finite",
@@ -34,7 +39,9 @@ __all__ = [
     "call_program",
     "copy_of_one_row",
     "fold",
+    "foresee",
     "graft",
+    "guessing",
     "independent",
     "jvp",
     "largest",
@@ -43,6 +50,9 @@ __all__ = [
     "map_tensors",
     "only_rows",
     "refill",
+    "refreshed",
+    "repeat",
+    "seldom",
     "shortcut",
     "solve_linear",
     "subroutine",

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import contextvars
-import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -15,10 +14,12 @@ from ..compiler.frontend.arrays import Nodes, flat, shaped, variables
 from ..compiler.frontend.primitives import primitive
 from ..compiler.frontend.tracing import tracing
 from ..compiler.ir import graph
+from .guesses import all_finite, foreseen, seldom
 from .trees import Tree, map_tensors, refill, specs, tensors_in
 
 _live_rows: contextvars.ContextVar[Tensor | None] = contextvars.ContextVar("rows", default=None)
 _FOLD_ROWS = 2**15  # Enough to hide the cost of a torch call, and few enough for the cache.
+_FOLD_ROWS_ON_A_DEVICE = 2**20
 
 
 @contextlib.contextmanager
@@ -60,10 +61,6 @@ def largest(x: Tensor) -> Tensor:
     return x.abs() if x.shape[1] == 1 else x.abs().amax(1, keepdim=True)
 
 
-def all_finite(x: Tensor) -> bool:
-    return math.isfinite(x.detach().sum()) or bool(x.isfinite().all())
-
-
 def branch(
     mask: Tensor, rare: Callable[..., Tensor], usual: Callable[..., Tensor], *operands: Any
 ) -> Tensor:
@@ -80,7 +77,7 @@ def branch(
         sides = [usual(*operands), rare(*operands)][::-1]
         return primitive("branch", lowering, [mask, *sides], specs(sides[1]))[0]
     taking = _live(mask)
-    if not taking.any():
+    if not seldom(taking):
         return _side(_live_rows.get(), usual, operands)
     others = _live(~mask)
     if not others.any():
@@ -134,6 +131,32 @@ def while_loop(condition: Callable[..., Tensor], body: Callable[..., Tree], star
     return refill(start, primitive("while_loop", close, operands, specs(start)))
 
 
+def repeat(count: int, body: Callable[..., Tree], start: Tree) -> Tree:
+    """`while_loop`, for as many turns in all rows. Then torch has nothing to ask the device."""
+    state: Any = start
+    if not tracing():
+        for _ in range(count):
+            state = body(*state)
+        return state  # type: ignore[no-any-return]
+    zero = torch.zeros_like(tensors_in(start)[0][:, :1])
+    return while_loop(lambda k, _: k < count, lambda k, x: (k + 1, body(*x)), (zero, start))[1]
+
+
+def refreshed(stale: Callable[[Tree], Tensor], refresh: Callable[[Tree], Tree], tree: Tree) -> Tree:
+    """`refresh(tree)` in the rows where the integer `stale(tree)` is 1, which it must make 0."""
+    if tracing():
+        return while_loop(lambda x: stale(x) > 0, lambda x: (refresh(x),), (tree,))[0]
+    flags = stale(tree)
+    some = foreseen(flags)
+    if some is False:
+        return tree
+    rows = _live(flags.bool())
+    if not (some or rows.any()):
+        return tree
+    with only_rows(rows):
+        return where_rows(rows, refresh(tree), tree)
+
+
 def placeholders(like: Tree) -> Tree:
     """Traced tensors whose entries are new variables."""
 
@@ -155,13 +178,13 @@ def fold(
     It must reach per-row tensors through `operands` only, because torch evaluates many terms at
     once as extra rows. `join` replaces addition: it must be associative, with zero as identity.
     """
+    join = join or (lambda a, b: map_tensors(torch.add, a, b))
+    if not tracing():
+        return _fold_in_a_tree(count, term, join, operands)
     rows = tensors_in(operands)[0]
     start = rows.new_zeros((len(rows), 1), dtype=torch.int64)
     if isinstance(count, int):  # As a float it is an input of the kernel, and not compiled in.
         count = torch.full_like(start, float(count), dtype=torch.float64)
-    join = join or (lambda a, b: map_tensors(torch.add, a, b))
-    if not tracing():
-        return _fold_in_a_tree(count, term, join, operands)
     zero = map_tensors(torch.zeros_like, term(start, *operands))
     return while_loop(
         lambda k, total: k < count,
@@ -171,21 +194,29 @@ def fold(
 
 
 def _fold_in_a_tree(
-    count: Tensor, term: Callable[..., Tree], join: Callable[[Tree, Tree], Tree], operands: Any
+    count: Tensor | int,
+    term: Callable[..., Tree],
+    join: Callable[[Tree, Tree], Tree],
+    operands: Any,
 ) -> Tree:
     """The tree's shape does not depend on the batch size, so neither does the rounding."""
-    batch, most = len(count), max(1, int(count.max()))
+    rows = tensors_in(operands)[0]
+    batch, most = len(rows), max(1, count if isinstance(count, int) else int(count.max()))
+    room = _FOLD_ROWS if rows.is_cpu else _FOLD_ROWS_ON_A_DEVICE
     widest = max(tensor[0].numel() for tensor in tensors_in(operands))
 
     def subtree(first: int, size: int) -> Tree:
-        if size > 1 and size * batch * widest > _FOLD_ROWS:
+        if size > 1 and size * batch * widest > room:
             left, middle = subtree(first, size // 2), first + size // 2
             return left if middle >= most else join(left, subtree(middle, size // 2))
         size = min(size, most - first)
-        k = torch.arange(first, first + size, device=count.device).repeat_interleave(batch)[:, None]
+        k = torch.arange(first, first + size, device=rows.device).repeat_interleave(batch)[:, None]
         tiled, limit = map_tensors(lambda x: torch.cat([x] * size), (operands, count))
-        terms = term(torch.minimum(k, limit.long() - 1).clamp(min=0), *tiled)
-        terms = where_rows(k < limit, terms, map_tensors(torch.zeros_like, terms))
+        terms = term(
+            k if isinstance(limit, int) else k.minimum(limit.long() - 1).clamp(min=0), *tiled
+        )
+        if isinstance(limit, Tensor) or limit < 1:
+            terms = where_rows(k < limit, terms, map_tensors(torch.zeros_like, terms))
         while size > 1:
             size = (size + 1) // 2
             terms = join(*(map_tensors(_half(side, size, batch), terms) for side in (0, 1)))

@@ -9,14 +9,14 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .. import internals
 from ..model.coefficients import Coefficients
 from ..model.ito import Fence, ItoSDE
 from ..noise.increment import Increment
 from ..noise.source import Source
-from ..rows import Table, map_tensors, where_rows
+from ..rows import Remembered, Table, map_tensors, tracing, where_rows
 from ..schedule import Place, Schedule
 from ..solution import Status
 from ..solvers import FixedStep, Solver
@@ -48,9 +48,20 @@ class Dynamics:
     def tables(self) -> list[Table]:
         return [*self.model.tables, *self.noise.tables, *self.schedule.tables]
 
+    @property
+    def keeps_no_state(self) -> bool:
+        """Whether a step is sure to give the same when it is taken again."""
+        area = getattr(self.noise, "area", None)
+        parts = [*self.solver.modules(), *([area] if isinstance(area, nn.Module) else [])]
+        return self.model.inspection.traceable and all(map(internals.is_own, parts))
+
     @functools.cached_property
     def _beyond(self) -> Fence | None:
         return next((rule.beyond for rule in self.rules if isinstance(rule, Event)), None)
+
+    @functools.cached_property
+    def _zeros(self) -> Remembered:
+        return Remembered(torch.zeros_like)
 
     def sde(self, place: Place, y: Tensor) -> ItoSDE:
         return ItoSDE(self.model, self.noise.keys, place, y, self._beyond, self.noise)
@@ -100,9 +111,7 @@ class Dynamics:
         smallest = self._is_smallest(t - place.t, h)
         after, backstop, memory = solver.take(sde, place.t, y, inc, smallest, memory)
         after = self._checked(after, y)
-        end = self._finish(
-            Step(sde, place, y, inc), End(t, after, torch.zeros_like(place.row)), carried
-        )
+        end = self._finish(Step(sde, place, y, inc), End(t, after, self._zeros(place.row)), carried)
         if end.jumped is not None:
             memory = solver.keeper.outdated(memory, end.jumped)
         if end.jumped is not None and self._beyond:
@@ -128,7 +137,7 @@ class Dynamics:
         after = self._checked(self._fixed_step(sde, place.t, start, inc), start)
         if not self.rules:
             return after, memories
-        carried, zero = self.carried(Point(place, y, memories)), torch.zeros_like(place.row)
+        carried, zero = self.carried(Point(place, y, memories)), self._zeros(place.row)
         end = self._finish(Step(sde, place, start, inc), End(t, after, zero), carried)
         return _joined(end.y, memories[0], carried)
 
@@ -137,7 +146,8 @@ class Dynamics:
         """Calling the two modules would take a fifth of a small step, and only a hook needs it."""
         solver = self.solver
         assert isinstance(solver, FixedStep)
-        if not any(map(internals.holds_tensors_or_hooks, (solver, solver.scheme))):
+        usual_call = type(solver.scheme).__call__ is nn.Module.__call__
+        if usual_call and not any(map(internals.holds_tensors_or_hooks, (solver, solver.scheme))):
             return solver.scheme.forward
         return lambda sde, t, y, inc: solver(sde, t, y, inc, torch.zeros_like(t, dtype=torch.bool))
 
@@ -214,8 +224,12 @@ class Dynamics:
 def _joined(y: Tensor, memory: Any, carried: Sequence[Carried]) -> tuple[Tensor, tuple[Any, ...]]:
     """A point's `y` and `memory`, from the solver's part and the rules'."""
     columns = [own.columns for own in carried if own.columns is not None]
-    memories = map_tensors(Tensor.detach, (memory, *(own.memory for own in carried)))
+    memories = map_tensors(_detached, (memory, *(own.memory for own in carried)))
     return torch.cat([y, *columns], 1) if columns else y, memories
+
+
+def _detached(x: Tensor) -> Tensor:
+    return x.detach() if x.requires_grad or tracing() else x
 
 
 def _smallest(x: Tensor, live: Tensor | None) -> Tensor:

@@ -7,15 +7,16 @@ for the whole run before the next begins, which keeps its code in the CPU's cach
 
 from __future__ import annotations
 
-import contextlib
-import itertools
+import functools
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ...noise.increment import Increment
 from ...noise.source import MeshSource
-from ...rows import all_finite
+from ...rows import Guesser
 from ...schedule import Place
 from ...solvers import FixedStep
 from ...stepping.dynamics import Dynamics
@@ -55,11 +56,13 @@ def can_coast(dynamics: Dynamics) -> bool:
 class Coaster:
     """With `short_runs` it stops at every multiple of SHORT_RUN."""
 
-    def __init__(self, dynamics: Dynamics, normals: NormalsAhead, short_runs: bool) -> None:
+    def __init__(
+        self, dynamics: Dynamics, normals: NormalsAhead, guesser: Guesser, short_runs: bool
+    ) -> None:
         assert isinstance(dynamics.noise, MeshSource)
         self.dynamics, self.noise, self.normals = dynamics, dynamics.noise, normals
         self.stops: list[float] = dynamics.schedule.times[:, 0].tolist()
-        self.short_runs = short_runs
+        self.guesser, self.short_runs = guesser, short_runs
 
     def _length(self, step: int, batch: int) -> int:
         """Of the run from this step, if the solve lasts."""
@@ -75,7 +78,7 @@ class Coaster:
         solver, stops, (t, slot, _) = self.dynamics.solver, self.stops, first
         times, slots, h, stretch = [t], [slot], solver.h_max, solver.stretch
         for _ in range(length):
-            lands = self.noise.lands(t, h, stretch, stops[slot])
+            lands = self.noise.lands(t + h, h, stretch, stops[slot])
             t, slot = stops[slot] if lands else t + h, slot + lands
             times.append(t)
             slots.append(slot)
@@ -98,32 +101,49 @@ class Coaster:
 
     def run(self, state: State, position: Position) -> Run | None:
         """None if a step failed. The general loop then takes these steps, and finds the culprit."""
-        dynamics, (place, y, memory) = self.dynamics, state.point
-        times, slots = self._mesh(position, self._length(position.step, len(y)))
+        dynamics, place = self.dynamics, state.place
+        times, slots = self._mesh(position, self._length(position.step, len(state.y)))
         scalars = place.t.new_tensor(times)
         places = self._places(place, scalars[:, None, None].expand(-1, *place.t.shape), slots)
         normals = self.normals.of_steps(position.step, len(times) - 1)
         increments = self.noise.increments(place, times, normals)
         dynamics.model.expect([x.t for x in places], scalars)
 
-        passed, outputs, total, taken = [], [], torch.zeros_like(y), False
-        steps = zip(itertools.count(position.step), places, places[1:], increments, strict=False)
-        # The model may refuse a state that is not finite, which it would not be shown otherwise.
-        with contextlib.suppress(Exception):
-            for k, (step, place, end, inc) in enumerate(steps):
-                if k and step % PROBE_PERIOD in (0, PROBE_FIRST):
-                    passed.append((step, Point(place, y, memory)))
-                y, memory = dynamics.take_fixed(place, y, memory, inc, end.t)
-                total.add_(y.detach() if y.requires_grad else y)
-                if slots[k + 1] > slots[k]:
-                    outputs.append((slots[k], y))
-            taken = True
-        if not (taken and all_finite(total)):
+        take = functools.partial(self._take, state.point, position.step, places, slots, increments)
+        (last, passed, outputs), total = self.guesser.run(take)
+        if not math.isfinite(total):
             return None
 
         # The last step is committed as any other is. The earlier ones left nothing to count.
         no, zero = torch.zeros_like(state.status, dtype=torch.bool), torch.zeros_like(state.status)
-        move = Move(places[-1].t, y, memory, no, zero, no, no)
+        move = Move(last.place.t, last.y, last.memory, no, zero, no, no)
         commit = dynamics.settle if slots[-1] > slots[-2] else dynamics.commit
         state = commit(state._replace(point=state.point._replace(place=places[-2])), move)
-        return Run(state, Position(times[-1], slots[-1], step + 1), passed, outputs)
+        return Run(
+            state, Position(times[-1], slots[-1], position.step + len(increments)), passed, outputs
+        )
+
+    def _take(
+        self,
+        start: Point,
+        first_step: int,
+        places: list[Place],
+        slots: list[int],
+        increments: list[Increment],
+    ) -> tuple[tuple[Point, list[tuple[int, Point]], list[tuple[int, Tensor]]], Tensor]:
+        """The last point and a `Run`'s two lists, and then the sum of all states."""
+        take, (_, y, memory) = self.dynamics.take_fixed, start
+        passed, outputs, total = [], [], torch.zeros_like(y)
+        for k, inc in enumerate(increments):
+            if k and (first_step + k) % PROBE_PERIOD in (0, PROBE_FIRST):
+                passed.append((first_step + k, Point(places[k], y, memory)))
+            try:
+                y, memory = take(places[k], y, memory, inc, places[k + 1].t)
+            except Exception:
+                if math.isfinite(total.sum()):
+                    raise
+                break  # The model may refuse such a state, which it would not be shown otherwise.
+            total.add_(y.detach() if y.requires_grad else y)
+            if slots[k + 1] > slots[k]:
+                outputs.append((slots[k], y))
+        return (Point(places[-1], y, memory), passed, outputs), total.sum()

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ...progress import Progress
-from ...rows import copy_of_one_row, only_rows, where_rows
+from ...rows import Guesser, copy_of_one_row, only_rows, where_rows
 from ...solution import Steps
 from ...stepping.dynamics import Dynamics
 from ...stepping.probe import PROBE_FIRST, PROBE_PERIOD
@@ -62,10 +62,12 @@ class Stepper:
         self.stop_at_failure, self.probing = stop_at_failure, probing
         self.recorded: list[Steps] | None = None
         self._normals, self._short_runs = NormalsAhead(dynamics.noise, path), short_runs
+        # On the CPU a question costs no more than a guess.
+        self._guesser = Guesser(not path.is_cpu and dynamics.keeps_no_state)
 
     @functools.cached_property
     def _coaster(self) -> Coaster:
-        return Coaster(self.dynamics, self._normals, self._short_runs)
+        return Coaster(self.dynamics, self._normals, self._guesser, self._short_runs)
 
     def step(self, cursor: Cursor) -> Cursor:
         """One step, or a run of fixed ones."""
@@ -81,16 +83,22 @@ class Stepper:
             done = slot == len(self._coaster.stops)
             return Cursor(after, after.point, earlier, step, None, done, run.position)
         normals = self._normals.of_steps(cursor.step, 1)[0]
-        move = self._advance(shown, normals, live)
-        if not (move.notable if live is None else move.notable & live).any():
+
+        def advance() -> tuple[Move, Tensor]:
+            move = self._advance(shown, normals, live)
+            return move, (move.notable if live is None else move.notable & live).any()
+
+        move, notable = self._guesser.run(advance)
+        if not notable:
             after = self.dynamics.commit(state, move)
             after = after if live is None else where_rows(live, after, state)
             self._record(state, after, move)
             return Cursor(after, shown, earlier, cursor.step + 1, live, False)
 
         failed = move.failed if live is None else move.failed & live
-        halt = bool(failed.any()) and self.stop_at_failure
-        if failed.any() and not halt:
+        any_failed = bool(failed.any())
+        halt = any_failed and self.stop_at_failure
+        if any_failed and not halt:
             shown, move = self._without_failed(cursor, shown, move, failed, normals)
         after = self.dynamics.settle(state, move)
         after = after if live is None else where_rows(live, after, state)
@@ -99,8 +107,9 @@ class Stepper:
         if len(rows):
             self.sink(state.place.slot[rows, 0] * len(after.y) + rows, after.y[rows])
         live = after.status == RUNNING
-        done = halt or not live.any()
-        return Cursor(after, shown, earlier, cursor.step + 1, None if live.all() else live, done)
+        running = int(live.sum())
+        live = None if running == len(live) else live
+        return Cursor(after, shown, earlier, cursor.step + 1, live, halt or not running)
 
     def _shown(self, cursor: Cursor, live: Tensor | None) -> Point:
         if live is None:
