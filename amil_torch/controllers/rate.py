@@ -14,7 +14,7 @@ from ..model.ito import ItoSDE
 from ..noise.increment import spread
 from ..rows import branch, foresee, largest, refreshed, where_rows
 
-_LONGEST_WAIT = 32  # Steps between two measurements of a rate that seems steady.
+_LONGEST_WAIT = 32  # Steps between two measurements of a steady rate. For a low one, 4 times that.
 _FADING = 0.8  # Of what is remembered, in each step.
 
 
@@ -78,8 +78,8 @@ class RateBounded(Controller):
         rate = torch.maximum(sde.drift_rate(t, y, units).double(), noise_rate)
         h = (self.theta / rate).clamp(self.h_min, self.h_max)
         steady = (rate - memory.rate).abs() * h < 0.1 * self.theta
-        longer = torch.where(rate * h < self.theta / 16, 8 * memory.wait, 2 * memory.wait)
-        wait = torch.where(steady, longer.clamp(max=_LONGEST_WAIT), 1)
+        longer = (2 * memory.wait).clamp(max=_LONGEST_WAIT)
+        wait = torch.where(steady, torch.where(rate * h < self.theta / 16, 4 * longer, longer), 1)
         stale = torch.zeros_like(memory.stale)
         return memory._replace(h=h, rate=rate, noise_rate=noise_rate, stale=stale, wait=wait)
 
@@ -107,7 +107,7 @@ class RateBounded(Controller):
         # Only a measurement raises the mark, or a bend that grows bit by bit would never stand out.
         # It fades over the model's own time scale.
         held = torch.where(stale, bend, torch.minimum(bend, memory.bend))
-        fading = (1 - 2 * memory.h * memory.rate).clamp(min=_FADING).to(bend.dtype)
+        fading = (1 - memory.h * memory.rate).clamp(min=_FADING).to(bend.dtype)
         return wild, memory._replace(
             stale=foresee(stale.long()),
             steps=steps,
