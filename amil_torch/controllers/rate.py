@@ -12,7 +12,7 @@ from ..arguments import real_number
 from ..interfaces import Attempt, Controller
 from ..model.ito import ItoSDE
 from ..noise.increment import spread
-from ..rows import branch, foresee, largest, refreshed, where_rows
+from ..rows import branch, foresee, largest, refreshed, where_rows, while_loop
 
 _LONGEST_WAIT = 32  # Steps between two measurements of a steady rate. For a low one, 4 times that.
 _FADING = 0.8  # Of what is remembered, in each step.
