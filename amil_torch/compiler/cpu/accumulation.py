@@ -90,5 +90,5 @@ def _add(scope: LoopScope, total: Memory, amount: Node, mask: str) -> None:
     elif amount.size == 1:
         total.add(0, scope.known[amount], amount.dtype, mask)
     else:
-        with scope.asm.range(0, amount.size) as i:
+        with scope.asm.outlined(), scope.asm.range(0, amount.size) as i:
             total.add(i, scope.memory(amount).read(i), amount.dtype, mask)

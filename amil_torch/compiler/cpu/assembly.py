@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 import itertools
+import re
 import struct
 from collections.abc import Callable, Hashable, Iterator, Sequence
 
@@ -14,6 +14,15 @@ from ..ir.graph import BOOL, F32, F64, I32, I64
 
 SCALAR_TYPES = {F32: "float", F64: "double", I32: "i32", I64: "i64", BOOL: "i1"}
 _MANGLED = {**SCALAR_TYPES, F32: "f32", F64: "f64"}
+_SELDOM = '!0 = !{!"branch_weights", i32 1, i32 1000}'
+# Unrolling would multiply the compile time, and the bodies are long already.
+_NOT_UNROLLED = '!1 = distinct !{!1, !{!"llvm.loop.unroll.disable"}}'
+_NAME = re.compile(r"(?:(?<=%)[vb]|^b)\d+", re.MULTILINE)  # Of a value or a label.
+_DEFINED = re.compile(r"^%?([vb]\d+)", re.MULTILINE)
+
+
+def _function(signature: str, body: str) -> str:
+    return f"define {signature} #0 {{\n{body}\nret void\n}}"
 
 
 class Assembly:
@@ -30,6 +39,7 @@ class Assembly:
         self.has_arrays = False
         self.frame: dict[str, str] = {}
         self.globals: dict[str, str] = {}
+        self._arguments: list[str] = []
         self._entry: list[str] = []
         self._body: list[str] = []
         self._numbers = itertools.count()
@@ -37,6 +47,7 @@ class Assembly:
         self._staged: dict[tuple[str, int], str] = {}
         self._names: dict[Hashable, str] = {}
         self._bits_in_block: dict[str, str] = {}
+        self._kinds: dict[str, str] = {}
 
     def stack_bytes(self) -> int:
         """A bound on the function's stack: its slots, and two spills of every value it computes."""
@@ -47,24 +58,37 @@ class Assembly:
             f'attributes #0 = {{ nounwind "min-legal-vector-width"="{64 * self.lanes}" '
             '"prefer-vector-width"="512" }'
         )
-        kernel = self._function("void @kernel(ptr %frame)")
-        return "\n".join([*self.globals.values(), kernel, attributes])
+        lines = [*self._arguments, *self._entry, *self._body]
+        kernel = _function("void @kernel(ptr %frame)", "\n".join(lines))
+        return "\n".join([*self.globals.values(), kernel, attributes, _SELDOM, _NOT_UNROLLED])
 
-    def _function(self, signature: str) -> str:
-        return "\n".join([f"define {signature} #0 {{", *self._entry, *self._body, "ret void", "}"])
+    @contextlib.contextmanager
+    def outlined(self) -> Iterator[None]:
+        """Makes a block a function, which equal blocks share. LLVM is slow on one long function.
 
-    def outlined(self, key: Hashable, write: Callable[..., None], *args: tuple[str, str]) -> None:
-        """Calls the function of this `key`, which `write` first writes from its parameters."""
-        if key not in self._names:
-            name = self._names[key] = f"outlined{len(self._names)}"
-            caller = self._entry, self._body, self._staged
-            self._entry, self._body, self._staged = [], [], {}
-            write(*(f"%p{i}" for i in range(len(args))))
-            parameters = ", ".join(f"{kind} %p{i}" for i, (kind, _) in enumerate(args))
-            self.globals[name] = self._function(f"internal void @{name}({parameters}) noinline")
-            self._slots += 2 * len(self._body)
-            self._entry, self._body, self._staged = caller
-        self.call("void", self._names[key], *args)
+        The block gives its results in memory. From outside it may read addresses, and the vectors
+        that have been `passed`.
+        """
+        caller, slots = (self._entry, self._body, self._staged), self._slots
+        self._entry, self._body, self._staged, self._bits_in_block = [], [], {}, {}
+        yield
+        text, length = "\n".join([*self._entry, *self._body]), len(self._body)
+        (self._entry, self._body, self._staged), self._bits_in_block = caller, {}
+        own, renamed = set(_DEFINED.findall(text)), dict[str, str]()
+        text = _NAME.sub(lambda name: renamed.setdefault(name[0], f"n{len(renamed)}"), text)
+        args = [(self._kinds.get(f"%{x}", "ptr"), f"%{x}") for x in renamed if x not in own]
+        parameters = ", ".join(f"{kind} %{renamed[x[1:]]}" for kind, x in args)
+        if (parameters, text) not in self._names:
+            name = self._names[parameters, text] = f"outlined{len(self._names)}"
+            self.globals[name] = _function(f"internal void @{name}({parameters}) noinline", text)
+            slots = self._slots + 2 * length
+        self._slots = slots
+        self.call("void", self._names[parameters, text], *args)
+
+    def passed(self, value: str, dtype: torch.dtype) -> str:
+        """Lets outlined blocks read this vector."""
+        self._kinds[value] = self.vector(dtype)
+        return value
 
     def data(self, content: bytes) -> str:
         """The address of a constant."""
@@ -117,8 +141,12 @@ class Assembly:
 
     def argument(self, name: str, kind: str = "ptr") -> str:
         if name not in self.frame:
-            address = self.value(f"getelementptr i64, ptr %frame, i64 {len(self.frame)}", True)
-            self.frame[name] = self.value(f"load {kind}, ptr {address}", True)
+            address, value = (f"%v{next(self._numbers)}" for _ in range(2))
+            self._arguments.append(
+                f"{address} = getelementptr i64, ptr %frame, i64 {len(self.frame)}"
+            )
+            self._arguments.append(f"{value} = load {kind}, ptr {address}")
+            self.frame[name] = value
         return self.frame[name]
 
     def slot(self, kind: str, count: int = 1) -> str:
@@ -183,7 +211,6 @@ class Assembly:
     @contextlib.contextmanager
     def if_(self, condition: str, seldom: bool = True) -> Iterator[None]:
         inside, after = self._label(), self._label()
-        self.globals["!0"] = '!0 = !{!"branch_weights", i32 1, i32 1000}'
         hint = ", !prof !0" if seldom else ""
         self.do(f"br i1 {condition}, label %{inside}, label %{after}{hint}\n{inside}:")
         yield
@@ -200,25 +227,29 @@ class Assembly:
 
         self.do(f"br label %{top}\n{top}:")
         yield go_on_if
-        # Unrolling would multiply the compile time, and the bodies are long already.
-        number = next(self._numbers) + 1
-        self.globals[top] = f'!{number} = distinct !{{!{number}, !{{!"llvm.loop.unroll.disable"}}}}'
-        self.do(f"br label %{top}, !llvm.loop !{number}\n{after}:")
+        self.do(f"br label %{top}, !llvm.loop !1\n{after}:")
 
     @contextlib.contextmanager
     def range(
         self, start: str | int, stop: str | int, also: Callable[[], str] | None = None
     ) -> Iterator[str]:
-        """Counts up, for as long as the flag that `also` computes is set."""
-        counter = self.slot("i64")
+        """Counts up, for as long as the flag that `also` computes is set.
+
+        The test is at the end. LLVM would move it there in a time that grows with the whole kernel.
+        """
+        counter, top, after = self.slot("i64"), self._label(), self._label()
         self.do(f"store i64 {start}, ptr {counter}")
-        with self.loop() as go_on_if:
-            index = self.value(f"load i64, ptr {counter}")
-            go_on_if(self.value(f"icmp slt i64 {index}, {stop}"))
-            if also:
-                go_on_if(also())
-            yield index
-            self.do(f"store i64 {self.value(f'add i64 {index}, 1')}, ptr {counter}")
+        begins = self.value(f"icmp slt i64 {start}, {stop}")
+        self.do(f"br i1 {begins}, label %{top}, label %{after}\n{top}:")
+        index = self.value(f"load i64, ptr {counter}")
+        if also:
+            wanted, rest = also(), self._label()
+            self.do(f"br i1 {wanted}, label %{rest}, label %{after}\n{rest}:")
+        yield index
+        following = self.value(f"add nsw i64 {index}, 1")
+        self.do(f"store i64 {following}, ptr {counter}")
+        more = self.value(f"icmp slt i64 {following}, {stop}")
+        self.do(f"br i1 {more}, label %{top}, label %{after}, !llvm.loop !1\n{after}:")
 
     def not_interrupted(self) -> str:
         flag = self.value(f"load volatile i64, ptr {self.argument('interrupt')}")
@@ -245,11 +276,9 @@ class Assembly:
     ) -> None:
         """Each lane writes `values` to consecutive elements from its own `index`."""
         if len(values) == 1:
-            write = functools.partial(self._scatter_one, dtype)
-            kinds = "ptr", *map(self.vector, (I64, BOOL, dtype))
-            return self.outlined(
-                ("scatter", dtype), write, *zip(kinds, (base, index, mask, *values), strict=True)
-            )
+            operands = map(self.passed, (index, mask, *values), (I64, BOOL, dtype))
+            with self.outlined():
+                return self._scatter_one(dtype, base, *operands)
         near = self._staging(str(dtype), dtype, len(values))
         for i, value in enumerate(values):
             self.write(dtype, self.address(SCALAR_TYPES[dtype], near, i * self.lanes), value)

@@ -152,7 +152,7 @@ class KernelBuilder:
 
     def _copy_spaced(self, node: Node, near: Memory, far: str, outwards: bool) -> None:
         asm = self._asm
-        with asm.range(0, node.size) as i:
+        with asm.outlined(), asm.range(0, node.size) as i:
             address = asm.address(asm.vector(I64), far, i)
             if outwards:
                 asm.write(node.dtype, address, near.read(i))

@@ -176,7 +176,8 @@ class Scope:
         asm, element = self.asm, SCALAR_TYPES[node.dtype]
         name = node.attr + ("f" if node.dtype == F32 else "")
         results = asm.slot(asm.vector(node.dtype))
-        with asm.range(0, asm.lanes) as lane:
+        args = [asm.passed(arg, node.dtype) for arg in args]
+        with asm.outlined(), asm.range(0, asm.lanes) as lane:
             scalars = [(element, asm.lane(arg, node.dtype, lane)) for arg in args]
             result = asm.call(element, name, *scalars)
             asm.do(f"store {element} {result}, ptr {asm.address(element, results, lane)}")

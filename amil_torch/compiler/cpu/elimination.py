@@ -38,6 +38,10 @@ class AugmentedMatrix:
 
     def eliminate(self) -> None:
         """Leaves the solution in the last column."""
+        with self.asm.outlined():
+            self._triangulate_and_substitute()
+
+    def _triangulate_and_substitute(self) -> None:
         asm, size = self.asm, self.size
         with asm.range(0, size) as pivot:
             below = asm.value(f"add i64 {pivot}, 1")

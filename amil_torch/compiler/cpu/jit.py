@@ -78,8 +78,6 @@ def _few_passes() -> llvm.ModulePassManager:
     passes.add_sroa_pass()
     passes.add_aggressive_dce_pass()
     passes.add_simplify_cfg_pass()
-    passes.add_loop_rotate_pass()
-    passes.add_simplify_cfg_pass()
     return passes
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 
 from ..ir import graph
-from ..ir.graph import I64, Node
+from ..ir.graph import BOOL, I64, Node
 from ..ir.opcodes import ANNOTATIONS, REGIONS, Opcode
 from . import products, systems
 from .codegen import Scope, fused_product
@@ -97,10 +97,16 @@ class LoopScope(Scope):
         if scalar or node.op in (Opcode.VAR, Opcode.RESULT) or _is_alias(node):
             return super()._emit(node)
         result = Memory.new(self.asm, node.dtype, node.size)
+        if node.op == Opcode.PRODUCT:
+            left, right = map(self.memory, self._reads(node))
+            products.multiply(node, result, left, right)
+        else:
+            with self.asm.outlined():
+                self._loop_for(node, result)
+        return self.read(node, result.pointer)
+
+    def _loop_for(self, node: Node, result: Memory) -> None:
         match node.op:
-            case Opcode.PRODUCT:
-                left, right = map(self.memory, self._reads(node))
-                products.multiply(node, result, left, right)
             case Opcode.REDUCE:
                 self._reduce(node, result)
             case Opcode.SCATTER:
@@ -114,11 +120,10 @@ class LoopScope(Scope):
                     start += part.size
             case _:
                 self._fill(result, node, node.size)
-        return self.read(node, result.pointer)
 
     def _fill(self, result: Memory, node: Node, size: int) -> None:
         if size == 1:
-            return result.write(0, self.known[node])
+            return result.write(0, self.entry(node, "0"))
         with self.asm.range(0, size) as i:
             result.write(i, self.entry(node, i))
 
@@ -132,8 +137,8 @@ class LoopScope(Scope):
         with asm.range(0, node.size) as run:
             start = asm.value(f"mul i64 {run}, {length}")
             total.write(0, asm.constant(_neutral(node), node.dtype))
-            with asm.range(start, asm.value(f"add i64 {start}, {length}")) as i:
-                entry = self.entry(source, i)
+            with asm.range(0, length) as i:
+                entry = self.entry(source, asm.value(f"add i64 {start}, {i}"))
                 total.write(0, self._combined(node.attr, node, total.read(0), entry))
             result.write(run, total.read(0))
 
@@ -199,7 +204,7 @@ class _EntryScope(Scope):
     """The body of a loop. Here the value of a vector is its entry at `index`."""
 
     def __init__(self, outer: LoopScope, index: str) -> None:
-        super().__init__(outer.asm, outer.mask, {}, {})
+        super().__init__(outer.asm, outer.asm.passed(outer.mask, BOOL), {}, {})
         self.outer, self.index = outer, index
 
     def _operands(self, node: Node) -> Sequence[Node]:
@@ -209,7 +214,7 @@ class _EntryScope(Scope):
     def _emit(self, node: Node) -> str:
         asm, outer = self.asm, self.outer
         if node in outer.known and node.size == 1:
-            return outer.known[node]
+            return asm.passed(outer.known[node], node.dtype)
         if node in outer.known or _is_shared(node):
             return outer.memory(node).read(self.index)
         match node.op:

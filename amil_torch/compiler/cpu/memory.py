@@ -65,19 +65,13 @@ class Memory(NamedTuple):
         if dtype != self.dtype:
             amount = asm.value(f"fpext {asm.vector(dtype)} {amount} to {kind}")
         new = asm.value(f"fadd {kind} {old}, {amount}")
-        self.write(index, asm.select(mask, self.dtype, new, old))
+        self.write(index, asm.select(asm.passed(mask, BOOL), self.dtype, new, old))
 
     def blend(self, source: str, size: int, mask: str) -> None:
         """Copies the lanes of `mask`."""
-        asm, dtype = self.asm, self.dtype
-
-        def write(target: str, source: str, mask: str) -> None:
-            old, new = Memory(asm, target, dtype), Memory(asm, source, dtype)
-            with asm.range(0, size) as i:
-                old.write(i, asm.select(mask, dtype, new.read(i), old.read(i)))
-
-        arguments = ("ptr", self.pointer), ("ptr", source), (asm.vector(BOOL), mask)
-        asm.outlined(("blend", dtype, size), write, *arguments)
+        asm, new = self.asm, self._replace(pointer=source)
+        with asm.outlined(), asm.range(0, size) as i:
+            self.write(i, asm.select(asm.passed(mask, BOOL), self.dtype, new.read(i), self.read(i)))
 
 
 def _spacing(asm: Assembly, dtype: torch.dtype) -> torch.dtype:

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
 
-from ..ir.graph import BOOL, Node
+from ..ir.graph import Node
 from ..ir.opcodes import Opcode
 from ..ir.vectors import indices_of
 from .memory import Memory
@@ -52,18 +51,13 @@ def multiply(product: Node, result: Memory, left: Memory, right: Memory, mask: s
     if rows > columns:  # Blocks lie along the longer side.
         rows, columns, memories = columns, rows, [result, memories[2], memories[1]]
         strides = [(rows * columns, 1, rows), b.strides, a.strides]
-    shape = count, rows, inner, columns
-    key = ("product", bool(mask), shape, *strides, *((x.dtype, x.shared) for x in memories))
-    write = functools.partial(_write, shape, strides, memories)
-    masks = [(result.asm.vector(BOOL), mask)] if mask else []
-    result.asm.outlined(key, write, *(("ptr", x.pointer) for x in memories), *masks)
+    with result.asm.outlined():
+        _write((count, rows, inner, columns), strides, memories, mask)
 
 
-def _write(shape: Strides, strides: list[Strides], like: list[Memory], *parameters: str) -> None:
-    pointers, masks, dtype = parameters[:3], parameters[3:], like[1].dtype
+def _write(shape: Strides, strides: list[Strides], memories: list[Memory], mask: str) -> None:
     count, rows, inner, columns = shape
-    memories = [x._replace(pointer=pointer) for x, pointer in zip(like, pointers, strict=True)]
-    asm, (of_result, of_left, of_right) = like[0].asm, strides
+    asm, dtype, (of_result, of_left, of_right) = memories[0].asm, memories[1].dtype, strides
 
     def moved(memory: Memory, *steps: tuple[str, int]) -> Memory:
         for index, stride in steps:
@@ -83,8 +77,8 @@ def _write(shape: Strides, strides: list[Strides], like: list[Memory], *paramete
                 operands = x, right.read(i * of_right[1]), total.read(0)
                 total.write(0, asm.call(kind, name, *((kind, x) for x in operands)))
         for i, total in enumerate(sums):
-            if masks:
-                result.add(i * of_result[2], total.read(0), dtype, *masks)
+            if mask:
+                result.add(i * of_result[2], total.read(0), dtype, mask)
             else:
                 result.write(i * of_result[2], total.read(0))
 

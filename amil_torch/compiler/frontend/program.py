@@ -115,7 +115,7 @@ def _real_work(op: Op) -> int:
 
 
 def _choices(count: int, entries: int) -> int:
-    """Unrolled, each index is compared with each place. So much work makes loops, which need not."""
+    """Unrolled, each index is compared with each place. Much of that makes loops instead."""
     return min(count * entries, _MOST_CHOICES + count * _LOOKUP)
 
 

@@ -20,7 +20,7 @@ from .opcodes import Opcode
 
 Indices: TypeAlias = "np.ndarray[Any, Any]"
 
-LONGEST_UNROLLED = 8
+LONGEST_UNROLLED = 4  # No fewer than a block of normal numbers, which a kernel holds as scalars.
 
 _looping = contextvars.ContextVar("looping", default=False)
 
@@ -112,7 +112,7 @@ def pick(node: Node, index: Node) -> Node:
 def put(node: Node, index: Node, size: int, adds: bool = True) -> Node:
     """`scatter` for indices that each lane computes.
 
-    Unless it `adds`, the last value for a place stays. That has no derivative, so it is for integers.
+    Unless it `adds`, the last value for a place stays. That is for integers only.
     """
     if node.dtype == BOOL:
         return put(node.to(I64), index, size, adds).to(BOOL)

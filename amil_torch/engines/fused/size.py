@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
+from ...compiler.cpu.vecmath import EXPANSIONS
 from ...compiler.frontend.looped import stays_rolled
 from ...compiler.frontend.program import Program, work_of
+from ...compiler.frontend.special import SPECIAL
 from ...compiler.frontend.tape import Op
 from ...model.coefficients import Coefficients
 
@@ -15,6 +17,9 @@ MOST_UNROLLED = 400
 
 _MOST_UNROLLED_WITH_COLUMNS = 3000
 _LOOP = 8  # A loop takes as long to compile as this many scalar operations.
+_EXPANSION, _FEW_FUNCTIONS = 30, 8
+_EXPANDED = {str(op) for op in EXPANSIONS} - {"max", "min", "pow"}
+_EXPANDED |= {*SPECIAL, "softplus", "elu", "celu", "gelu", "silu", "mish"}
 
 
 class Size(NamedTuple):
@@ -31,6 +36,8 @@ def has_loops(model: Coefficients) -> bool:
     # Unrolled, each of general noise's m Jacobian products is cut down to the column that counts.
     if model.noise_type != "diagonal" and work <= _MOST_UNROLLED_WITH_COLUMNS:
         work = sum(program.work for program in programs) + model.d * model.m
+    if model.noise_type == "diagonal" or not model.structure.varies:
+        work += sum(map(_summed(_expansions), programs))
     return work > MOST_UNROLLED
 
 
@@ -49,6 +56,12 @@ def _work(model: Coefficients) -> int:
 
 def _code(op: Op) -> int:
     return min(work_of(op), _LOOP) if stays_rolled(op) else work_of(op)
+
+
+def _expansions(op: Op) -> int:
+    """The code that elementary functions add when unrolled, where a loop would be as fast."""
+    long = op.name in _EXPANDED and work_of(op) > _FEW_FUNCTIONS
+    return _EXPANSION * work_of(op) if long else 0
 
 
 def _products(op: Op) -> int:
