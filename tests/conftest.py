@@ -24,7 +24,11 @@ def seeded():
 @pytest.fixture
 def replaying(monkeypatch):
     """Paths on their own clocks use the tape even while their times happen to be equal."""
-    monkeypatch.setattr(Coefficients, "_alike", lambda self, t: self.in_lockstep)
+
+    def differ(self, name, t):
+        return self.reads_time(name) and self.inspection.obstacle is None
+
+    monkeypatch.setattr(Coefficients, "_differ", differ)
 
 
 # What older releases of torch lack, by a part of the test's name.
