@@ -97,6 +97,10 @@ def elementwise(function):
     return lambda t, y, p: function(y * p.vector + t)
 
 
+def spread(y, p):
+    return functional.conv_transpose1d(y[:, None], p.kernel.transpose(0, 1), p.vector[:2], 2, 1, 1)
+
+
 def written(t, y, p):
     out = torch.zeros_like(y)
     out[torch.arange(len(y)), y.argmax(1)] = y.sum(1) * p.vector[0]
@@ -138,6 +142,9 @@ LOOKUPS = {
     "scatter_add": lambda t, y, p: torch.zeros_like(y).scatter_add(1, cell(y, 3), y * p.vector),
     "scatter": lambda t, y, p: (y * p.vector).scatter(1, y.argmin(1, keepdim=True), 0.5),
     "assignment": written,
+    "one_hot": lambda t, y, p: (
+        functional.one_hot(y.argmax(1), 3) * p.vector + functional.one_hot((2.9 * t).long(), 3) * y
+    ),
 }
 MATRICES = {
     "solve": lambda t, y, p: linalg.solve(general(y, p), y),
@@ -183,6 +190,15 @@ POTENTIALS = {
     ),
     "of logsumexp": by_autograd(lambda t, y, p: (y @ p.matrix).logsumexp(1).sum()),
     "of a logdet": by_autograd(lambda t, y, p: positive(y, p).logdet().sum()),
+    "of a det": by_autograd(lambda t, y, p: (general(y, p).det() / 30).sin().sum()),
+    "of a singular det": lambda t, y, p: torch.func.grad(
+        lambda x: linalg.det(torch.stack([x[:, :2] * p.vector[0], x[:, 1:] - y[:, 1:]], 1)).sum()
+    )(y),
+    "of convolutions": by_autograd(
+        lambda t, y, p: (
+            functional.conv1d(spread(y, p).tanh(), p.kernel, None, 3, 1, 1, 2).sin().sum()
+        )
+    ),
     "of a likelihood": by_autograd(lambda t, y, p: -functional.logsigmoid(y @ p.matrix).sum()),
     "normal score": by_autograd(
         lambda t, y, p: -distributions.Normal(p.vector, 1 + t).log_prob(y).sum()
@@ -217,6 +233,7 @@ SHAPES = {
     "grouped conv1d": lambda t, y, p: functional.conv1d(
         torch.stack([y, y.sin()], 1), p.kernel, stride=2, padding=3, dilation=2, groups=2
     ).sum(1),
+    "transposed conv1d": lambda t, y, p: spread(y, p).view(-1, 4, 3).sin().sum(1),
     "conv2d": lambda t, y, p: functional.conv2d(
         general(y, p)[:, None].sin(), p.matrix[None, None], padding=1
     ).mean((1, 2)),

@@ -126,6 +126,8 @@ class Axes:
             return lambda: self._leading(len(self._inputs[0].shape) - 2, self._all())
         if name.startswith(("reflection_pad", "replication_pad")) and "backward" not in name:
             return lambda: self._before_last(len(op.args[1]) // 2)
+        if is_input_gradient(op):
+            return lambda: self._leading(1, [*op.args[:2], *op.results])
         if name in _SOLVES:
             return self._solve
         special = {
@@ -378,6 +380,11 @@ def solves_for_vectors(op: Op) -> bool:
         return False
     matrix, right = op.args
     return bool(len(right.shape) == 1 or right.shape == matrix.shape[:-1])
+
+
+def is_input_gradient(op: Op) -> bool:
+    """Of a convolution, and without those of its weights, which are sums over the rows."""
+    return op.name == "convolution_backward" and tuple(op.args[-1]) == (True, False, False)
 
 
 def assigns_under_mask(op: Op) -> bool:

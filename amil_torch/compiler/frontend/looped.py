@@ -145,9 +145,7 @@ def _product(op: Op, a: Bundle, b: Bundle) -> list[Bundle]:
 
 def _convolution(op: Op, x: Bundle, weight: Bundle, bias: Any, *options: Any) -> list[Bundle]:
     """A product of each group's weights with its windows."""
-    stride, padding, dilation, transposed, _, groups = options
-    if transposed:
-        raise ValueError("transposed")
+    stride, padding, dilation, _, _, groups = options
     images, shape = x.shape[0], op.results[0].shape
     rank, inner = len(shape) - 2, weight.size // shape[1]
     margins = [(0, 0), (0, 0), *((p, p) for p in np.broadcast_to(padding, rank))]
@@ -237,7 +235,7 @@ def stays_rolled(op: Op) -> bool:
         fixed = all(x.kind == "index" for x in operands(op.args[1:]) if not is_continuous(x.dtype))
         if not fixed or not (op.name.endswith("_add") or op.option("accumulate")):
             return True
-    tables = _MOVES, ARITHMETIC, TESTS, POINTWISE
+    tables = _MOVES, ARITHMETIC, TESTS, POINTWISE, ("convolution_backward",)
     return (
         any(op.name in table for table in tables) or assigns_under_mask(op) or loop_length(op) > 0
     )

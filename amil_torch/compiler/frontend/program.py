@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..ir.graph import TABLE
-from .axes import Axes, Obstacle, assigns_under_mask
+from .axes import Axes, Obstacle, assigns_under_mask, is_input_gradient
 from .checks import Fault, check
 from .tape import WRITES, Bindings, Op, Operand, Tape, operands
 
@@ -97,8 +97,9 @@ def _real_work(op: Op) -> int:
     size = max(math.prod(x.shape) for x in operands((op.args, op.results)) if x.kind == "value")
     if op.name.endswith(("mm", "mv")):
         return math.prod(op.results[0].shape) * int(op.args[-2].shape[-1])
-    if op.name == "convolution":
-        return math.prod(op.results[0].shape) * math.prod(op.args[1].shape[1:])
+    if op.name == "convolution" or is_input_gradient(op):
+        weight, shape = op.args[1 if op.name == "convolution" else 2], op.results[0].shape
+        return math.prod(shape) * math.prod(weight.shape) // max(1, shape[1])
     if op.name in ("_cdist_forward", "_euclidean_dist", "sort", "topk"):
         return math.prod(op.results[0].shape) * int(op.args[0].shape[-1])
     if "linalg" in op.name and op.name not in ("linalg_cross", "linalg_vector_norm"):

@@ -1,4 +1,4 @@
-"""Torch functions that read a 0-d tensor into Python, in forms that keep it inside torch."""
+"""Torch functions that read a tensor into Python, or that a tape cannot follow, in other forms."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from torch import Tensor
 Varies = Callable[[Tensor], bool]
 
 FILLS = {"full": 1, "full_like": 1, "new_full": 2}  # With the position of the value.
+_LARGEST_DETERMINANT = 5
 
 
 def _is_scalar(item: Any) -> bool:
@@ -60,3 +61,35 @@ def fill(
     options = {name: option for name, option in kwargs.items() if name != "fill_value"}
     like = func(*args[:position], zero, **options)
     return value.detach().to(like).expand(like.shape).clone()
+
+
+def one_hot(func: Any, args: Sequence[Any], kwargs: dict[str, Any], varies: Varies) -> Any:
+    """torch reads the indices to check their range, which `scatter` checks too."""
+    classes = args[1] if len(args) > 1 else kwargs.get("num_classes")
+    if not (args and type(classes) is int and classes > 0):
+        return func(*args, **kwargs)
+    index = args[0]
+    if index.dtype != torch.int64 or not varies(index):
+        return func(*args, **kwargs)
+    return index.new_zeros((*index.shape, classes)).scatter(-1, index[..., None], 1)
+
+
+def det(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+    """While it is observed, torch takes the gradient from an SVD. Cofactors replace that."""
+    result = func(*args, **kwargs)
+    if not args or result.grad_fn is None or result.is_complex():
+        return result
+    matrix, size = args[0], args[0].shape[-1]
+
+    def by_cofactors(_: Any, cotangents: Sequence[Tensor | None]) -> tuple[Tensor] | None:
+        if cotangents[0] is None:
+            return None
+        rest = [[j for j in range(size) if j != i] for i in range(size)]
+        kept = torch.tensor(rest, device=matrix.device)
+        minors = torch.linalg.det(matrix[..., kept[:, None, :, None], kept[:, None, :]])
+        signs = [[(-1) ** (i + j) for j in range(size)] for i in range(size)]
+        return (cotangents[0][..., None, None] * minors * matrix.new_tensor(signs),)
+
+    if 2 <= size <= _LARGEST_DETERMINANT:
+        result.grad_fn.register_hook(by_cofactors)
+    return result

@@ -23,9 +23,7 @@ def _pad(op: Op, x: Nodes, pad: Sequence[int]) -> Nodes:
 
 
 def _convolution(op: Op, x: Nodes, weight: Nodes, bias: Nodes | None, *options: Any) -> Nodes:
-    stride, padding, dilation, transposed, _, groups = options
-    if transposed:
-        raise ValueError("transposed")
+    stride, padding, dilation, _, _, groups = options
     rank = x.ndim - 2
     stride, padding, dilation = (np.broadcast_to(v, rank) for v in (stride, padding, dilation))
     margins = [(0, 0), (0, 0), *((p, p) for p in padding)]

@@ -65,7 +65,9 @@ def _expansions(op: Op) -> int:
 
 
 def _products(op: Op) -> int:
-    return work_of(op) if op.name.endswith(("mm", "mv", "convolution")) else 0
+    return (
+        work_of(op) if op.name.endswith(("mm", "mv", "convolution", "convolution_backward")) else 0
+    )
 
 
 def _summed(of_op: Callable[[Op], int]) -> Callable[[Program], int]:
