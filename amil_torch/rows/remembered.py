@@ -1,4 +1,4 @@
-"""Work that a kernel repeats for nothing, and that would cost torch an operation in each step."""
+"""Spares torch the operations whose argument seldom changes from step to step."""
 
 from __future__ import annotations
 
