@@ -24,7 +24,8 @@ def warn_of_impacts(dynamics: Dynamics, start: State, state: State) -> bool:
     if state.impact is None:
         return False
     h, t, y = state.impact
-    hit = h[:, 0].nonzero()[:, 0]
+    # Steps at the floor are planned, and the check for stiffness judges them.
+    hit = (h[:, 0] > 2 * dynamics.solver.h_min).nonzero()[:, 0]
     share = len(hit) / len(h)
     if share <= _TOLERATED_LOSS or not affords_jacobians(dynamics, int(state.place.step.max())):
         return False
