@@ -64,7 +64,7 @@ def _gathered(parts: Sequence[Node]) -> list[Node]:
     alike: dict[tuple[int, int], list[Node]] = defaultdict(list)
     rest = []
     for part in parts:
-        if part.op == Opcode.PRODUCT and part.attr[0] == 1:
+        if part.op == Opcode.PRODUCT and _is_worth_joining(*part.attr):
             alike[part.attr[1], part.attr[3]].append(part)
         else:
             rest.append(part)
@@ -75,6 +75,11 @@ def _gathered(parts: Sequence[Node]) -> list[Node]:
         left = vectors.transposed(left, 1, inner, rows)
         found.append(vectors.product(left, right, (1, rows, inner, columns)))
     return found
+
+
+def _is_worth_joining(count: int, rows: int, inner: int, columns: int) -> bool:
+    """Joining copies the factors, which for a layer's weights would cost more than the product."""
+    return count == 1 and inner * (rows + columns) <= 2 * rows * columns
 
 
 def _sources(amount: Node) -> list[Node]:

@@ -62,10 +62,11 @@ class Memory(NamedTuple):
     def add(self, index: str | int, amount: str, dtype: torch.dtype, mask: str) -> None:
         """In the lanes of `mask`. The type of `amount` may be the narrower one."""
         asm, kind, old = self.asm, self.asm.vector(self.dtype), self.read(index)
+        # Choosing between the old and the new sum would make a masked store, which is slow on AMD.
+        amount = asm.select(asm.passed(mask, BOOL), dtype, amount, "zeroinitializer")
         if dtype != self.dtype:
             amount = asm.value(f"fpext {asm.vector(dtype)} {amount} to {kind}")
-        new = asm.value(f"fadd {kind} {old}, {amount}")
-        self.write(index, asm.select(asm.passed(mask, BOOL), self.dtype, new, old))
+        self.write(index, asm.value(f"fadd {kind} {old}, {amount}"))
 
     def blend(self, source: str, size: int, mask: str) -> None:
         """Copies the lanes of `mask`."""

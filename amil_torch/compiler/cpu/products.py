@@ -48,7 +48,8 @@ def multiply(product: Node, result: Memory, left: Memory, right: Memory, mask: s
     a, b = factors(product)
     memories = [result, left.after(a.offset), right.after(b.offset)]
     strides = [(rows * columns, columns, 1), a.strides, b.strides]
-    if rows > columns:  # Blocks lie along the longer side.
+    # Blocks lie along the longer side, unless that would stride through a large total.
+    if rows > columns and not (mask and columns >= _BLOCK):
         rows, columns, memories = columns, rows, [result, memories[2], memories[1]]
         strides = [(rows * columns, 1, rows), b.strides, a.strides]
     with result.asm.outlined():
