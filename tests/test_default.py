@@ -293,6 +293,31 @@ def test_an_eccentric_orbit_keeps_its_energy():
     assert not sol.n_backstop.any()
 
 
+def neuron(x, w):
+    return 100 * (x - x**3 / 3 - w), x + 1.03
+
+
+def brusselator(x, w):
+    return 1 + x * x * w - 6 * x, 5 * x - x * x * w
+
+
+@pytest.mark.parametrize(
+    ("field", "noise", "start", "end"),
+    [(neuron, 0.1, [-1, -0.6], 4), (brusselator, 0.3, [1, 1], 15)],
+)
+def test_an_excitable_system_fires_at_any_dt(field, noise, start, end):
+    """Its rate leaps within a step, in a mode that grows. There an implicit step has no root."""
+    g, y0 = double([0, noise]), double([start] * 2000)
+
+    def f(t, y):
+        return torch.stack(field(*y.unbind(1)), 1)
+
+    sde = amil.SDE(f, lambda t, y: g.expand_as(y))
+    ours = amil.solve(sde, y0, [0, end], dt=1, seed=0, engine="fused").ys[-1, :, 1]
+    fine = amil.solve(sde, y0, [0, end], amil.FixedStep("euler", 2e-4), seed=1).ys[-1, :, 1]
+    assert_mean(ours - fine, 0)
+
+
 @pytest.mark.parametrize("clock", ["path", "shared"])
 def test_both_clocks_follow_a_large_start(clock):
     sde, y0 = amil.SDE(lambda t, y: -(y**3), lambda t, y: 0 * y), double([[0.5], [5], [30]])

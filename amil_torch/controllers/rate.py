@@ -12,7 +12,8 @@ from ..arguments import real_number
 from ..interfaces import Attempt, Controller
 from ..model.ito import ItoSDE
 from ..noise.increment import spread
-from ..rows import branch, foresee, largest, refreshed, where_rows, while_loop
+from ..rows import branch, foresee, largest, refreshed
+from .guard import is_wild
 
 _LONGEST_WAIT = 32  # Steps between two measurements of a steady rate. For a low one, 4 times that.
 _FADING = 0.8  # Of what is remembered, in each step.
@@ -89,20 +90,13 @@ class RateBounded(Controller):
         stride = torch.maximum((step.predicted - step.y).abs(), _FADING * memory.stride + tiny)
         stride = torch.maximum(stride, step.spread)  # A move may be small by chance.
         bend = largest(step.error / stride)
-
-        def is_wild() -> Tensor:
-            # A coordinate that starts from rest bends sharply too, and that does no harm.
-            steep = step.h * _rate_at_either_end(sde, step, stride) > 1
-            moving = largest(stride) > 8 * tiny
-            error = largest(step.error)
-            return steep | (moving & (error > 8 * largest(stride))) | ~(error < torch.inf)
-
         suspect = ~(bend <= 1)
-        wild = branch(suspect, is_wild, lambda: suspect)
+        wild = branch(suspect, lambda: is_wild(sde, step, stride), lambda: suspect)
         steps = memory.steps + 1
         # The largest of many noisy ratios stands out by chance.
         notable = self.theta / 8 * math.sqrt(1 + 2 * math.log(sde.d))
-        stale = suspect | (bend > (2 * memory.bend).clamp(min=notable))
+        # A coordinate that turns round bends too, so a high mark proves little.
+        stale = suspect | (bend > (2 * memory.bend).clamp(notable, 5 * notable))
         stale = stale | ((steps & (memory.wait - 1)) == 0)
         # Only a measurement raises the mark, or a bend that grows bit by bit would never stand out.
         # It fades over the model's own time scale.
@@ -135,15 +129,3 @@ class RateBounded(Controller):
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, theta={self.theta:g}"
-
-
-def _rate_at_either_end(sde: ItoSDE, step: Attempt, units: Tensor) -> Tensor:
-    """The last step may have ended just inside a steep region, without looking there."""
-    end = sde.end_of_step(step.t, step.h)
-
-    def look(k: Tensor, fastest: Tensor) -> tuple[Tensor, Tensor]:
-        t, y = where_rows(k == 0, (step.t, step.y), (end, step.predicted))
-        return k + 1, torch.maximum(fastest, sde.drift_rate(t, y, units))
-
-    zero = torch.zeros_like(step.y[:, :1])
-    return while_loop(lambda k, _: k < 2, look, (zero, zero))[1]  # A loop is compiled only once.
