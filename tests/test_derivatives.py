@@ -55,6 +55,7 @@ AWKWARD = {
         torch.square,
     ),
     "no second derivative": (distance_to_origin, lambda x: x.norm(dim=1, keepdim=True) * x),
+    "NaN second derivative": (lambda x: x.logcumsumexp(1), lambda x: x.exp().cumsum(1).log()),
 }
 
 
@@ -71,7 +72,9 @@ def test_differences_stand_in_for_a_missing_derivative(name, context):
         assert any(torch.allclose(slope.jvp_or_vjp(v), x, atol=1e-6) for x in (jvp, vjp))
 
 
-@pytest.mark.parametrize("name", ["once differentiable", "no second derivative"])
+@pytest.mark.parametrize(
+    "name", ["once differentiable", "no second derivative", "NaN second derivative"]
+)
 def test_a_product_by_differences_has_a_gradient(name):
     y, v = torch.randn(2, 3, 2, dtype=torch.float64)
     y.requires_grad_()

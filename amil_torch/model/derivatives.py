@@ -182,6 +182,8 @@ class Autograd(Linearisation):
         """Autograd gives 0/0 at points such as √0, even along a direction that is zero."""
         if all_finite(product):
             return product
+        if not self._singular and product.flatten(1).isnan().any(1).all():
+            return self._differences(v)  # An operation's formula fails everywhere, with its graph.
         with torch.no_grad():
             by_differences = Linearisation.jvp(self, v)
         return torch.where(product.abs() < math.inf, product, by_differences)
