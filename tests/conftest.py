@@ -36,8 +36,7 @@ _NEEDS_RECENT_TORCH = {
     "simulated_device": "a device written in Python",
     "vector_maths[log1p-dtype1": "a finite log1p of the largest numbers",
     "ties_are_torch_s[origins": "finite gradients of std and atan2 at 0",
-    "of a logdet": "a gradient of logdet whose rows can be told apart",
-    "ordinary_drifts[POTENTIALS": "a gradient of logdet whose rows can be told apart",
+    "ordinary_drifts[POTENTIALS": "gradients of all these potentials that can be traced",
     "of a trace": "a gradient of diagonal that can be traced",
     **dict.fromkeys(
         [" score]", "ordinary_drifts[DENSITIES", *(f"replayed[{name}]" for name in DENSITIES)],

@@ -65,8 +65,8 @@ def _on_parts(name: str, function: Callable[..., Tensor], diagonal: bool) -> Cal
 
 
 def _parts(z: Tensor) -> Tensor:
-    """From (batch, d, ...) to (batch, 2d, ...)."""
-    return torch.view_as_real(z.resolve_conj()).movedim(-1, 2).flatten(1, 2)
+    """From (batch, d, ...) to (batch, 2d, ...). A view's gradient would need even strides."""
+    return torch.stack(torch.view_as_real(z.resolve_conj()).unbind(-1), 2).flatten(1, 2)
 
 
 def _joined(y: Tensor) -> Tensor:

@@ -233,14 +233,17 @@ class Analysis:
             return Op("clone", torch.clone, (fill,), (), self._define(call.results))
         if name == "slice" and call.reads[0].shape == call.results[0].shape:
             name = "view"
+        # Older releases of torch take a whole slice for each colon, as in y[:, 0].
+        is_whole = name == "slice_backward" and call.reads[0].shape == call.results[0].shape
         if name in _BY_SHAPE and call.reads[0].dtype == call.results[0].dtype:
             name, args, kwargs = _BY_SHAPE[name], args[:1], {}
         elif name in _BY_SHAPE:
             name = "view(dtype)"
+        elif name == "lift_fresh" or is_whole:
+            source = self._operand(args[:1], "")
+            return Op("clone", torch.clone, source, (), self._define(call.results))
         elif name.endswith(("select_backward", "slice_backward", "diagonal_backward")):
             args = (args[0], None, *args[2:])
-        elif name == "lift_fresh":
-            return Op("clone", torch.clone, self._operand(args, ""), (), self._define(call.results))
         args, named = self._operand(args, name), self._operand(tuple(kwargs.items()), "")
         if name in ("index", "index_put"):
             args = (args[0], _with_ranges(call, args[1]), *args[2:])
