@@ -280,16 +280,17 @@ def test_both_engines_agree(sde, y0):
     assert_close(eager.ys, fused.ys, 1e-7)
 
 
-def test_an_eccentric_orbit_keeps_its_energy():
-    """The rate is steady at the far end of the orbit, and then grows twentyfold bit by bit."""
+@pytest.mark.parametrize(("speed", "dt", "noise"), [(0.5, 0.05, 0.01), (0.3, 0.01, 0.002)])
+def test_an_eccentric_orbit_keeps_its_energy(speed, dt, noise):
+    """The rate is steady at the far end of the orbit, and then grows manyfold bit by bit."""
 
     def gravity(t, y):
         return torch.cat([y[:, 2:], -y[:, :2] / y[:, :2].norm(dim=1, keepdim=True) ** 3], 1)
 
-    sde = amil.SDE(gravity, lambda t, y: double([0, 0, 0.01, 0.01]).expand_as(y))
-    sol = amil.solve(sde, double([[1, 0, 0, 0.5]] * 500), [0, 6], dt=0.05, seed=1, engine="eager")
+    sde = amil.SDE(gravity, lambda t, y: double([0, 0, noise, noise]).expand_as(y))
+    sol = amil.solve(sde, double([[1, 0, 0, speed]] * 500), [0, 6], dt=dt, seed=1, engine="fused")
     energy = sol.ys[-1, :, 2:].square().sum(1) / 2 - 1 / sol.ys[-1, :, :2].norm(dim=1)
-    assert float(energy.mean()) == pytest.approx(-0.875, rel=0.02)
+    assert float(energy.mean()) == pytest.approx(speed**2 / 2 - 1, rel=0.02)
     assert not sol.n_backstop.any()
 
 

@@ -29,7 +29,8 @@ class RateMemory(NamedTuple):
     wait: Tensor  # It is measured anyway at the multiples of this power of two.
     steps: Tensor
     stride: Tensor  # How far each coordinate has lately moved in a step: its own unit.
-    bend: Tensor  # The mark: a correction, in those units, that a measurement found harmless.
+    bend: Tensor  # The last step's largest correction, in those units.
+    limit: Tensor  # A larger bend calls for a measurement.
 
 
 class RateBounded(Controller):
@@ -57,9 +58,8 @@ class RateBounded(Controller):
     def first_memory(self, y: Tensor) -> RateMemory:
         one = torch.ones_like(y[:, :1], dtype=torch.int64)
         zero = torch.zeros_like(one, dtype=torch.float64)
-        return RateMemory(
-            zero, zero, zero, one, one, 0 * one, torch.zeros_like(y), zero.to(y.dtype)
-        )
+        bend = zero.to(y.dtype)
+        return RateMemory(zero, zero, zero, one, one, 0 * one, torch.zeros_like(y), bend, bend)
 
     def plan(
         self, sde: ItoSDE, t: Tensor, y: Tensor, memory: RateMemory
@@ -80,9 +80,22 @@ class RateBounded(Controller):
         h = (self.theta / rate).clamp(self.h_min, self.h_max)
         steady = (rate - memory.rate).abs() * h < 0.1 * self.theta
         longer = (2 * memory.wait).clamp(max=_LONGEST_WAIT)
-        wait = torch.where(steady, torch.where(rate * h < self.theta / 16, 4 * longer, longer), 1)
-        stale = torch.zeros_like(memory.stale)
-        return memory._replace(h=h, rate=rate, noise_rate=noise_rate, stale=stale, wait=wait)
+        low = rate * h < self.theta / 16
+        wait = torch.where(steady, torch.where(low, 4 * longer, longer), 1)
+        stale, limit = torch.zeros_like(memory.stale), self._limit(sde.d, memory)
+        return memory._replace(
+            h=h, rate=rate, noise_rate=noise_rate, stale=stale, wait=wait, limit=limit
+        )
+
+    def _limit(self, d: int, memory: RateMemory) -> Tensor:
+        """Twice the bends that measurements have lately found harmless, within bounds.
+
+        The largest of many noisy ratios stands out by chance, so there is a floor. A coordinate
+        that turns round bends too, and that must not hide a growing rate, so there is a ceiling.
+        """
+        floor = self.theta / 8 * math.sqrt(1 + 2 * math.log(d))
+        harmless = torch.maximum(2 * memory.bend, _FADING * memory.limit)
+        return torch.where(memory.bend <= 1, harmless, 0).clamp(floor, 5 * floor).clamp(max=1)
 
     def review(self, sde: ItoSDE, step: Attempt, memory: RateMemory) -> tuple[Tensor, RateMemory]:
         """The correction is about hλ/2 times the step, so it shows when λ has grown."""
@@ -93,21 +106,13 @@ class RateBounded(Controller):
         suspect = ~(bend <= 1)
         wild = branch(suspect, lambda: is_wild(sde, step, stride), lambda: suspect)
         steps = memory.steps + 1
-        # The largest of many noisy ratios stands out by chance.
-        notable = self.theta / 8 * math.sqrt(1 + 2 * math.log(sde.d))
-        # A coordinate that turns round bends too, so a high mark proves little.
-        stale = suspect | (bend > (2 * memory.bend).clamp(notable, 5 * notable))
-        stale = stale | ((steps & (memory.wait - 1)) == 0)
-        # Only a measurement raises the mark, or a bend that grows bit by bit would never stand out.
-        # It fades over the model's own time scale.
-        held = torch.where(stale, bend, torch.minimum(bend, memory.bend))
-        fading = (1 - memory.h * memory.rate).clamp(min=_FADING).to(bend.dtype)
+        stale = ~(bend <= memory.limit) | ((steps & (memory.wait - 1)) == 0)
         return wild, memory._replace(
             stale=foresee(stale.long()),
             steps=steps,
             # A step that went wild says nothing of the usual ones.
             stride=torch.where(wild, memory.stride, stride),
-            bend=torch.maximum(held, fading * memory.bend + tiny).masked_fill(suspect, 0),
+            bend=bend,
         )
 
     def outdated(self, memory: RateMemory, rows: Tensor) -> RateMemory:

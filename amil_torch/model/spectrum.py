@@ -12,6 +12,7 @@ from torch import Tensor
 from ..rows import Operator, largest, only_rows, repeat
 
 _MOST_PRODUCTS = 8
+_Tensors = tuple[Tensor, ...]
 
 
 def spectral_radius(operator: Operator, units: Tensor) -> Tensor:
@@ -30,19 +31,16 @@ def spectral_radius(operator: Operator, units: Tensor) -> Tensor:
         )
         return _larger_root(a + d, b * c - a * d).to(units.dtype)
 
-    inverse = units.reciprocal()
-
-    def iterate(
-        vectors: tuple[Tensor, ...], growths: tuple[Tensor, ...]
-    ) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...]]:
-        image = finite_product(lambda v: operator(v * units) * inverse, vectors[-1])
+    # The scales are carried, or a kernel would compute them again in each turn.
+    def iterate(vectors: _Tensors, growths: _Tensors, scales: _Tensors) -> tuple[_Tensors, ...]:
+        image = finite_product(lambda v: operator(v * scales[0]) * scales[1], vectors[-1])
         growth = largest(image)
-        return (*vectors[1:], image * _inverse(growth)), (*growths[1:], growth)
+        return (*vectors[1:], image * _inverse(growth)), (*growths[1:], growth), scales
 
     start = torch.zeros_like(units) + _constant(_generic_vector(size), units)
     zero, count = torch.zeros_like(units[:, :1]), min(size + 2, _MOST_PRODUCTS)
-    first: tuple[tuple[Tensor, ...], tuple[Tensor, ...]] = (start,) * 4, (zero,) * 3
-    vectors, growths = repeat(count, iterate, first)
+    first: tuple[_Tensors, ...] = (start,) * 4, (zero,) * 3, (units, units.reciprocal())
+    vectors, growths, _ = repeat(count, iterate, first)
     return _from_iterates(vectors, growths).to(units.dtype)
 
 
