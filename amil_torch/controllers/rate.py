@@ -16,7 +16,7 @@ from ..rows import branch, foresee, largest, refreshed
 from .guard import is_wild
 
 _LONGEST_WAIT = 32  # Steps between two measurements of a steady rate. For a low one, 4 times that.
-_FADING = 0.8  # Of what is remembered, in each step.
+_FADING, _SLOWEST_FADING = 0.8, 0.95  # Of what is remembered.
 
 
 class RateMemory(NamedTuple):
@@ -29,6 +29,7 @@ class RateMemory(NamedTuple):
     wait: Tensor  # It is measured anyway at the multiples of this power of two.
     steps: Tensor
     stride: Tensor  # How far each coordinate has lately moved in a step: its own unit.
+    fading: Tensor  # Of the stride, in each step. It keeps up with a decay at the rate.
     bend: Tensor  # The last step's largest correction, in those units.
     limit: Tensor  # A larger bend calls for a measurement.
 
@@ -58,8 +59,8 @@ class RateBounded(Controller):
     def first_memory(self, y: Tensor) -> RateMemory:
         one = torch.ones_like(y[:, :1], dtype=torch.int64)
         zero = torch.zeros_like(one, dtype=torch.float64)
-        bend = zero.to(y.dtype)
-        return RateMemory(zero, zero, zero, one, one, 0 * one, torch.zeros_like(y), bend, bend)
+        stride, own = torch.zeros_like(y), zero.to(y.dtype)
+        return RateMemory(zero, zero, zero, one, one, 0 * one, stride, own, own, own)
 
     def plan(
         self, sde: ItoSDE, t: Tensor, y: Tensor, memory: RateMemory
@@ -82,9 +83,14 @@ class RateBounded(Controller):
         longer = (2 * memory.wait).clamp(max=_LONGEST_WAIT)
         low = rate * h < self.theta / 16
         wait = torch.where(steady, torch.where(low, 4 * longer, longer), 1)
-        stale, limit = torch.zeros_like(memory.stale), self._limit(sde.d, memory)
         return memory._replace(
-            h=h, rate=rate, noise_rate=noise_rate, stale=stale, wait=wait, limit=limit
+            h=h,
+            rate=rate,
+            noise_rate=noise_rate,
+            stale=torch.zeros_like(memory.stale),
+            wait=wait,
+            fading=(1 - rate * h).clamp(_FADING, _SLOWEST_FADING).to(y.dtype),
+            limit=self._limit(sde.d, memory),
         )
 
     def _limit(self, d: int, memory: RateMemory) -> Tensor:
@@ -100,7 +106,9 @@ class RateBounded(Controller):
     def review(self, sde: ItoSDE, step: Attempt, memory: RateMemory) -> tuple[Tensor, RateMemory]:
         """The correction is about hλ/2 times the step, so it shows when λ has grown."""
         tiny = torch.finfo(step.y.dtype).tiny
-        stride = torch.maximum((step.predicted - step.y).abs(), _FADING * memory.stride + tiny)
+        stride = torch.maximum(
+            (step.predicted - step.y).abs(), memory.fading * memory.stride + tiny
+        )
         stride = torch.maximum(stride, step.spread)  # A move may be small by chance.
         bend = largest(step.error / stride)
         suspect = ~(bend <= 1)
