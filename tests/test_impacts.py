@@ -1,5 +1,6 @@
 """The guard damps. That must be told where a wall is a spring, and not where it absorbs."""
 
+import math
 import re
 
 import pytest
@@ -61,3 +62,14 @@ def test_a_wall_that_absorbs_is_no_reason_to_warn():
     sol = amil.solve(sde, y0, [0, 0.6], dt=0.05, seed=0, engine="eager")
     assert sol.n_backstop.sum() > 5
     assert sol.ys[-1, :, 0].tolist() == pytest.approx([1.001] * 20, abs=1e-4)
+
+
+def test_a_sudden_push_on_a_resolved_oscillator_is_no_impact():
+    def drift(t, y):
+        return torch.stack([y[:, 1], (t > 0.51).double() - 100 * y[:, 0]], 1)
+
+    sde = amil.SDE(drift, lambda t, y: 1e-9 + 0 * y)
+    sol = amil.solve(sde, double([[0, 0]] * 4), [0, 1], dt=0.025, seed=0, engine="eager")
+    assert sol.n_backstop.all()
+    exact = (1 - math.cos(4.9)) / 100
+    assert sol.ys[-1, :, 0].tolist() == pytest.approx([exact] * 4, abs=3e-3)

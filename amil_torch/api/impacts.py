@@ -38,10 +38,11 @@ def warn_of_impacts(dynamics: Dynamics, start: State, state: State) -> bool:
         rates = torch.linalg.eigvals(jacobians(sde, t, y, rows))
     except Exception:  # A look at the result must not make the solve fail.
         return False
-    # What an implicit step takes beyond the true damping, which also makes the path forget it.
     z = h * rates
+    bounces = z.imag.abs() > z.real.abs().clamp(min=2 * STIFF)  # A slower mode is no wall.
+    # What an implicit step takes beyond the true damping, which also makes the path forget it.
     taken = (2 * z.real.clamp(max=0)).exp() - (1 - z).abs() ** -2
-    lost = taken * (2 * rates.real.clamp(max=0) * since).exp() * (z.imag.abs() > z.real.abs())
+    lost = taken * (2 * rates.real.clamp(max=0) * since).exp() * bounces
     if share * float(lost.amax(1).mean()) <= _TOLERATED_LOSS:
         return False
     frequency = float(rates.imag.abs().amax(1).quantile(0.9))
