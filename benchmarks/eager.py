@@ -30,8 +30,8 @@ def same_method(method, paths, with_bm, steps=500):
     return cost["theirs"] / cost["ours"]
 
 
-def training(sde_type, channels, method, steps=100):
-    sde, y0, h = Neural(sde_type=sde_type, channels=channels), torch.randn(256, 32), 1 / steps
+def training(sde_type, channels, method, hidden, steps=100):
+    sde, y0, h = Neural(32, hidden, sde_type, channels), torch.randn(256, 32), 1 / steps
 
     def trained(solve):
         return lambda: solve()[-1].square().mean().backward() or 1
@@ -43,7 +43,8 @@ def training(sde_type, channels, method, steps=100):
 
     ours = trained(lambda: amil.sdeint(sde, y0, [0, 1], dt=h))
     cost = race({"ours": ours, "theirs": trained(theirs)}, rounds=5)
-    return method, cost["ours"], cost["theirs"] / cost["ours"]
+    engine = amil.solve(sde, y0, [0, 1], dt=h).engine
+    return method, hidden, engine, cost["ours"], cost["theirs"] / cost["ours"]
 
 
 parts = sys.argv[1:] or ["methods", "training"]
@@ -54,7 +55,8 @@ if "methods" in parts:
         ratios = (same_method(method, paths, with_bm) for paths in BATCHES)
         print_row(method, "their bm" if with_bm else "our own", *ratios)
 if "training" in parts:
-    print_header("neural SDE", "torchsde's default", "our seconds", "torchsde / ours")
-    print_row("Itô, diagonal", *training("ito", None, "srk"))
-    print_row("Stratonovich, diagonal", *training("stratonovich", None, "midpoint"))
-    print_row("Itô, general with 4 channels", *training("ito", 4, "euler"))
+    print_header("neural SDE", "their default", "width", "engine", "our seconds", "torchsde / ours")
+    for hidden in 128, 1024:
+        print_row("Itô, diagonal", *training("ito", None, "srk", hidden))
+        print_row("Stratonovich, diagonal", *training("stratonovich", None, "midpoint", hidden))
+        print_row("Itô, general with 4 channels", *training("ito", 4, "euler", hidden))
