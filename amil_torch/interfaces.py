@@ -43,10 +43,13 @@ class Scheme(nn.Module):
     """Set this to False if `forward` never reads the Lévy area, and none is drawn."""
 
     estimates_error = False
-    """Set this to True if the scheme defines `attempt`."""
+    """Set this to True if the scheme defines `attempt`. It then needs no `forward` of its own."""
 
     def forward(self, sde: ItoSDE, t: Tensor, y: Tensor, inc: Increment) -> Tensor:
         """The state after the step, from `y` (batch, d) at the float64 times `t` (batch, 1)."""
+        if self.estimates_error:
+            predicted, correction = self.attempt(sde, t, y, inc)
+            return predicted + correction
         raise NotImplementedError(f"{type(self).__name__} must define forward(sde, t, y, inc).")
 
     def attempt(self, sde: ItoSDE, t: Tensor, y: Tensor, inc: Increment) -> tuple[Tensor, Tensor]:

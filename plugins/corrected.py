@@ -12,23 +12,20 @@ class CorrectedMilstein(amil.Scheme):
 
     estimates_error = True
 
-    def forward(self, sde: amil.ItoSDE, t: Tensor, y: Tensor, inc: amil.Increment) -> Tensor:
-        predicted, correction = self.attempt(sde, t, y, inc)
-        return predicted + correction
-
     def attempt(
         self, sde: amil.ItoSDE, t: Tensor, y: Tensor, inc: amil.Increment
     ) -> tuple[Tensor, Tensor]:
-        p = sde.milstein_step(t, y, inc)
-        correction = _change_of_drift(sde, t, y, p, inc.h)
+        f, p = sde.drift(t, y), sde.milstein_step(t, y, inc)
+        correction = _change_of_drift(sde, t, y, f, p, inc.h)
         if sde.g_depends_on:
-            correction = correction + _change_of_noise(sde, t, y, inc)
+            correction = correction + _change_of_noise(sde, t, y, f, inc)
         return p, correction
 
 
-def _change_of_drift(sde: amil.ItoSDE, t: Tensor, y: Tensor, p: Tensor, h: Tensor) -> Tensor:
+def _change_of_drift(
+    sde: amil.ItoSDE, t: Tensor, y: Tensor, f: Tensor, p: Tensor, h: Tensor
+) -> Tensor:
     """Weak order 2 needs half of the drift's weight at a point that has all of the step's noise."""
-    f = sde.drift(t, y)
     if sde.stratonovich:  # Heun's two values, since each costs a derivative of g as well.
         return 0.5 * h * (sde.drift(sde.end_of_step(t, h), p) - f)
     # Nyström's family of order 3, which has two nodes at 2h/3.
@@ -38,12 +35,14 @@ def _change_of_drift(sde: amil.ItoSDE, t: Tensor, y: Tensor, p: Tensor, h: Tenso
     return 0.5 * noisy + 0.25 * calm
 
 
-def _change_of_noise(sde: amil.ItoSDE, t: Tensor, y: Tensor, inc: amil.Increment) -> Tensor:
+def _change_of_noise(
+    sde: amil.ItoSDE, t: Tensor, y: Tensor, f: Tensor, inc: amil.Increment
+) -> Tensor:
     """½ Σ_i [G_i - g_i] ΔW_i, with G the mean of g(t + h, y + h f ± √h Σ_j g_j ξ_j), ξ_j = ±1."""
     end = sde.end_of_step(t, inc.h)
     if "y" in sde.g_depends_on:
         u = sde.euler_noise_term(t, y, inc._replace(dW=inc.h.sqrt() * sde.random_signs()))
-        centre = y + inc.h * sde.drift(t, y)
+        centre = y + inc.h * f
         above, below = (sde.euler_noise_term(end, z, inc) for z in (centre + u, centre - u))
         at_end = 0.5 * (above + below)
     else:

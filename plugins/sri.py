@@ -14,10 +14,6 @@ class RoesslerSRI(amil.Scheme):
     uses_area = False
     estimates_error = True
 
-    def forward(self, sde: amil.ItoSDE, t: Tensor, y: Tensor, inc: amil.Increment) -> Tensor:
-        predicted, correction = self.attempt(sde, t, y, inc)
-        return predicted + correction
-
     def attempt(
         self, sde: amil.ItoSDE, t: Tensor, y: Tensor, inc: amil.Increment
     ) -> tuple[Tensor, Tensor]:
