@@ -15,7 +15,6 @@ from ... import internals
 from ...noise.source import FreshSource
 from ...stepping.dynamics import Dynamics
 
-_OWN_PACKAGES = ("amil_torch", "amil_torch_plugins")
 _SETTINGS = (bool, int, float, str, frozenset, torch.dtype, type(None))
 
 
@@ -47,9 +46,7 @@ def _is_own_and_plain(module: nn.Module) -> bool:
     added = (
         value for name, value in vars(module).items() if name not in internals.MODULE_ATTRIBUTES
     )
-    held = internals.holds_tensors_or_hooks(module)
-    is_own = type(module).__module__.partition(".")[0] in _OWN_PACKAGES
-    return is_own and not held and all(isinstance(value, _SETTINGS) for value in added)
+    return internals.is_own(module) and all(isinstance(value, _SETTINGS) for value in added)
 
 
 def _settings(holder: Any) -> tuple[Any, ...]:
