@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import re
 import warnings
 
 import pytest
@@ -71,6 +72,10 @@ def order(steps, errors):
 def assert_close(actual, expected, tolerance=1e-10):
     expected = torch.as_tensor(expected, dtype=actual.dtype).expand_as(actual)
     torch.testing.assert_close(actual, expected, rtol=tolerance, atol=tolerance, equal_nan=True)
+
+
+def advised_step(warning):
+    return float(re.search(r"dt \(h_max\) <= (\S+)\.$", warning)[1])
 
 
 def assert_mean(samples, expected, bias=0.0):

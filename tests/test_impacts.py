@@ -1,11 +1,10 @@
 """The guard damps. That must be told where a wall is a spring, and not where it absorbs."""
 
 import math
-import re
 
 import pytest
 import torch
-from helpers import double
+from helpers import advised_step, double
 
 import amil_torch as amil
 
@@ -41,8 +40,7 @@ def test_a_lost_bounce_warns_and_the_advised_step_keeps_the_temperature(name):
 
     with pytest.warns(amil.AmilWarning, match="should have bounced") as caught:
         assert temperature(dt) < 0.8
-    advised = float(re.search(r"<= (.*)\.$", str(caught[0].message))[1])
-    assert temperature(advised) == pytest.approx(1, abs=0.08)
+    assert temperature(advised_step(str(caught[0].message))) == pytest.approx(1, abs=0.08)
 
 
 def test_the_eager_engine_warns_too():

@@ -1,11 +1,10 @@
 """A stiff or oscillating problem comes out right, or with a warning whose advice is right."""
 
 import math
-import re
 
 import pytest
 import torch
-from helpers import assert_mean, double, states
+from helpers import advised_step, assert_mean, double, states
 
 import amil_torch as amil
 from amil_torch.errors import collecting_warnings
@@ -21,8 +20,7 @@ def right_or_advised(error, dt):
         assert abs(found) <= 0.1
         return
     assert abs(found) > 0.04
-    advised = float(re.search(r"dt \(h_max\) <= (\S+)\.$", messages[0])[1])
-    assert abs(error(advised)) <= 0.1
+    assert abs(error(advised_step(messages[0]))) <= 0.1
 
 
 def energy_error(matrix, y0, energy, span):
