@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo docs test lint benchmarks compatibility
+.PHONY: demo docs test test-slow lint benchmarks compatibility
 
 demo: .venv/plot.installed
 	$(BIN)/python examples/demo.py out
@@ -12,7 +12,10 @@ docs: .venv/docs.installed
 	$(BIN)/sphinx-build --fail-on-warning --fresh-env --quiet docs build/docs
 
 test: .venv/test.installed
-	$(BIN)/pytest --numprocesses 2 --dist worksteal
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m "not slow"
+
+test-slow: .venv/test.installed
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m slow
 
 lint: .venv/test.installed
 	$(BIN)/ruff check .
