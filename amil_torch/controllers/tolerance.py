@@ -15,6 +15,8 @@ from ..noise.increment import without_area
 from ..rows import largest, while_loop
 from .rate import RateBounded, RateMemory
 
+DEFAULT_RTOL = 1e-3
+_LOOSEST = 0.05  # A coarser step near a wall or an event would save next to nothing.
 _AIM = 0.6  # Of the tolerance. The error of a noisy step scatters around this.
 _BRIEFLY = 2048  # Steps.
 
@@ -48,6 +50,11 @@ class ErrorBounded(Controller):
                 f"rtol and atol must not be negative or both 0, but they are {rtol} and {atol}."
             )
         self.stability = RateBounded(h_max, self.rho, theta=0.5)
+
+    @property
+    def relative_accuracy(self) -> float:
+        """For what has no unit of the state, such as an event's time or a count of jumps."""
+        return min(self.rtol or DEFAULT_RTOL, _LOOSEST)
 
     def first_memory(self, y: Tensor) -> _Memory:
         rates = self.stability.first_memory(y)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import internals
+from ..controllers import ErrorBounded
 from ..model.coefficients import Coefficients
 from ..model.ito import Fence, ItoSDE
 from ..noise.increment import Increment
@@ -39,8 +40,10 @@ class Dynamics:
 
     @functools.cached_property
     def rules(self) -> list[Rule]:
+        controller = self.solver.keeper
+        tolerance = controller.relative_accuracy if isinstance(controller, ErrorBounded) else None
         return [
-            rule_type(self.model, self.noise.keys, self.solver.h_max)
+            rule_type(self.model, self.noise.keys, self.solver.h_max, tolerance)
             for rule_type in self.rule_types
         ]
 

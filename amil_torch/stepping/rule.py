@@ -49,13 +49,18 @@ class End(NamedTuple):
 
 
 class Rule:
-    """Its methods are torch code on rows, which both engines run, like a scheme's."""
+    """Its methods are torch code on rows, which both engines run, like a scheme's.
+
+    `tolerance` is the relative accuracy that the user asked for in place of a step, or None.
+    """
 
     columns = 0
     needs_own_times = False  # Whether it evaluates the model at times that differ between paths.
 
-    def __init__(self, model: Coefficients, keys: Table, h_max: float) -> None:
-        self.model, self._keys, self.h_max = model, keys, h_max
+    def __init__(
+        self, model: Coefficients, keys: Table, h_max: float, tolerance: float | None
+    ) -> None:
+        self.model, self._keys, self.h_max, self.tolerance = model, keys, h_max, tolerance
 
     @property
     def key(self) -> Hashable:
