@@ -14,7 +14,7 @@ from .. import internals
 from ..noise.increment import Increment, along, variances
 from ..noise.philox import Draw, Normals, random_signs
 from ..noise.source import Source
-from ..rows import Table, subroutine, tracing
+from ..rows import Table, matmul, subroutine, tracing
 from ..schedule import Place
 from . import rates
 from .coefficients import Coefficients
@@ -216,7 +216,8 @@ class ItoSDE:
         """Σ_i Dg_i (Σ_j g_j I_ji). Where only the diagonal of I counts, it is given alone."""
         if self.noise_type == "diagonal":
             return g.jvp_or_vjp(g.value * integrals)
-        directions = g.value * integrals[:, None] if integrals.dim() == 2 else g.value @ integrals
+        diagonal = integrals.dim() == 2
+        directions = g.value * integrals[:, None] if diagonal else matmul(g.value, integrals)
         directions = directions if moving is None else directions * moving[:, :, None]
         return functools.reduce(torch.add, g.jvp_of_columns(directions))
 

@@ -22,7 +22,7 @@ from .control import (
 from .derivatives import independent, jvp, vjp
 from .guesses import Guesser, all_finite, foresee, guessing, seldom
 from .hints import graft, within
-from .linear import Operator, solve_linear
+from .linear import Operator, matmul, solve_linear
 from .mapping import map_rows, map_rows_often
 from .remembered import Remembered
 from .table import Table
@@ -48,6 +48,7 @@ __all__ = [
     "map_rows",
     "map_rows_often",
     "map_tensors",
+    "matmul",
     "only_rows",
     "refill",
     "refreshed",

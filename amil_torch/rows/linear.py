@@ -20,6 +20,11 @@ Operator = Callable[[Tensor], Tensor]
 _LARGEST_DENSE = 8
 
 
+def matmul(a: Tensor, b: Tensor) -> Tensor:
+    """a @ b, out of the reach of TF32, bfloat16 and autocast, which all leave float64 alone."""
+    return a @ b if tracing() else (a.double() @ b.double()).to(a.dtype)
+
+
 def solve_linear(operator: Operator, right: Tensor, joint: bool = False) -> Tensor:
     """The x of shape (batch, n) with operator(x) = right. `joint` makes all rows one system."""
     if tracing():
@@ -89,9 +94,10 @@ def _gmres_cycle(operator: Operator, residual: Tensor, tolerance: Tensor) -> tup
             break
         image = operator(direction)
         for _ in range(2):  # A second pass restores what rounding lost.
-            weights = image.unsqueeze(1) @ images.mT
-            image = image - (weights @ images).squeeze(1)
-            direction = direction - (weights @ directions).squeeze(1)
+            # Sums, since torch may take a float32 matrix product in a lower precision.
+            weights = (image.unsqueeze(1) * images).sum(2, keepdim=True)
+            image = image - (weights * images).sum(1)
+            direction = direction - (weights * directions).sum(1)
         factor = torch.where((before > tolerance) & (_length(image) > 0), 1 / _length(image), 0)
         image, direction = image * factor, direction * factor
         images = torch.cat([images, image.unsqueeze(1)], 1)
