@@ -16,6 +16,7 @@ from ..ir.opcodes import Opcode
 from .polynomials import series
 
 _LN2 = Fraction("0.693147180559945309417232121458176568075500134360255254120680")
+_LN10 = Fraction("2.302585092994045684017991454684364207601101488628772976033328")
 _HALF_PI = Fraction("1.570796326794896619231321691639751442098584699687552910487472")
 _MANTISSA = {F32: 23, F64: 52}
 _BIAS = {F32: 127, F64: 1023}
@@ -111,7 +112,7 @@ def _expm1_saturating(x: Node) -> Node:
 
 
 def expm1(x: Node) -> Node:
-    return select(x > _SATURATED, exp(x), _expm1_saturating(x))
+    return _copysign(select(x > _SATURATED, exp(x), _expm1_saturating(x)), x)
 
 
 def tanh(x: Node) -> Node:
@@ -160,15 +161,24 @@ def _log_edges(x: Node, regular: Node) -> Node:
     return select((x > 0) & (x < math.inf), regular, edge)
 
 
+def _log_of_fraction(m: Node) -> Node:
+    s = (m - 1) / (m + 1)
+    return s * (s * s * series(s * s, _log_term, 0, 0.0295) + 2)
+
+
 def log(x: Node) -> Node:
     e, m = _frexp(x)
-    s = (m - 1) / (m + 1)
-    return _log_edges(x, e * math.log(2) + s * (s * s * series(s * s, _log_term, 0, 0.0295) + 2))
+    return _log_edges(x, e * math.log(2) + _log_of_fraction(m))
+
+
+def log2(x: Node) -> Node:
+    e, m = _frexp(x)
+    return _log_edges(x, e + _log_of_fraction(m) * float(1 / _LN2))
 
 
 def log1p(x: Node) -> Node:
     u = 1 + x
-    return log(u) + select((u > 0) & (u < math.inf), (x - (u - 1)) / u, 0)
+    return _copysign(log(u) + select((u > 0) & (u < math.inf), (x - (u - 1)) / u, 0), x)
 
 
 def _two_sum(larger: Node, smaller: Node) -> tuple[Node, Node]:
@@ -203,6 +213,13 @@ def _log_extended(x: Node) -> tuple[Node, Node]:
         tail += rounding
     head, tail = _two_sum(head, tail)
     return _log_edges(x, head), tail
+
+
+def log10(x: Node) -> Node:
+    """It is rounded only once, so a power of ten gives a whole number."""
+    head, tail = _log_extended(x)
+    scale, scale_tail = _split(1 / _LN10, x.dtype, 2)
+    return _log_edges(x, _fma(head, scale, head * scale_tail + tail * scale))
 
 
 def integer_power(x: Node, n: int) -> Node:
@@ -261,6 +278,7 @@ def _circular(name: str, x: Node) -> Node:
     reducible = 2.0 ** (_MANTISSA[x.dtype] // 2 + 3)
     if radius < reducible:
         return value
+    value = value if name == "cos" else select(x.eq(0), x, value)  # For the sign of -0.0.
     return guard(abs(x) > reducible, [_libm(name, x)], [value])[0]
 
 
@@ -291,6 +309,8 @@ EXPANSIONS: dict[Opcode, Callable[..., Node]] = {
     Opcode.EXPM1: expm1,
     Opcode.LOG: log,
     Opcode.LOG1P: log1p,
+    Opcode.LOG2: log2,
+    Opcode.LOG10: log10,
     Opcode.POW: power,
     Opcode.SIN: lambda x: _circular("sin", x),
     Opcode.COS: lambda x: _circular("cos", x),
@@ -311,6 +331,7 @@ EXPANSIONS: dict[Opcode, Callable[..., Node]] = {
     Opcode.ERF: lambda x: _libm("erf", x),
     Opcode.ERFC: lambda x: _libm("erfc", x),
     Opcode.ATAN2: lambda a, b: _libm("atan2", a, b),
-    Opcode.HYPOT: lambda a, b: _libm("hypot", a, b),
+    # Windows has no hypotf.
+    Opcode.HYPOT: lambda a, b: _libm("hypot", a.to(F64), b.to(F64)).to(a.dtype),
     Opcode.FMOD: lambda a, b: _libm("fmod", a, b),
 }

@@ -34,6 +34,12 @@ def _swap(rows: Nodes, k: int, pivot: Node) -> None:
         rows[k], rows[i] = each(chosen, rows[i], rows[k]), each(chosen, rows[k], rows[i])
 
 
+def _rounding_error(lu: Nodes, k: int) -> Node:
+    """Of the products that were taken from the k-th pivot."""
+    cancelled: Node = sum((abs(lu[k, j] * lu[j, k]) for j in range(k)), lu[k, k].like(0))
+    return cancelled * (torch.finfo(cancelled.dtype).eps / 2)
+
+
 def _factorise(matrix: Nodes) -> tuple[Nodes, Nodes, Node]:
     """L and U in one matrix, the pivots, and `info`."""
     lu, pivots, failures = matrix.copy(), [], []
@@ -50,8 +56,7 @@ def _factorise(matrix: Nodes) -> tuple[Nodes, Nodes, Node]:
             _swap(lu, k, pivot)
         pivots.append(pivot)
         # Whether a singular matrix leaves an exact zero is a matter of rounding.
-        cancelled = sum((abs(lu[k, j] * lu[j, k]) for j in range(k)), largest.like(0))
-        failures.append(largest <= cancelled * torch.finfo(largest.dtype).eps)
+        failures.append(largest <= 2 * _rounding_error(lu, k))
         lu[k + 1 :, k] /= array(select(largest.eq(0), 1, lu[k, k]))
         lu[k + 1 :, k + 1 :] -= np.outer(lu[k + 1 :, k], lu[k, k + 1 :])
     return lu, array(pivots), _first_failure(failures)
@@ -87,8 +92,12 @@ def _inverse(matrix: Nodes) -> tuple[Nodes, Node]:
 
 
 def _signed_diagonal(lu: Nodes, pivots: Nodes) -> list[Node]:
-    """Its product is the determinant."""
-    return [select(pivot.eq(k + 1), lu[k, k], -lu[k, k]) for k, pivot in enumerate(pivots)]
+    """Its product is the determinant. Fused products leave a residue where LAPACK has a zero."""
+    diagonal = [select(pivot.eq(k + 1), lu[k, k], -lu[k, k]) for k, pivot in enumerate(pivots)]
+    return [
+        apply(Opcode.GRAFT, select(abs(x) < _rounding_error(lu, k), 0, x), x)
+        for k, x in enumerate(diagonal)
+    ]
 
 
 def _by_minors(matrix: Nodes) -> Any:

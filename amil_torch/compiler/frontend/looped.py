@@ -17,6 +17,7 @@ from .lookups import LOOKUPS
 from .pairs import POINTWISE, Pair, convert
 from .pointwise import ARITHMETIC, TESTS
 from .tape import Op, is_continuous, operands
+from .tensorwise import degrees_of_freedom, distance_term
 
 
 class _Lines(NamedTuple):
@@ -69,15 +70,22 @@ class _Lines(NamedTuple):
     def variance(self, x: Node, correction: float | None) -> Node:
         centred = x - self.back(self.mean(x))
         squares: Node = self.total(centred * centred)
-        return squares / (self.length - (1 if correction is None else correction))
+        return squares / degrees_of_freedom(self.length, correction)
 
     def logsumexp(self, x: Node) -> Node:
         top = stop_gradient(self.combined(Opcode.MAX, x))
         top = select(abs(top) < math.inf, top, 0)
         return top + apply(Opcode.LOG, self.total(apply(Opcode.EXP, x - self.back(top))))
 
+    def below_top(self, x: Node) -> Node:
+        return x - self.back(stop_gradient(self.combined(Opcode.MAX, x)))
+
+    def log_softmax(self, x: Node) -> Node:
+        x = self.below_top(x)
+        return x - self.back(apply(Opcode.LOG, self.total(apply(Opcode.EXP, x))))
+
     def softmax(self, x: Node) -> Node:
-        weights = apply(Opcode.EXP, x - self.back(stop_gradient(self.combined(Opcode.MAX, x))))
+        weights = apply(Opcode.EXP, self.below_top(x))
         return weights / self.back(self.total(weights))
 
 
@@ -169,7 +177,8 @@ def _distances(op: Op, a: Bundle, b: Bundle, order: float = 2, *_: Any) -> list[
     shape, length = op.results[0].shape, a.shape[-1]
     first = a.rearranged(lambda indices: indices[..., :, None, :]).broadcast((*shape, length))
     second = b.rearranged(lambda indices: indices[..., None, :, :]).broadcast((*shape, length))
-    return [Bundle(_Lines(math.prod(shape), length).norm(first - second, order), shape)]
+    gaps = distance_term(first - second, order)
+    return [Bundle(_Lines(math.prod(shape), length).norm(gaps, order or 1), shape)]
 
 
 def _index_add(op: Op, x: Bundle, dim: int, index: Any, values: Bundle) -> list[Bundle]:
@@ -193,7 +202,7 @@ _OF_FLOATS: dict[str, Callable[..., Any]] = {
     "std": _reduction(lambda op, lines, x: sqrt(lines.variance(x, op.option("correction")))),
     "logsumexp": _reduction(lambda op, lines, x: lines.logsumexp(x)),
     "_softmax": _along(_Lines.softmax),
-    "_log_softmax": _along(lambda lines, x: x - lines.back(lines.logsumexp(x))),
+    "_log_softmax": _along(_Lines.log_softmax),
     "native_layer_norm": _layer_norm,
     "convolution": _convolution,
     "index_add": _index_add,

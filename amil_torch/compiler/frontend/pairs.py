@@ -55,7 +55,10 @@ class Pair:
             return Pair(self.real / other.real, self.imag / other.real)
         scale = other._scale()
         unit = other / scale
-        return self * unit.conj() / (unit.square_norm() * scale)
+        turn = Pair(select(other.eq(0), 1, unit.real), -unit.imag)  # So that 1/0 is infinite.
+        re, im = abs(other.real), abs(other.imag)
+        infinite = (re + im).eq(math.inf) & (re.eq(math.inf) ^ im.eq(math.inf))
+        return choose(infinite, self / (re + im), self * turn / (unit.square_norm() * scale))
 
     def __rtruediv__(self, other: complex) -> Pair:
         return self.like(other) / self
@@ -148,7 +151,9 @@ def _power(z: Pair, w: Pair) -> Pair:
     if n.is_integer() and abs(n) <= _LARGEST_PRODUCT:
         return _integer_power(z, int(n)) if n >= 0 else 1 / _integer_power(z, -int(n))
     zero = z.eq(0)
-    return choose(zero, z.like(w.eq(0)), _exp(w * _log(choose(zero, z.like(1), z))))
+    size = select(w.real < 0, w.real.like(math.inf), math.nan)
+    at_zero = choose(w.real > 0, z.like(0), Pair(size, size.like(math.nan)))
+    return choose(zero, at_zero, _exp(w * _log(choose(zero, z.like(1), z))))
 
 
 def _integer_power(z: Pair, n: int) -> Pair:
@@ -170,7 +175,7 @@ def _sign(z: Pair) -> Pair:
 
 
 _BY_OPERATORS = {"add", "sub", "rsub", "mul", "div", "neg", "_neg_view", "abs", "reciprocal"}
-_BY_OPERATORS |= {"lerp", "addcmul", "addcdiv", "copy", "fill", "zero", "clone", "_to_copy"}
+_BY_OPERATORS |= {"addcmul", "addcdiv", "copy", "fill", "zero", "clone", "_to_copy"}
 
 # The elementwise operations with a complex operand or result. All operands but masks are pairs.
 POINTWISE: dict[str, Callable[..., Any]] = {
@@ -178,6 +183,7 @@ POINTWISE: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("_conj", "_conj_physical", "conj_physical"), Pair.conj),
     "complex": lambda a, b: Pair(a.real, b.real),
     "polar": lambda size, angle: _polar(size.real, angle.real),
+    "lerp": lambda a, b, weight: a + weight * (b - a),
     "angle": _angle,
     "sgn": _sign,
     "exp": _exp,

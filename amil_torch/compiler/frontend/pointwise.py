@@ -11,7 +11,7 @@ import torch
 
 from ..cpu.vecmath import integer_power
 from ..ir.autodiff import sign
-from ..ir.graph import BOOL, Node, Unsupported, apply, select, sqrt, stop_gradient
+from ..ir.graph import BOOL, Node, Unsupported, apply, const, make, select, sqrt, stop_gradient
 from ..ir.opcodes import FUNCTIONS, Opcode
 from .special import SPECIAL
 
@@ -35,6 +35,8 @@ def product_keeping_nan(a: Node, b: Node) -> Node:
 def _power(x: Node, y: Node) -> Node:
     if y.op == Opcode.CONST and float(y.attr).is_integer() and abs(y.attr) <= _LARGEST_PRODUCT:
         return integer_power(x, int(y.attr))
+    if y.op == Opcode.CONST and abs(y.attr) == 0.5:  # torch takes a root, which is NaN at -inf.
+        return sqrt(x) if y.attr > 0 else 1 / sqrt(x)
     return _native(Opcode.POW, x, y)
 
 
@@ -43,8 +45,22 @@ def _divide(a: Node, b: Node, rounding_mode: str | None = None) -> Node:
         rest = _remainder(a, b) if rounding_mode == "floor" else _integer_rest(a, b)
         return apply(Opcode.DIV, a - rest, b)
     if rounding_mode == "floor":
-        return _native(Opcode.RINT, (a - _remainder(a, b)) / b)
+        return _floor_divide(a, b)
     return _native(Opcode.TRUNC, a / b) if rounding_mode else a / b
+
+
+def _floor_divide(a: Node, b: Node) -> Node:
+    """As Python's, which goes by the exact remainder: 1 // 0.1 is 9."""
+    rest = apply(Opcode.FMOD, a, b)
+    whole = apply(Opcode.RINT, (a - rest) / b) - _signs_differ(rest, b).to(a.dtype)
+    quotient = stop_gradient(a / b)
+    return select(
+        b.eq(0), quotient, select(whole.eq(0), apply(Opcode.TRUNC, quotient * 0.5), whole)
+    )
+
+
+def _signs_differ(rest: Node, divisor: Node) -> Node:
+    return ~rest.eq(0) & ((rest < 0) ^ (divisor < 0))
 
 
 def _integer_rest(a: Node, b: Node) -> Node:
@@ -55,7 +71,7 @@ def _integer_rest(a: Node, b: Node) -> Node:
 
 def _remainder(a: Node, b: Node) -> Node:
     rest = _native(Opcode.FMOD, a, b) if a.dtype.is_floating_point else _integer_rest(a, b)
-    return select(~rest.eq(0) & ((rest < 0) ^ (b < 0)), rest + b, rest)
+    return select(_signs_differ(rest, b), rest + b, rest)
 
 
 def _round(x: Node, decimals: int = 0) -> Node:
@@ -66,10 +82,27 @@ def _round(x: Node, decimals: int = 0) -> Node:
 
 
 def _clamp(x: Node, min: Node | None = None, max: Node | None = None) -> Node:
+    numbers = [a.eq(a) for a in (min, max) if a is not None and _may_be_nan(a)]
     if min is not None and max is not None:  # In torch, limits that meet get no gradient.
         min = select(min.eq(max), stop_gradient(min), min)
     x = x if min is None else select(x < min, min, x)
-    return x if max is None else select(x > max, max, x)
+    x = x if max is None else select(x > max, max, x)
+    return select(functools.reduce(operator.and_, numbers), x, math.nan) if numbers else x
+
+
+def never_nan(x: Node) -> Node:
+    """Spares a limit its test. A tape holds a Python float as an input only if it is not NaN."""
+    return x if x.op == Opcode.CONST else make(Opcode.WITHIN, [x], x.dtype, (-math.inf, math.inf))
+
+
+def _may_be_nan(x: Node) -> bool:
+    if x.op == Opcode.CONST:
+        return math.isnan(x.attr)
+    return x.dtype.is_floating_point and x.op != Opcode.WITHIN
+
+
+def _isinf(x: Node) -> Node:
+    return abs(x).eq(math.inf) if x.dtype.is_floating_point else const(False, BOOL)
 
 
 def _softplus(x: Node, beta: Node | float = 1, threshold: Node | float = 20) -> Node:
@@ -96,10 +129,28 @@ def _gelu(x: Node, approximate: str = "none") -> Node:
 def _nan_to_num(
     x: Node, nan: Node | None = None, posinf: Node | None = None, neginf: Node | None = None
 ) -> Node:
+    if not x.dtype.is_floating_point:
+        return x
     largest = torch.finfo(x.dtype).max
     x = select(x.eq(math.inf), largest if posinf is None else posinf, x)
     x = select(x.eq(-math.inf), -largest if neginf is None else neginf, x)
     return select(x.eq(x), x, 0 if nan is None else nan)
+
+
+def _lerp(a: Node, b: Node, weight: Node) -> Node:
+    """From the nearer end, so that both ends are exact."""
+    near = abs(weight) < 0.5
+    return select(near, a, b) + select(near, weight, weight - 1) * (b - a)
+
+
+def _shift(op: Opcode, x: Node, count: Node) -> Node:
+    """LLVM leaves a count beyond the width undefined. In torch it shifts all bits out."""
+    last = 8 * x.dtype.itemsize - 1
+    if count.op == Opcode.CONST and 0 <= count.attr <= last:
+        return apply(op, x, count)
+    inside = (count >= 0) & (count <= last)
+    shifted = apply(op, x, select(inside, count, last))
+    return shifted if op == Opcode.SHR else select(inside, shifted, 0)
 
 
 def _logaddexp(a: Node, b: Node) -> Node:
@@ -127,8 +178,6 @@ ARITHMETIC: dict[str, Callable[..., Node]] = {
     "rsqrt": lambda x: 1 / sqrt(x),
     "pow": _power,
     "exp2": lambda x: apply(Opcode.POW, x.like(2), x),
-    "log2": lambda x: apply(Opcode.LOG, x) * (1 / math.log(2)),
-    "log10": lambda x: apply(Opcode.LOG, x) * (1 / math.log(10)),
     "logaddexp": _logaddexp,
     "round": _round,
     "frac": lambda x: x - _native(Opcode.TRUNC, x),
@@ -150,7 +199,7 @@ ARITHMETIC: dict[str, Callable[..., Node]] = {
     "mish": lambda x: x * apply(Opcode.TANH, _softplus(x)),
     "copysign": lambda x, by: abs(x) * select((by < 0) | (1 / by < 0), by.like(-1), 1),
     "heaviside": lambda x, at_zero: select(x.eq(0), at_zero, (x > 0).to(x.dtype)),
-    "lerp": lambda a, b, weight: a + weight * (b - a),
+    "lerp": _lerp,
     "addcmul": lambda x, a, b, value=1: x + a * b * value,
     "addcdiv": lambda x, a, b, value=1: x + a / b * value,
     "nan_to_num": _nan_to_num,
@@ -164,8 +213,8 @@ ARITHMETIC: dict[str, Callable[..., Node]] = {
     "bitwise_or": operator.or_,
     "bitwise_xor": operator.xor,
     "bitwise_not": operator.invert,
-    "lshift": operator.lshift,
-    "rshift": operator.rshift,
+    "lshift": functools.partial(_shift, Opcode.SHL),
+    "rshift": functools.partial(_shift, Opcode.SHR),
     "logical_and": operator.and_,
     "logical_or": operator.or_,
     "logical_xor": operator.xor,
@@ -189,5 +238,5 @@ TESTS: dict[str, Callable[..., Node]] = {
     "eq": Node.eq,
     "ne": lambda a, b: ~a.eq(b),
     "isnan": lambda x: ~x.eq(x),
-    "isinf": lambda x: abs(x).eq(math.inf),
+    "isinf": _isinf,
 }

@@ -6,7 +6,7 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 
-from ..ir import autodiff
+from ..cpu.vecmath import integer_power
 from ..ir.graph import F64, Node, Unsupported, apply, make, select, sqrt, stop_gradient
 from ..ir.opcodes import Opcode
 
@@ -47,18 +47,29 @@ def _digamma(x: Node) -> Node:
     series = _log(far) - 0.5 / far - _polynomial(1 / (far * far), terms)
     series -= sum(1 / (z + k) for k in range(_SHIFT))
     angle = _turn(select(left, x, 0.5))
-    reflected = select(angle.eq(0), math.nan, series - math.pi / apply(Opcode.TAN, angle))
+    cotangent = apply(Opcode.COS, angle) / apply(Opcode.SIN, angle)  # The slopes of 1/tan cancel.
+    reflected = select(angle.eq(0), math.nan, series - math.pi * cotangent)
     return select(left, reflected, series)
 
 
 def _polygamma(order: Node, x: Node) -> Node:
-    if order.attr > 2:
+    """The derivatives of the series and of the reflection in `_digamma`."""
+    if (n := int(order.attr)) > 2:
         raise Unsupported("the compiler has no polygamma beyond order 2")
-    value = _digamma(x)
-    for _ in range(int(order.attr)):
-        (value,) = autodiff.jvp([value], {x: x.like(1)})
-    pole = (x <= 0) & apply(Opcode.RINT, x).eq(x)
-    return select(pole, (-1) ** (order.attr + 1) * math.inf, value) if order.attr else value
+    if n == 0:
+        return _digamma(x)
+    left = x < 0
+    z = select(left, 1 - x, x)
+    inverse = 1 / (z + _SHIFT)
+    terms = [1, *(b * (2 * k + 1) ** (n - 1) for k, b in enumerate(_BERNOULLI, 1))]
+    size = integer_power(inverse, n) * (_polynomial(inverse * inverse, terms) + 0.5 * n * inverse)
+    size += n * sum(integer_power(1 / (z + k), n + 1) for k in reversed(range(_SHIFT)))
+    angle = _turn(select(left, x, 0.5))
+    cosecant = math.pi / apply(Opcode.SIN, angle)
+    if n == 1:
+        return select(left, cosecant * cosecant - size, size)
+    reflected = -size - 2 * integer_power(cosecant, 3) * apply(Opcode.COS, angle)
+    return select(apply(Opcode.RINT, x).eq(x) & (x <= 0), -math.inf, select(left, reflected, -size))
 
 
 def _erfinv(p: Node) -> Node:
@@ -73,7 +84,7 @@ def _erfinv(p: Node) -> Node:
         newton = miss * (math.sqrt(math.pi) / 2) * _exp(x * x)
         x -= newton / (1 + x * newton)
     x = select(size.eq(1), math.inf, x)
-    return select(p < 0, -x, x)
+    return apply(Opcode.GRAFT, apply(Opcode.COPYSIGN, x, p), select(p < 0, -x, x))
 
 
 def _bessel(order: int, scaled: bool, x: Node) -> Node:
@@ -84,7 +95,7 @@ def _bessel(order: int, scaled: bool, x: Node) -> Node:
     series = _polynomial(0.25 * near * near, terms) * (0.5 * near if order else 1)
     ratios = [((2 * k - 1) ** 2 - 4 * order) / (8 * k) for k in range(1, 24)]
     terms = [math.prod(ratios[:k]) for k in range(len(ratios))]
-    tail = _polynomial(1 / far, terms) / sqrt(2 * math.pi * far)
+    tail = _polynomial(1 / far, terms) / (math.sqrt(2 * math.pi) * sqrt(far))
     tail = select(x < 0, -tail, tail) if order else tail
     if scaled:
         return select(is_near, series * _exp(-abs(near)), tail)

@@ -103,10 +103,14 @@ def _norm(order: float, line: list[Any]) -> Node:
     return apply(Opcode.POW, _total([apply(Opcode.POW, size, order) for size in sizes]), 1 / order)
 
 
+def degrees_of_freedom(count: int, correction: float | None) -> float:
+    return max(0, count - (1 if correction is None else correction))
+
+
 def _variance(line: Sequence[Node], correction: float | None) -> Node:
     mean = _total(line) / len(line)
     squares = _total([(node - mean) * (node - mean) for node in line])
-    return squares / (len(line) - (1 if correction is None else correction))
+    return squares / degrees_of_freedom(len(line), correction)
 
 
 def _logsumexp(line: Sequence[Node]) -> Node:
@@ -121,13 +125,26 @@ def _softmax(line: Sequence[Node]) -> list[Node]:
     return [weight / _total(weights) for weight in weights]
 
 
+def _log_softmax(line: Sequence[Node]) -> list[Node]:
+    top = apply(Opcode.STOP, _extreme(Opcode.MAX, line))
+    total = apply(Opcode.LOG, _total([apply(Opcode.EXP, node - top) for node in line]))
+    return [(node - top) - total for node in line]
+
+
 def _along(function: Callable[[Any], list[Node]], x: Nodes, dim: int) -> Nodes:
     return array(np.apply_along_axis(lambda line: array(function(list(line))), dim, x))
 
 
+def distance_term(gap: Node, order: float) -> Node:
+    """Unlike a norm, torch's count of differences keeps NaN, and its largest one skips NaN."""
+    if order == 0:
+        return apply(Opcode.MIN, apply(Opcode.CEIL, abs(gap)), 1)
+    return select(gap.eq(gap), gap, 0) if order == math.inf else gap
+
+
 def _distances(op: Op, a: Nodes, b: Nodes, order: float = 2, *_: Any) -> Nodes:
-    gaps = a[..., :, None, :] - b[..., None, :, :]
-    return _along(lambda line: [_norm(order, line)], gaps, -1)[..., 0]
+    gaps = each(lambda gap: distance_term(gap, order), a[..., :, None, :] - b[..., None, :, :])
+    return _along(lambda line: [_norm(order or 1, line)], gaps, -1)[..., 0]
 
 
 def _distances_backward(op: Op, by: Nodes, a: Nodes, b: Nodes, order: float, _: Nodes) -> Nodes:
@@ -256,7 +273,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "cumsum": lambda op, x, dim: np.cumsum(_typed(op, x), dim),
     "cumprod": lambda op, x, dim: np.cumprod(_typed(op, x), dim),
     "_softmax": lambda op, x, dim, _: _along(_softmax, x, dim),
-    "_log_softmax": lambda op, x, dim, _: x - _along(lambda line: [_logsumexp(line)], x, dim),
+    "_log_softmax": lambda op, x, dim, _: _along(_log_softmax, x, dim),
     "native_layer_norm": _layer_norm,
     "_cdist_forward": _distances,
     "_euclidean_dist": _distances,

@@ -22,6 +22,8 @@ _SLOPES: dict[Opcode, Callable[[Node, Node], Node]] = {
     Opcode.EXPM1: lambda x, r: r + 1,
     Opcode.LOG: lambda x, r: 1 / x,
     Opcode.LOG1P: lambda x, r: 1 / (1 + x),
+    Opcode.LOG2: lambda x, r: 1 / math.log(2) / x,
+    Opcode.LOG10: lambda x, r: 1 / math.log(10) / x,
     Opcode.SIN: lambda x, r: apply(Opcode.COS, x),
     Opcode.COS: lambda x, r: -apply(Opcode.SIN, x),
     Opcode.TAN: lambda x, r: 1 + r * r,

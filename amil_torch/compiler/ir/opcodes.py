@@ -40,6 +40,8 @@ class Opcode(Enum):
     EXPM1 = auto()
     LOG = auto()
     LOG1P = auto()
+    LOG2 = auto()
+    LOG10 = auto()
     SIN = auto()
     COS = auto()
     TAN = auto()
