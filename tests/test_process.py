@@ -2,10 +2,13 @@
 
 import os
 import platform
+import re
 import subprocess
 import sys
 import textwrap
+import threading
 
+import llvmlite.binding as llvm
 import pytest
 import torch
 from helpers import assert_close, gbm, states
@@ -15,8 +18,9 @@ from amil_torch.compiler.cpu import cache, jit, threads
 from amil_torch.compiler.cpu.builder import KernelBuilder
 from amil_torch.compiler.ir import graph
 from amil_torch.compiler.ir.graph import I64
+from amil_torch.compiler.ir.opcodes import FUNCTIONS
 from amil_torch.errors import NotFusable
-from amil_torch.rows import Unsupported, map_rows
+from amil_torch.rows import Unsupported, map_rows, solve_linear
 
 PRELUDE = """
 import os, threading, torch, amil_torch as amil
@@ -131,6 +135,46 @@ def test_a_process_that_can_start_no_thread_cannot_compile(monkeypatch):
     monkeypatch.setattr(threads, "start", refuse)
     with pytest.raises(Unsupported, match="could not start its thread"):
         map_rows(lambda x: x - 43, [torch.ones(2, 1)])
+
+
+def test_a_stack_that_the_system_refuses_is_found_before_the_kernel_runs(monkeypatch):
+    """As Python does on Windows from 256 MiB on, with a lower limit for a smaller model."""
+    stack_size = threading.stack_size
+
+    def limited(size=0):
+        if size > 16 * 2**20:
+            raise ValueError(f"size not valid: {size} bytes")
+        return stack_size(size)
+
+    monkeypatch.setattr(threading, "stack_size", limited)
+    with pytest.raises(Unsupported, match="which this system refuses"):
+        map_rows(lambda right: solve_linear(lambda v: v + v, right), [torch.ones(2, 700).double()])
+
+
+# What the universal C runtime of 64-bit Windows exports, of the names that kernels may need.
+IN_BOTH_WIDTHS = {"sin", "cos", "tan", "atan2", "erf", "erfc", "lgamma", "fmod"}
+IN_BOTH_WIDTHS |= {"floor", "ceil", "trunc", "rint", "fma"}
+WINDOWS_SYMBOLS = {"hypot", "memcpy", "memset", "__chkstk"}
+WINDOWS_SYMBOLS |= {name + suffix for name in IN_BOTH_WIDTHS for suffix in ("", "f")}
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="names x86 targets")
+def test_kernels_call_only_what_windows_has(monkeypatch):
+    def everything(x):
+        two = {"atan2", "hypot", "fmod"}
+        calls = [(getattr(torch, str(op)), 1 + (str(op) in two)) for op in FUNCTIONS]
+        calls += [(torch.lgamma, 1), (torch.round, 1), (torch.pow, 2)]
+        return tuple(f(*y.unbind(1)[:n]) for y in (x, x.double()) for f, n in calls)
+
+    sources, compile_ = [], jit._compile
+    monkeypatch.setattr(jit, "_compile", lambda *args: sources.append(args[0]) or compile_(*args))
+    map_rows(everything, [torch.ones(2, 2)])
+    windows = llvm.Target.from_triple("x86_64-pc-windows-msvc")
+    machine = windows.create_target_machine(cpu="x86-64", opt=0)  # The oldest CPU calls the most.
+    code = machine.emit_assembly(llvm.parse_assembly(sources[0]))
+    called = set(re.findall(r"(?:callq\s+|movabsq\s+\$)([a-z_][\w.@]*)", code))
+    assert "hypot" in called
+    assert {name for name in called if f"\n{name}:" not in code} <= WINDOWS_SYMBOLS
 
 
 @pytest.mark.skipif(not os.path.exists("/proc/self/statm"), reason="reads Linux's accounts")

@@ -14,6 +14,7 @@ from ..ir.graph import BOOL, F32, F64, I32, I64
 
 SCALAR_TYPES = {F32: "float", F64: "double", I32: "i32", I64: "i64", BOOL: "i1"}
 _MANGLED = {**SCALAR_TYPES, F32: "f32", F64: "f64"}
+_ALIGNMENT = 64  # Of a slot, in bytes.
 _SELDOM = '!0 = !{!"branch_weights", i32 1, i32 1000}'
 # Unrolling would multiply the compile time, and the bodies are long already.
 _NOT_UNROLLED = '!1 = distinct !{!1, !{!"llvm.loop.unroll.disable"}}'
@@ -43,7 +44,7 @@ class Assembly:
         self._entry: list[str] = []
         self._body: list[str] = []
         self._numbers = itertools.count()
-        self._slots = 0
+        self._slot_bytes, self._spill_bytes = 0, 2 * max(8 * lanes, _ALIGNMENT)
         self._staged: dict[tuple[str, int], str] = {}
         self._names: dict[Hashable, str] = {}
         self._bits_in_block: dict[str, str] = {}
@@ -51,7 +52,7 @@ class Assembly:
 
     def stack_bytes(self) -> int:
         """A bound on the function's stack: its slots, and two spills of every value it computes."""
-        return (self._slots + 2 * len(self._body)) * max(8 * self.lanes, 64)
+        return self._slot_bytes + self._spill_bytes * len(self._body)
 
     def text(self) -> str:
         attributes = (
@@ -69,7 +70,7 @@ class Assembly:
         The block gives its results in memory. From outside it may read addresses, and the vectors
         that have been `passed`.
         """
-        caller, slots = (self._entry, self._body, self._staged), self._slots
+        caller, slots = (self._entry, self._body, self._staged), self._slot_bytes
         self._entry, self._body, self._staged, self._bits_in_block = [], [], {}, {}
         yield
         text, length = "\n".join([*self._entry, *self._body]), len(self._body)
@@ -81,8 +82,8 @@ class Assembly:
         if (parameters, text) not in self._names:
             name = self._names[parameters, text] = f"outlined{len(self._names)}"
             self.globals[name] = _function(f"internal void @{name}({parameters}) noinline", text)
-            slots = self._slots + 2 * length
-        self._slots = slots
+            slots = self._slot_bytes + self._spill_bytes * length
+        self._slot_bytes = slots
         self.call("void", self._names[parameters, text], *args)
 
     def passed(self, value: str, dtype: torch.dtype) -> str:
@@ -151,8 +152,9 @@ class Assembly:
 
     def slot(self, kind: str, count: int = 1) -> str:
         """Room on the stack for `count` scalars or vectors."""
-        self._slots += count
-        return self.value(f"alloca {kind}, i64 {count}, align 64", True)
+        narrow = kind in (self.vector(F32), self.vector(I32))
+        self._slot_bytes += count * self.lanes * (4 if narrow else 8) + _ALIGNMENT
+        return self.value(f"alloca {kind}, i64 {count}, align {_ALIGNMENT}", True)
 
     def address(self, kind: str, base: str, index: str | int) -> str:
         return self.value(f"getelementptr {kind}, ptr {base}, i64 {index}")

@@ -28,7 +28,7 @@ class MachineCode:
         stack_bytes = _LLVM_STACK + _STACK_PER_CHARACTER * len(source)
         try:
             job = threads.start(functools.partial(_compile, source, target), stack_bytes)
-        except RuntimeError as error:
+        except (RuntimeError, ValueError) as error:
             raise Unsupported(f"the compiler could not start its thread ({error})") from error
         try:
             image = job.result()

@@ -23,6 +23,7 @@ class Kernel:
 
     def __init__(self, asm: Assembly, target: Target) -> None:
         self.lanes, self._frame, self._stack_bytes = asm.lanes, list(asm.frame), asm.stack_bytes()
+        threads.require_stack(self._stack_bytes)
         self._code = MachineCode(asm.text(), target._replace(lightly=asm.has_arrays))
 
     def run(

@@ -14,6 +14,8 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any, TypeAlias, TypeVar
 
+from ..ir.graph import Unsupported
+
 Result = TypeVar("Result")
 _Inbox: TypeAlias = "queue.SimpleQueue[tuple[Callable[[], Any], Future[Any]]]"
 
@@ -26,6 +28,17 @@ def start(function: Callable[[], Result], stack_bytes: int) -> Future[Result]:
     future: Future[Result] = Future()
     _pool().worker((stack_bytes // _MIB + 2) * _MIB).put((function, future))
     return future
+
+
+def require_stack(stack_bytes: int) -> None:
+    """Tries out a large stack while there is still another engine. Windows refuses 256 MiB."""
+    if stack_bytes > _USUAL_STACK // 2:
+        try:
+            start(lambda: None, stack_bytes).result()
+        except (RuntimeError, ValueError) as error:
+            raise Unsupported(
+                f"it needs a stack of {stack_bytes // _MIB} MiB, which this system refuses"
+            ) from error
 
 
 class _Pool:
