@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo docs test test-slow lint benchmarks compatibility
+.PHONY: demo docs test test-slow lint benchmarks compatibility test-oldest test-newest test-cuda-build test-aarch64
 
 demo: .venv/plot.installed
 	$(BIN)/python examples/demo.py out
@@ -26,15 +26,32 @@ BENCHMARKS := headline calls programs compilation eager device default features 
 benchmarks: .venv/benchmarks.installed
 	for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py || exit 1; done
 
-# The oldest versions that the package allows, and the newest. It downloads several gigabytes.
+# Each part downloads up to several gigabytes. TESTS picks tests, as in TESTS=tests/test_edges.py.
+compatibility: test-oldest test-newest test-cuda-build test-aarch64
+
+# $(call test_with,name,Python,pip's arguments)
+define test_with
+$(2) -m venv --clear .venv-$(1)
+.venv-$(1)/bin/python -m pip install --quiet $(3) ".[test]"
+.venv-$(1)/bin/pytest --numprocesses 2 $(TESTS)
+endef
+
 OLDEST_PYTHON ?= python3.10
-compatibility:
-	$(OLDEST_PYTHON) -m venv --clear .venv-oldest
-	.venv-oldest/bin/python -m pip install --quiet --constraint constraints-oldest.txt ".[test]"
-	.venv-oldest/bin/pytest --numprocesses 2
-	$(PYTHON) -m venv --clear .venv-newest
-	.venv-newest/bin/python -m pip install --quiet ".[test]"
-	.venv-newest/bin/pytest --numprocesses 2
+test-oldest:
+	$(call test_with,oldest,$(OLDEST_PYTHON),--constraint constraints-oldest.txt)
+
+test-newest:
+	$(call test_with,newest,$(PYTHON))
+
+# On Linux this release is a CUDA build, whose autograd differs even for CPU tensors. It needs no GPU.
+test-cuda-build:
+	$(call test_with,cuda,$(PYTHON),torch==2.14.1)
+	.venv-cuda/bin/python -c "import torch; assert torch.version.cuda, 'this was no CUDA build'"
+
+# It needs Debian's qemu-user and mmdebstrap. Emulation is slow, so it takes the kernels' tests.
+test-aarch64:
+	PYTHON=$(PYTHON) sh tests/aarch64.sh .venv-aarch64
+	.venv-aarch64/python -m pytest $(or $(TESTS),tests/test_edges.py tests/test_reference.py)
 
 .venv/%.installed: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --editable ".[$*]"

@@ -16,12 +16,12 @@ ROOT = Path(__file__).parent.parent
 PAGES = [
     path
     for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if "```python" in path.read_text()
+    if "```python" in path.read_text("utf-8")
 ]
 
 
 def code_blocks(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+    return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
 
 
 def python(*arguments, cwd, **environment):
@@ -37,17 +37,17 @@ def python(*arguments, cwd, **environment):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_code_of_each_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    Path("page.py").write_text("\n".join(code_blocks(page)))
+    Path("page.py").write_text("\n".join(code_blocks(page)), "utf-8")
     runpy.run_path("page.py")
 
 
 def test_the_reference_has_every_public_name():
-    reference = (ROOT / "docs" / "api.rst").read_text()
+    reference = (ROOT / "docs" / "api.rst").read_text("utf-8")
     assert not [name for name in amil.__all__ if not re.search(rf"(:: |`|\.){name}\b", reference)]
 
 
 def test_the_links_of_the_readme_lead_to_files():
-    targets = re.findall(r"\]\((?!https:)([^)#]+)", (ROOT / "README.md").read_text())
+    targets = re.findall(r"\]\((?!https:)([^)#]+)", (ROOT / "README.md").read_text("utf-8"))
     assert targets
     assert not [target for target in targets if not (ROOT / target).exists()]
 
@@ -77,7 +77,7 @@ def test_the_installed_package_runs_the_quick_start(route, tmp_path):
     assert (site / "amil_torch" / "py.typed").exists()
     assert not (site / "plugins").exists()
     (metadata,) = site.glob("amil_torch-*/METADATA")
-    description = metadata.read_text()
+    description = metadata.read_text("utf-8")
     assert "`docs/first-solve.md`" in description
     assert all(link.startswith("https://") for link in re.findall(r"\]\((.*?)\)", description))
 

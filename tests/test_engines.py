@@ -2,8 +2,8 @@
 
 import _thread
 import math
-import os
 import pickle
+import platform
 import random
 import signal
 import subprocess
@@ -216,7 +216,7 @@ def test_a_dependence_hidden_from_torch_is_not_frozen():
     assert_close(sol.ys[-1], math.exp(-1), 1e-3)
 
 
-@pytest.mark.skipif(os.uname().machine != "x86_64", reason="names x86 targets")
+@pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="names x86 targets")
 @pytest.mark.parametrize("cpu", ["haswell", "x86-64"])
 def test_narrower_targets(cpu, monkeypatch):
     monkeypatch.setenv("AMIL_TORCH_CPU", cpu)

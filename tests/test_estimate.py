@@ -4,7 +4,6 @@ import math
 import multiprocessing
 import os
 import pickle
-import signal
 import types
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
@@ -226,7 +225,7 @@ def test_a_dask_cluster_that_loses_a_worker(tmp_path, monkeypatch):
                 with calls.open("a") as file:
                     file.write("x")
                 if calls.read_text() == "xx":
-                    os.kill(os.getpid(), signal.SIGKILL)
+                    os._exit(1)
             return ys[-1].sigmoid()
 
         assert estimates(client, fatal_for_one_worker) == expected

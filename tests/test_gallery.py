@@ -34,7 +34,7 @@ def run(tmp_path, monkeypatch, capsys):
 @pytest.mark.parametrize("name", GALLERY)
 def test_each_example_meets_its_known_values_and_is_in_the_manual(name, run):
     assert ", known " in run(name)
-    page = (ROOT / "docs" / "gallery.md").read_text()
+    page = (ROOT / "docs" / "gallery.md").read_text("utf-8")
     assert f"examples/{name}.py" in page
     assert f"gallery/{name}.png" in page
 

@@ -33,7 +33,7 @@ HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer.
 
 def imported_by(path, package):
     """Modules as tuples of names. `from a import b` counts as a.b, which may be no module."""
-    for node in ast.walk(ast.parse(path.read_text())):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
         if isinstance(node, ast.Import):
             yield from (tuple(alias.name.split(".")) for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -83,7 +83,7 @@ def test_the_mathematics_knows_the_compiler_only_through_rows(imports):
 def test_private_names_of_torch_are_used_in_one_module():
     private = r"torch\._(?!_|dynamo\b)|torch\.\w+\._[a-z]|\._(version|schema|cdata|sequence_nr)\b"
     paths = [*ROOT.glob("amil_torch/**/*.py"), *ROOT.glob("plugins/*.py")]
-    assert [x.name for x in paths if re.search(private, x.read_text())] == ["internals.py"]
+    assert [x.name for x in paths if re.search(private, x.read_text("utf-8"))] == ["internals.py"]
 
 
 def test_plugins_and_the_library_meet_only_at_the_public_interface():

@@ -103,7 +103,7 @@ def test_a_cpu_that_llvm_cannot_serve_is_an_error(cpu, monkeypatch):
         amil.solve(gbm(), states(2, 1), [0, 1], engine="fused")
 
 
-@pytest.mark.skipif(platform.machine() != "x86_64", reason="names x86 targets")
+@pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="names x86 targets")
 def test_a_named_cpu_uses_no_instruction_that_this_one_lacks(monkeypatch):
     monkeypatch.setenv("AMIL_TORCH_CPU", "bdver1")  # No later CPU has its FMA4 instructions.
     x = torch.randn(9, 1, dtype=torch.float64)
@@ -158,7 +158,7 @@ WINDOWS_SYMBOLS = {"hypot", "memcpy", "memset", "__chkstk"}
 WINDOWS_SYMBOLS |= {name + suffix for name in IN_BOTH_WIDTHS for suffix in ("", "f")}
 
 
-@pytest.mark.skipif(platform.machine() != "x86_64", reason="names x86 targets")
+@pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="names x86 targets")
 def test_kernels_call_only_what_windows_has(monkeypatch):
     def everything(x):
         two = {"atan2", "hypot", "fmod"}

@@ -39,8 +39,8 @@ def test_results_print_save_and_plot(against_closed_form, tmp_path):
     assert f"euler: order {result.orders['euler']:.2f}" in str(result)
     result.to_csv(tmp_path / "a.csv")
     result.to_json(tmp_path / "a.json")
-    rows = list(csv.DictReader((tmp_path / "a.csv").read_text().splitlines()))
-    saved = json.loads((tmp_path / "a.json").read_text())
+    rows = list(csv.DictReader((tmp_path / "a.csv").read_text("utf-8").splitlines()))
+    saved = json.loads((tmp_path / "a.json").read_text("utf-8"))
     assert [float(row["error"]) for row in rows] == [row["error"] for row in saved["rows"]]
     assert (saved["version"], len(rows)) == (1, 12)
     figure = result.plot(tmp_path / "a.png")
@@ -57,7 +57,7 @@ def test_any_label_stays_text(against_closed_form, tmp_path):
         return amil.Study(tuple(row._replace(solver=name) for name in names), 2, 0, "")
 
     labelled([*formulas, "a=b"]).to_csv(tmp_path / "study.csv")
-    with open(tmp_path / "study.csv", newline="") as file:
+    with open(tmp_path / "study.csv", newline="", encoding="utf-8") as file:
         cells = [line[0] for line in csv.reader(file)]
     assert cells == ["solver", *(f"'{formula}" for formula in formulas), "a=b"]
     texts = labelled(labels).plot(tmp_path / "study.png").axes[2].get_legend().get_texts()
@@ -110,12 +110,12 @@ def test_the_quick_reproduction(tmp_path):
     assert main(["reproduce", "--quick", "--out", str(tmp_path)]) == 0
     assert {path.stem for path in tmp_path.glob("*.png")} == {"scalar", "telomere", "planar"}
     for name in amil.problems.names()[:5]:
-        orders = json.loads((tmp_path / f"{name}.json").read_text())["orders"]
+        orders = json.loads((tmp_path / f"{name}.json").read_text("utf-8"))["orders"]
         assert all(0.85 < order < 1.5 for order in orders.values() if order is not None)
-    assert json.loads((tmp_path / "backstop.json").read_text())["slope"] == pytest.approx(
+    assert json.loads((tmp_path / "backstop.json").read_text("utf-8"))["slope"] == pytest.approx(
         -1.08, abs=0.1
     )
-    lengths = list(csv.DictReader((tmp_path / "telomere.csv").read_text().splitlines()))
+    lengths = list(csv.DictReader((tmp_path / "telomere.csv").read_text("utf-8").splitlines()))
     first, last = ({name: float(x) for name, x in lengths[i].items()} for i in (1, -1))
     assert [last["amil"], last["tsrk1"]] == pytest.approx([last["ssbm"]] * 2, abs=0.1)
     assert last["ssbm"] == pytest.approx(804, abs=150)
