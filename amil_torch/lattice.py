@@ -10,7 +10,8 @@ from torch import Tensor
 from . import registry
 from .advice import advise
 from .arguments import real_number, whole_number
-from .noise.areas import LevyArea
+from .devices import require_float64, require_memory
+from .noise.areas import LevyArea, relative_step, require_areas
 from .noise.cells import Cells, DrawnCells, StoredCells
 from .noise.grid import Grid, Lattice
 from .noise.increment import Increment, without_area
@@ -30,7 +31,8 @@ class BrownianLattice(Lattice):
 
     `levy_area` draws the cells' areas. With "auto", the areas over the whole span are within
     max(1/cells, 2^-12) of exact ones in L², relative to the span. A generator that you name takes
-    as many terms as its error bound asks for at the width of a cell.
+    as many terms as its error bound asks for at the width of a cell, which is measured in spans if
+    t1 - t0 is below 1.
     """
 
     def __init__(
@@ -54,7 +56,8 @@ class BrownianLattice(Lattice):
         self._area = registry.levy_area(levy_area)
         # The errors of n cells add up to √n times one's, and that grows with the width.
         coarse = max(1, self.cells / _FINEST_EXACT) if levy_area == "auto" else 1
-        step = coarse**2 / self.cells if levy_area == "auto" else self.width
+        cell = relative_step(self.width, self.t1 - self.t0)
+        step = coarse**2 / self.cells if levy_area == "auto" else cell
         self._terms = self._area.terms_for(step, self.size[1])
 
     @classmethod
@@ -66,15 +69,17 @@ class BrownianLattice(Lattice):
         if increments.dim() != 3:
             raise ValueError(f"dW must have shape (cells, batch, m), not {tuple(dW.shape)}.")
         batch, cells, m = increments.shape
+        lattice = cls(t0, t1, (batch, m), cells)
         stored_areas = None if areas is None else _stored_copy("areas", areas)
         if stored_areas is not None:
             if stored_areas.shape != (batch, cells, m, m):
                 raise ValueError(f"areas must have shape {(cells, batch, m, m)}, to match dW.")
-            if not torch.allclose(stored_areas, -stored_areas.mT, rtol=1e-5, atol=1e-7 / cells):
+            if not torch.allclose(
+                stored_areas, -stored_areas.mT, rtol=1e-5, atol=1e-7 * lattice.width
+            ):
                 raise ValueError(
                     "areas must be antisymmetric. Pass (I - I.mT) / 2 for integrals I."
                 )
-        lattice = cls(t0, t1, (batch, m), cells)
         lattice._stored = increments, stored_areas
         return lattice
 
@@ -82,6 +87,7 @@ class BrownianLattice(Lattice):
         """The paths between two cell boundaries, in float64. Times may be per path."""
         batch, m = self.size
         device = torch.device("cpu") if self._stored is None else self._stored[0].device
+        require_areas(batch, torch.empty(0, dtype=torch.float64, device=device), m)
         first, last = (self._boundary(t, device).reshape(-1, 1).expand(batch, 1) for t in (ta, tb))
         if (last < first).any():
             raise ValueError("increment(ta, tb) needs ta <= tb. Swap them.")
@@ -103,10 +109,11 @@ class BrownianLattice(Lattice):
 
     def _boundary(self, time: float | Tensor, device: torch.device) -> Tensor:
         given_as = time.dtype if isinstance(time, Tensor) and time.is_floating_point() else None
+        time = time.to(device) if isinstance(time, Tensor) else time
         times = torch.as_tensor(time, dtype=torch.float64, device=device)
         return self._marks(times, given_as or torch.float64)
 
-    def _marks(self, times: Tensor, given_as: torch.dtype) -> Tensor:
+    def _marks(self, times: Tensor, given_as: torch.dtype, margins: Tensor | None = None) -> Tensor:
         position = (times - self.t0) / self.width
         marks = position.round()
         rounding = 4 * torch.finfo(given_as).eps * max(abs(self.t0), abs(self.t1)) / self.width
@@ -115,18 +122,22 @@ class BrownianLattice(Lattice):
                 f"The lattice spans [{self.t0:g}, {self.t1:g}], but the times span "
                 f"[{times.min():g}, {times.max():g}]. Make a lattice that covers them."
             )
-        astray = (position - marks).abs() > max(rounding, 1e-6)
+        slack = max(rounding, 1e-6) + (0 if margins is None else margins / self.width)
+        astray = (position - marks).abs() > slack
         if astray.any():
             raise ValueError(
-                f"The time {times[astray][0]:.12g} (in ts) is not a boundary of the lattice's "
-                f"{self.cells} cells. Make `cells` a multiple of the number of output intervals."
+                f"The time {times[astray][0]:.12g} (in ts or breakpoints) is not a boundary of the "
+                f"lattice's {self.cells} cells. Make `cells` a multiple of the number of intervals."
             )
         return marks.long()
 
     def grid(self, schedule: Schedule) -> Grid:
-        marks = self._marks(schedule.times, schedule.given_as)
-        if (marks.diff(dim=0) < 1).any():
-            raise ValueError("Two times in ts fall on one boundary of the lattice. Use more cells.")
+        marks = self._marks(schedule.times, schedule.given_as, schedule.margins)
+        if ((marks.diff(dim=0) < 1) & (schedule.times.diff(dim=0) > 0)).any():
+            raise ValueError(
+                "Two times in ts or breakpoints fall on one boundary of the lattice. "
+                "Use more cells."
+            )
         return Grid(marks, torch.full_like(schedule.times, self.width))
 
     def cells_on(self, device: torch.device) -> Cells:
@@ -161,6 +172,16 @@ class BrownianLattice(Lattice):
 def _stored_copy(name: str, values: Tensor) -> Tensor:
     if isinstance(values, Tensor) and values.requires_grad:
         raise ValueError(f"No gradient flows to a lattice. Pass {name}.detach().")
+    if isinstance(values, Tensor):
+        require_float64(name, values)
+        require_memory(
+            8 * values.numel(),
+            values.device,
+            lambda: (
+                f"A float64 copy of {name}, of shape {tuple(values.shape)},",
+                "Give fewer paths at once, or use a lattice with a seed, which stores nothing.",
+            ),
+        )
     device = values.device if isinstance(values, Tensor) else "cpu"
     tensor = torch.as_tensor(values, dtype=torch.float64, device=device)
     if tensor.dim() < 3 or not tensor.isfinite().all():

@@ -10,8 +10,6 @@ from torch import Tensor
 
 from .rows import Table
 
-_IRRATIONAL = 2**0.5
-
 
 class Place(NamedTuple):
     """Each field has shape (batch, 1). Times are float64 and the rest int64."""
@@ -27,11 +25,20 @@ class Place(NamedTuple):
 class Schedule:
     """`times` is float64, of shape (T, batch), or (T, 1) if all paths share them.
 
-    If some of them are breakpoints, `outputs` has the indices of those that the user asked for.
+    If some of them are breakpoints, `outputs` has the indices of those that the user asked for. A
+    path with fewer stops than others repeats its first time, and starts after the repeats.
+    `margins`, of the same shape, say how far from each stop the model's jump may truly be.
     """
 
-    def __init__(self, times: Tensor, given_as: torch.dtype, outputs: Tensor | None = None) -> None:
+    def __init__(
+        self,
+        times: Tensor,
+        given_as: torch.dtype,
+        outputs: Tensor | None = None,
+        margins: Tensor | None = None,
+    ) -> None:
         self.times, self.given_as, self.outputs = times, given_as, outputs
+        self.margins = margins
         self.has_breakpoints = outputs is not None
         self.per_path = times.shape[1] > 1
         self.start, self.end = float(times[0].min()), float(times[-1].max())
@@ -40,6 +47,11 @@ class Schedule:
         self._times = Table("times", times, often=True)
         self._sizes = Table("schedule", torch.tensor(times.shape, device=times.device))
         self.tables = [self._times, self._sizes]
+        if margins is not None:
+            half = times.diff(dim=0) / 2
+            self._earliest = Table("earliest", times[:-1] + margins[:-1].minimum(half))
+            self._latest = Table("latest inside", times[1:] - margins[1:].minimum(half))
+            self.tables += [self._earliest, self._latest]
 
     @property
     def rounding(self) -> float:
@@ -51,22 +63,40 @@ class Schedule:
         """A shorter step would be lost in the rounding of the times."""
         return 16 * math.ulp(self.largest)
 
-    def with_breakpoints(self, breakpoints: Tensor) -> Schedule:
-        """Also stops at these sorted times, where they lie within the span."""
-        times, points = self.times, breakpoints[:, None]
-        near = (times[:, None] - points).abs() <= self.rounding  # (T, breakpoints, batch)
-        # An inner output time that was meant to be a breakpoint moves onto it.
-        onto = near.any(1) & (times > times[0]) & (times < times[-1])
-        times = torch.where(onto, breakpoints[near.byte().argmax(1)], times)
-        new = ~near.any(0) & (points > times[0]) & (points < times[-1])
-        points, new = points[new.any(1)], new[new.any(1)]
-        # All paths have as many stops, so one that does not need a breakpoint gets a spare.
-        shares = (
-            (torch.arange(len(points), device=times.device).double()[:, None] + 1) * _IRRATIONAL % 1
-        )
-        spare = times[0] + shares * (times[1] - times[0])
-        merged, order = torch.cat([times, torch.where(new, points, spare)]).sort(0)
-        return Schedule(merged, self.given_as, order.argsort(0)[: len(times)])
+    def with_breakpoints(self, breakpoints: Tensor, given_as: torch.dtype) -> Schedule:
+        """Also stops at these sorted float64 times, where they lie within a path's span."""
+        times = self.times.T.contiguous()  # Searches and sorts run along the last axis.
+        points, exists = _around_each_span(breakpoints, times)
+        eps, own_eps = torch.finfo(given_as).eps, torch.finfo(self.given_as).eps
+        error = points.abs() * (0 if given_as == torch.float64 else eps)
+
+        # A time near zero that was computed from a negative one has the error of that one.
+        size = self.largest if self.start < 0 < self.end else points.abs()
+        nearest = torch.searchsorted(times[:, :-1] + times.diff() / 2, points)
+        same = exists & ((times.gather(1, nearest) - points).abs() <= 2 * own_eps * size + error)
+        if eps <= own_eps:  # An inner output time that was meant to be a breakpoint moves onto it.
+            inner = same & (nearest > 0) & (nearest < times.shape[1] - 1)
+            onto = torch.full_like(times, math.inf)
+            onto = onto.scatter_reduce(1, nearest, points.where(inner, math.inf), "amin")
+            times = onto.where(onto.isfinite(), times)
+        distance = ((times.gather(1, nearest) - points).abs() + error) * same
+        margins = torch.zeros_like(times).scatter_reduce(1, nearest, distance, "amax")
+
+        new = exists & ~same & (points > times[:, :1]) & (points < times[:, -1:])
+        stops, order = torch.cat([times, points.where(new, times[:, :1])], 1).sort(stable=True)
+        margins = torch.cat([margins, error.where(new, margins[:, :1])], 1).gather(1, order)
+        spare = int((~new).sum(1).min())  # Repeats of the first time that no path needs.
+        outputs = (order.argsort()[:, : times.shape[1]] - spare).clamp(min=0)
+        stops, margins = stops.T[spare:].contiguous(), margins.T[spare:].contiguous()
+        return Schedule(stops, self.given_as, outputs.T, margins if margins.any() else None)
+
+    def inside(self, t: Tensor, place: Place) -> Tensor:
+        """The nearest time that is surely between the breakpoints on either side of a place."""
+        if self.margins is None:
+            return t
+        interval = torch.minimum(place.slot, self.count() - 1) - 1
+        t = torch.maximum(t, self.look_up(self._earliest, interval, place.row))
+        return torch.minimum(t, self.look_up(self._latest, interval, place.row))
 
     def returned(self, ys: Tensor) -> Tensor:
         """Of the states at all stops, those at the output times."""
@@ -92,7 +122,18 @@ class Schedule:
 
     def first_place(self, batch: int, first_path: int) -> Place:
         row = torch.arange(batch, device=self.times.device)[:, None]
-        t, target = (
-            self.times[k, :, None].expand(batch, 1) for k in (0, min(1, len(self.times) - 1))
-        )
-        return Place(t, target, torch.ones_like(row), torch.zeros_like(row), row, row + first_path)
+        slot = (self.times == self.times[0]).sum(0)[:, None].expand(batch, 1).contiguous()
+        t = self.times[0, :, None].expand(batch, 1)
+        target = self.time(slot, row) if self.per_path else self.time(slot[:1], row).expand_as(t)
+        return Place(t, target, slot, torch.zeros_like(row), row, row + first_path)
+
+
+def _around_each_span(points: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:
+    """For each row of `times`, the sorted points within it and the next on either side.
+
+    The rows are padded to one length, and the mask says which entries are not padding.
+    """
+    first, last = torch.searchsorted(points, times[:, [0, -1]].contiguous()).split(1, 1)
+    first, last = (first - 1).clamp(min=0), last.clamp(max=len(points) - 1)
+    index = first + torch.arange(int((last - first).max()) + 1, device=points.device)
+    return points[index.minimum(last)], index <= last

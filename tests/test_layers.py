@@ -10,7 +10,7 @@ import pytest
 ROOT = Path(__file__).parent.parent
 LAYERS = [
     "advice internals plots progress version",
-    "errors arguments",
+    "devices errors arguments",
     "solution",
     "compiler",
     "rows transforms",

@@ -15,6 +15,7 @@ from ..model.user import UserModel
 from ..solution import Solution
 from ..stepping.dynamics import Dynamics
 from .request import Request, Solve
+from .sizes import check_matrix
 
 _MOST_CHEAP_CHANNELS = 32
 
@@ -26,11 +27,15 @@ def in_real_parts(solve: Solve, request: Request, user: UserModel) -> Solution:
             "divergence is in general infinite. Write the model in its real and imaginary parts."
         )
     diagonal, shape = user.noise_type == "diagonal", request.y0.shape[1:]
+    parts = _parts(request.y0.flatten(1))
+    if diagonal:
+        remedy = "Write the model in real parts, if each may have its own noise. "
+        check_matrix(parts, shape.numel(), "Complex diagonal noise is solved as a matrix. ", remedy)
     real = copy.copy(user)
     real.functions = {name: _on_parts(name, f, diagonal) for name, f in user.functions.items()}
     real.noise_type = "general" if diagonal else user.noise_type
     try:
-        solution = solve(dataclasses.replace(request, y0=_parts(request.y0.flatten(1))), real)
+        solution = solve(dataclasses.replace(request, y0=parts), real)
     except SolveError as error:
         if error.state is not None:
             error.state = z = _joined(error.state)

@@ -9,11 +9,13 @@ from torch import Tensor
 
 from .. import registry
 from ..advice import advise
+from ..devices import naming_exhaustion
 from ..engines import choice
 from ..errors import warn
 from ..model.analysis.python_state import Snapshot
 from ..model.coefficients import MOST_CHANNELS_AS_GENERAL, Coefficients
 from ..model.user import UserModel
+from ..noise.areas import relative_step
 from ..noise.external import ExternalSource
 from ..noise.grid import Lattice, LatticeSource
 from ..noise.philox import round_keys
@@ -29,7 +31,7 @@ from ..stepping.jumps import JumpTimes
 from ..stepping.outliers import FEWEST_PATHS, Outliers
 from ..stepping.reflection import Reflection
 from ..stepping.rule import Rule
-from . import validation
+from . import sizes, validation
 from .complex_states import warn_of_cost
 from .request import Request
 
@@ -49,7 +51,9 @@ def prepare(
     y0, solver, noise = request.y0.flatten(1).detach().clone(), request.solver, request.noise
     area = solver.levy_area
     declined = area is not None and area.cost(2, 1) == 0
-    model = Coefficients(user, schedule, y0, area is not None and not declined, distrust)
+    with naming_exhaustion(sizes.calling_the_model(y0)):
+        guarded = sizes.refusing_a_huge_g(user)
+        model = Coefficients(guarded, schedule, y0, area is not None and not declined, distrust)
     # With logqp, torchsde wants a channel for its extra coordinate, and never uses it.
     spare = [model.m + 1] if model.has("integrand") and user.noise_type == "diagonal" else []
     external = noise is not None and not isinstance(noise, Lattice)
@@ -82,6 +86,7 @@ def prepare(
     if isinstance(noise, Lattice):
         first_path = noise.first_path(len(y0), first_path)
     dynamics = Dynamics(model, solver, source, schedule, bool(why_shared), rules)
+    sizes.check_steps(request, dynamics, y0)
     warn_of_cost(user, dynamics)
     return Prepared(dynamics, first_path or 0, why_shared, trainable)
 
@@ -127,5 +132,9 @@ def _source(
         fixed_step = None if solver.adaptive else solver.h_max
         return ExternalSource(*common, noise, model.m, area, schedule, fixed_step)
     generator = registry.levy_area(solver.levy_area or "auto") if area else None
-    terms = generator.terms_for(solver.h_usual, model.m) if generator else 0
+    terms = (
+        generator.terms_for(relative_step(solver.h_usual, schedule.span), model.m)
+        if generator
+        else 0
+    )
     return FreshSource(*common, model.m, generator, terms, solver.h_max)

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import cmath
 import math
-import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence, Set, ValuesView
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from torch import Tensor
 
 from ..advice import advise
 from ..arguments import whole_number
+from ..devices import require_float64, require_memory
 from ..noise.external import span_of
 from ..noise.grid import Lattice
 from ..noise.philox import MOST_PATHS, MOST_STEPS
@@ -21,6 +23,9 @@ from ..schedule import Schedule
 from ..solvers import Solver
 
 _BYTES_OF_BOOKKEEPING = 160  # For each path.
+_BYTES_OF_A_STOP = 24  # A schedule has the time, and makes copies to check it.
+_WORKING_STATES = 4  # Besides the outputs: the first state and the present one, f, and g.
+_CPU = torch.device("cpu")
 
 
 def check_state(y0: Any) -> None:
@@ -38,13 +43,7 @@ def check_state(y0: Any) -> None:
         )
     if y0.is_meta:
         raise ValueError("y0 is a meta tensor, but step sizes depend on values. Use a real device.")
-    try:
-        y0.new_empty(0, dtype=torch.float64)
-    except (TypeError, RuntimeError) as error:
-        raise ValueError(
-            f"y0 is on {y0.device}, which has no float64, and the solver keeps its times in "
-            "float64. Move y0 and the model to the CPU with .cpu()."
-        ) from error
+    require_float64("y0", y0)
 
 
 def check_first_path(first_path: Any, batch: int) -> None:
@@ -73,16 +72,48 @@ def check_finite(y0: Tensor) -> None:
         raise ValueError(f"y0 must be finite, but row {row} has NaN or inf. Fix or drop that row.")
 
 
-def _times(ts: Any) -> Tensor:
-    if isinstance(ts, Tensor) and ts.requires_grad:
-        raise ValueError("No gradient flows to ts, since the mesh is constant. Pass ts.detach().")
-    try:
-        given = ts if isinstance(ts, Tensor) else torch.tensor(np.array(ts), device="cpu")
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise TypeError(f"ts must be a tensor, an array or a list of numbers: {error}") from None
+def _times(given: Any, name: str = "ts") -> Tensor:
+    """As a tensor, in the precision that they were given in."""
+    if not isinstance(given, Tensor):
+        try:
+            given = _from_numbers(given, name)
+        except (TypeError, RuntimeError) as error:
+            raise TypeError(
+                f"{name} must be a tensor, an array or a list of numbers: {error}"
+            ) from None
+    if given.requires_grad:
+        raise ValueError(
+            f"No gradient flows to {name}, since the mesh is constant. Pass {name}.detach()."
+        )
     if given.is_complex() or given.dtype == torch.bool:
-        raise TypeError(f"ts must hold real numbers, but it has dtype {given.dtype}.")
-    return given
+        raise TypeError(f"{name} must hold real numbers, but it has dtype {given.dtype}.")
+    require_memory(_BYTES_OF_A_STOP * given.numel(), _CPU, lambda: _too_many(name, given.numel()))
+    return given  # type: ignore[no-any-return]
+
+
+def _too_many(name: str, count: int) -> tuple[str, str]:
+    return f"{name}, with {count:,} times,", "Ask for fewer times."
+
+
+def _from_numbers(given: Any, name: str) -> Tensor:
+    if isinstance(given, Iterator):
+        raise TypeError(f"an iterator can be read only once. Pass list({name}).")
+    if isinstance(given, range):
+        require_memory(_BYTES_OF_A_STOP * len(given), _CPU, lambda: _too_many(name, len(given)))
+    if isinstance(given, Set | ValuesView):
+        given = list(given)
+    if isinstance(given, list | tuple) and given and all(isinstance(x, Tensor) for x in given):
+        return torch.stack(list(given))
+    try:
+        array = np.asarray(given)
+    except ValueError as error:  # Rows of different lengths.
+        raise TypeError(error) from None
+    numbers_only = array.dtype == object and all(isinstance(x, Real | Decimal) for x in array.flat)
+    if array.dtype.kind not in "iuf" and not numbers_only:
+        raise TypeError(f"it must hold real numbers, and not {array.dtype}.")
+    # Torch takes no negative strides or foreign byte order, which this copy is free of.
+    narrow = array.dtype.kind == "f" and array.itemsize < 8
+    return torch.from_numpy(array.astype(f"f{array.itemsize if narrow else 8}", order="C"))
 
 
 def direction_of(ts: Any) -> int:
@@ -93,6 +124,7 @@ def direction_of(ts: Any) -> int:
 
 def schedule_of(ts: Any, y0: Tensor, breakpoints: Any = None) -> Schedule:
     """Its times increase: they are `ts` times its direction."""
+    check_state(y0)
     given = _times(ts)
     if given.dim() == 0 or not len(given) or given.shape[1:] not in ((), (len(y0),)):
         raise ValueError(
@@ -100,7 +132,7 @@ def schedule_of(ts: Any, y0: Tensor, breakpoints: Any = None) -> Schedule:
             "Its first time is that of y0, as in ts=[0, 1]."
         )
     check_memory(len(given), y0)
-    times = given.to(y0.device, torch.float64, copy=True)
+    times = given.to(y0.device).to(torch.float64, copy=True)
     times = times[:, None] if times.dim() == 1 else times
     if not times.isfinite().all():
         raise ValueError("ts must be finite, but it has NaN or inf. Remove those times.")
@@ -118,43 +150,36 @@ def schedule_of(ts: Any, y0: Tensor, breakpoints: Any = None) -> Schedule:
     schedule = Schedule(times, given.dtype if given.dtype == torch.float32 else torch.float64)
     if breakpoints is None:
         return schedule
-    points = (direction * _breakpoints(breakpoints)).unique().to(y0.device)
-    return schedule.with_breakpoints(points) if len(points) and len(times) > 1 else schedule
-
-
-def _breakpoints(given: Any) -> Tensor:
-    if isinstance(given, Tensor) and given.requires_grad:
-        raise ValueError("No gradient flows to breakpoints. Pass breakpoints.detach().")
-    try:
-        points = torch.as_tensor(given, dtype=torch.float64, device="cpu")
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise TypeError(f"breakpoints must be a list of times, such as [0.5]: {error}") from None
+    points = _times(breakpoints, "breakpoints").cpu()
     if points.dim() > 1 or not points.isfinite().all():
-        raise ValueError(f"breakpoints must be a flat list of finite times, not {given!r}.")
-    return points
+        raise ValueError(f"breakpoints must be a flat list of finite times, not {breakpoints!r}.")
+    if not points.numel() or len(times) == 1:
+        return schedule
+    dtype = points.dtype if points.is_floating_point() else torch.float64
+    schedule = schedule.with_breakpoints(
+        (direction * points.double()).unique().to(y0.device), dtype
+    )
+    check_memory(len(schedule.times), y0, "at the output times and breakpoints")
+    return schedule
 
 
-def check_memory(count: int, y0: Tensor) -> None:
-    needed = count * y0.numel() * y0.element_size() + _BYTES_OF_BOOKKEEPING * len(y0)
-    if needed > _memory(y0.device):
-        raise ValueError(
-            f"The output of shape {(count, *y0.shape)} needs {needed / 2**30:,.1f} GiB, but there "
-            f"are {_memory(y0.device) / 2**30:,.1f} GiB of memory. Ask for fewer times or "
-            "paths at once, as amil_torch.estimate does."
-            + advise("The parts of a batch keep their paths if you pass {}.", "first_path")
-        )
+def bytes_of_states(count: int, y0: Tensor) -> int:
+    """The least that a solve takes which stores the states at `count` times."""
+    return (count + _WORKING_STATES) * y0.nbytes + _BYTES_OF_BOOKKEEPING * len(y0)
 
 
-def _memory(device: torch.device) -> float:
-    if device.type == "cuda":
-        return float(torch.cuda.get_device_properties(device).total_memory)
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (
-        AttributeError,
-        ValueError,
-    ):  # Windows has no sysconf, and refuses the allocation itself.
-        return math.inf
+def fewer_paths() -> str:
+    return "Solve fewer paths at once, as amil_torch.estimate does with its chunk_size." + advise(
+        "The parts of a batch keep their paths if you pass {}.", "first_path"
+    )
+
+
+def check_memory(count: int, y0: Tensor, where: str = "at the output times") -> None:
+    def cause() -> tuple[str, str]:
+        what = f"The state {where}, of shape {(count, *y0.shape)},"
+        return what, "Ask for fewer times. " * (count > 2) + fewer_paths()
+
+    require_memory(bytes_of_states(count, y0), y0.device, cause)
 
 
 def check_solver(solver: Any, schedule: Schedule) -> None:

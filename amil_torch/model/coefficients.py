@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..errors import ReplayFailed
 from ..rows import Remembered, Table, call_program, guessing, seldom, tracing
-from ..schedule import Schedule
+from ..schedule import Place, Schedule
 from .analysis.inspection import Inspection
 from .analysis.structure import depends_across, find_structure
 from .derivatives import Autograd, Linearisation, StateFunction, Traced
@@ -73,7 +73,8 @@ class Coefficients:
     def key(self) -> Hashable:
         """Equal for models that trace alike."""
         programs = tuple((name, p.key) for name, p in self.inspection.programs.items())
-        flags = self.noise_type, self.stratonovich, self.half_order, self._schedule.per_path
+        stops = self._schedule.per_path, self.has_breakpoints, self._schedule.margins is None
+        flags = self.noise_type, self.stratonovich, self.half_order, stops
         return programs, tuple(self.inspection.autograd_sees_state.values()), self.structure, flags
 
     @functools.cached_property
@@ -98,6 +99,14 @@ class Coefficients:
     def start_time(self, t: Tensor) -> Tensor:
         """A step from a breakpoint belongs to the later side, whichever the model gives it to."""
         return t + self.rounding(t) if self.has_breakpoints else t
+
+    def start_of_step(self, place: Place) -> Tensor:
+        """Likewise, and clear of a breakpoint that is known only roughly."""
+        return self.start_time(self._schedule.inside(place.t, place))
+
+    def last_time(self, place: Place) -> Tensor:
+        """The latest that a step from `place` may show the model."""
+        return self.just_before(self._schedule.inside(place.target, place))
 
     def replayed_on(self, tensors: Mapping[str, Tensor]) -> Coefficients:
         """A copy that replays the model's programs on these inputs, and never calls the model."""

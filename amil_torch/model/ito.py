@@ -97,7 +97,7 @@ class ItoSDE:
 
         The model may be singular there, or belong to the next interval.
         """
-        return torch.minimum(t + h, self._model.just_before(self._place.target))
+        return torch.minimum(t + h, self._model.last_time(self._place))
 
     def random_signs(self) -> Tensor:
         """ξ = ±1 (batch, m), independent of ΔW. All are 1 where no two channels meet in g."""
@@ -180,7 +180,7 @@ class ItoSDE:
     def _time(self, t: Tensor | float) -> Tensor:
         like = self._place.t
         if t is like:
-            return self._model.start_time(like)
+            return self._model.start_of_step(self._place)
         is_column = isinstance(t, Tensor) and t.shape == like.shape and t.dtype == like.dtype
         return cast(Tensor, t) if is_column else torch.zeros_like(like) + t
 

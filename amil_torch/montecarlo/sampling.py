@@ -13,9 +13,11 @@ import torch
 from torch import Tensor
 
 from .. import registry
+from ..api.sizes import count_channels
 from ..api.solve import solve_repeatedly
 from ..errors import SolveError, collecting_warnings
-from ..model.user import Function, channels_of
+from ..model.user import Function
+from ..noise.areas import relative_step
 from ..noise.cells import Cells, DrawnCells
 from ..noise.grid import Grid, Lattice
 from ..noise.philox import round_keys
@@ -55,6 +57,7 @@ class _LevelLattice(Lattice):
         self, experiment: Experiment, level: int, size: tuple[int, int], coarser: bool
     ) -> None:
         self.solver, self.level, self.size, self.coarser = experiment.solver, level, size, coarser
+        self.span = abs(float(experiment.ts[-1]) - float(experiment.ts[0]))
         self.seed = (experiment.seed + level * _SEED_STRIDE) % 2**64
         if self.solver.remote_floor:  # Cells of h_max, which split where a path needs it.
             self.depth = min(math.ceil(math.log2(self.solver.h_max / self.solver.h_min)), _DEEPEST)
@@ -69,7 +72,7 @@ class _LevelLattice(Lattice):
 
     def cells_on(self, device: torch.device) -> Cells:
         area, m = registry.levy_area(self.solver.levy_area or "auto"), self.size[1]
-        terms = area.terms_for(self.solver.h_usual / 2**self.level, m)
+        terms = area.terms_for(relative_step(self.solver.h_usual / 2**self.level, self.span), m)
         return DrawnCells(m, round_keys(self.seed, device), area, terms)
 
 
@@ -113,7 +116,7 @@ class Experiment:
         solver, noise = self.solver, None
         if chunk.level is not None:
             solver = solver.with_step(solver.h_max / 2 ** (chunk.level - coarser))
-            size = len(y0), channels_of(self.sde, float(self.ts[0]), y0)
+            size = len(y0), count_channels(self.sde, float(self.ts[0]), y0)
             noise = _LevelLattice(self, chunk.level, size, coarser)
         return solve_repeatedly(
             *(self.sde, y0, self.ts, solver, noise, None if noise else self.seed, chunk.first_path),

@@ -7,15 +7,37 @@ import math
 from torch import Tensor, nn
 
 from ..arguments import real_number, whole_number
+from ..devices import require_memory
 from .increment import Increment
 from .philox import MOST_DRAWS, Normals
+
+COPIES_OF_AREAS = 3  # A sum, its transpose's difference from it, and that to scale.
+
+
+def relative_step(h: float, span: float) -> float:
+    """The step to choose an area's terms for.
+
+    Their rule takes a span of about 1. A shorter span counts as the unit of time, so that a model
+    in seconds that lasts a nanosecond draws what it does in nanoseconds.
+    """
+    return h / span if 0 < span < 1 else h
+
+
+def require_areas(batch: int, dW: Tensor, m: int) -> None:
+    """For the functions that return areas, in the dtype and on the device of `dW`."""
+    require_memory(
+        COPIES_OF_AREAS * batch * m * m * dW.element_size(),
+        dW.device,
+        lambda: (f"Drawing Lévy areas of shape {(batch, m, m)}", "Draw fewer paths at once."),
+    )
 
 
 class LevyArea(nn.Module):
     """Draws the Lévy areas of a step, given its Brownian increment.
 
     `terms` fixes the length of the generator's series. By default it is the shortest for which
-    the error bound is at most h^(3/2), as strong order 1 requires.
+    the error bound is at most h^(3/2), as strong order 1 requires. Where a solve's span is below 1,
+    h is measured in spans.
     """
 
     def __init__(self, terms: int | None = None) -> None:
@@ -57,6 +79,7 @@ class LevyArea(nn.Module):
         h = real_number("h", h, above=0)
         if not isinstance(dW, Tensor) or dW.dim() != 2 or not dW.is_floating_point():
             raise ValueError("dW must be a floating-point tensor of shape (batch, m).")
+        require_areas(len(dW), dW, dW.shape[1])
         steps = dW.new_full((len(dW), 1), h)
         normals = Normals.for_rows(seed, dW)
         return Increment(steps, dW, self(steps, dW, normals, self.terms_for(h, dW.shape[1])))

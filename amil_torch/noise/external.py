@@ -17,6 +17,8 @@ from .increment import Increment, without_area
 from .philox import choose_seed
 from .source import MeshSource
 
+_STEPS_IN_A_PIECE = 2**12
+
 
 def span_of(bm: Any) -> tuple[float, float]:
     """torchsde has no public word for it, and clamps times outside it."""
@@ -50,18 +52,28 @@ class ExternalSource(MeshSource):
         self.bm, self.m, self.area = bm, m, area and has_area(bm)
         self.schedule, self.fixed_step, self.span = schedule, fixed_step, span_of(bm)
         self._no_area: Tensor | None = None
-        if fixed_step:
-            dtype_of_ts = np.float32 if schedule.given_as == torch.float32 else np.float64
-            steps = np.full(math.ceil(schedule.span / fixed_step) + 2, fixed_step, dtype_of_ts)
-            steps[0] = schedule.start
-            self.torchsde_mesh = steps.cumsum()
+        self._dtype_of_ts = np.float32 if schedule.given_as == torch.float32 else np.float64
+        self._piece_starts = [schedule.start]
+        self._piece: tuple[int, Any] = -1, None
+
+    def _torchsde_time(self, steps: int) -> float:
+        """Its running sum of dt, made a piece at a time, since all of it may not fit in memory."""
+        wanted, offset = divmod(steps, _STEPS_IN_A_PIECE)
+        while self._piece[0] != wanted:
+            index = min(wanted, len(self._piece_starts) - 1)
+            terms = np.full(_STEPS_IN_A_PIECE + 1, self.fixed_step, self._dtype_of_ts)
+            terms[0] = self._piece_starts[index]
+            self._piece = index, terms.cumsum()
+            if index + 1 == len(self._piece_starts):
+                self._piece_starts.append(self._piece[1].item(-1))
+        return float(self._piece[1].item(offset))
 
     def _query_time(self, t: float) -> float:
         # A shift of ε in time moves W by √ε. So where torchsde's running sum of dt means the same
         # time as ours, its value is the one to ask for.
         if self.fixed_step and t < self.schedule.end:
             steps = round((t - self.schedule.start) / self.fixed_step)
-            theirs = self.torchsde_mesh.item(steps)
+            theirs = self._torchsde_time(steps)
             on_mesh = abs(self.schedule.start + steps * self.fixed_step - t) <= self.slack
             t = theirs if on_mesh and abs(theirs - t) < self.fixed_step / 16 else t
         return min(max(t, self.span[0]), self.span[1])

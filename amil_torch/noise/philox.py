@@ -1,7 +1,8 @@
 """Counter-based normal numbers: Philox4x32-10 (Salmon et al., 2011), and Box-Muller.
 
 The 128-bit counter holds the step (40 bits), the draw within the step (24), the path (44), and
-the block of four numbers within the draw (20).
+the block of four numbers within the draw (20). Later blocks borrow the step's highest bits, which
+no solve with a million numbers in each step can reach.
 """
 
 from __future__ import annotations
@@ -88,6 +89,7 @@ def normal_blocks(
     keys: Table, path: Tensor, step: Tensor, draw: Tensor | int, block: Tensor, dtype: torch.dtype
 ) -> Tensor:
     """Standard normals in a new last axis of length 4. The counters broadcast."""
+    step = step ^ (block >> 20 << 28)
     counter = step, (step >> 32) | (draw << 8), path, (path >> 32) | (block << 12)
     a, b, c, d = philox(counter, keys)
     return torch.stack([*_box_muller(a, b, dtype), *_box_muller(c, d, dtype)], -1)

@@ -9,5 +9,6 @@ class Integral(Rule):
     columns = 1
 
     def finish(self, step: Step, end: End, own: Carried) -> tuple[End, Carried]:
-        rate = self.model.evaluate("integrand", step.place.t, step.y, step.place.row)
+        t = self.model.start_of_step(step.place)
+        rate = self.model.evaluate("integrand", t, step.y, step.place.row)
         return end, Carried(own.columns + step.inc.h * rate)

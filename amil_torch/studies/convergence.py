@@ -14,13 +14,13 @@ from torch import Tensor
 from ..advice import front_end
 from ..api import validation
 from ..api.defaults import default_solver
+from ..api.sizes import count_channels
 from ..api.solve import solve_repeatedly
 from ..arguments import real_number, whole_number
 from ..controllers import PathBounded, RateBounded
 from ..errors import collecting_warnings, warn
 from ..interfaces import Increment, Scheme, chen
 from ..lattice import BrownianLattice
-from ..model.user import channels_of
 from ..noise.philox import choose_seed
 from ..progress import counting_bar
 from ..solution import Solution
@@ -81,7 +81,7 @@ def study(
     if h_ref > steps[-1]:
         raise ValueError(f"h_ref must be at most the smallest step, {steps[-1]:g}. Lower it.")
     start, seed = y0.expand(whole_number("paths", paths, 2), -1), choose_seed(seed)
-    size, cells = (paths, channels_of(sde, 0, start)), math.ceil(t_end / h_ref - 1e-9)
+    size, cells = (paths, count_channels(sde, 0, start)), math.ceil(t_end / h_ref - 1e-9)
     bench = _Bench(sde, start, BrownianLattice(0, t_end, size, cells, seed), engine)
 
     # Adaptive solvers go first, since the others take their mean step.
@@ -157,6 +157,7 @@ class _Bench:
 
     def find_truth(self, steps: Sequence[float], source: Solver | ClosedForm) -> str:
         marks, width = sorted({x for h in steps for x in self._checkpoints(h)}), self.lattice.width
+        validation.check_memory(len(marks), self.y0, "at the study's checkpoints")
         if not isinstance(source, Solver):
             self.truth = self._closed_form(source, marks)
             return "a closed form"
