@@ -11,6 +11,12 @@ STORED = pickle.loads(FILE.read_bytes())
 pytestmark = pytest.mark.filterwarnings("ignore::amil_torch.AmilWarning")  # The steps are coarse.
 
 
+@pytest.fixture(autouse=True)
+def _terms_of_the_release(monkeypatch):
+    """These spans are below 1, where the release chose an area's terms from the step alone."""
+    monkeypatch.setattr("amil_torch.api.preparation.relative_step", lambda h, span: h)
+
+
 @pytest.mark.parametrize("name", [name for name in STORED if name != "event"])
 @pytest.mark.parametrize("origin", ["unpickled", "made anew"])
 def test_the_numbers_are_those_of_the_release(name, origin):
