@@ -10,15 +10,16 @@ import torch
 from torch.nn import functional
 
 import amil_torch as amil
-from amil_torch.compiler.cpu.target import host_target
+from amil_torch.compiler.cpu import cache
 from amil_torch.compiler.frontend import looped, pairs, pointwise, tensorwise
 from amil_torch.compiler.frontend.arrays import array
 from amil_torch.compiler.frontend.lookups import LOOKUPS
 from amil_torch.compiler.frontend.lowering import lower
 from amil_torch.compiler.ir import graph, vectors
-from amil_torch.rows import map_rows, mapping
+from amil_torch.rows import map_rows
 from amil_torch.rows.calls import trace_call
 
+pytestmark = pytest.mark.filterwarnings("ignore:var")
 aten, linalg = torch.ops.aten, torch.linalg
 dtypes = pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=["32", "64"])
 
@@ -85,7 +86,7 @@ NEAR_A_ROOT |= {"polygamma": 16, "mish": 1e-30}
 ROUGH_IN_TORCH = {"trigamma": 1e-8}
 # torch's own choice between 0.0 and -0.0 depends on the CPU and on the tensor's length.
 ANY_ZERO = {"maximum", "minimum", "fmax", "fmin", "clamp", "clamp_min", "clamp_max", "relu"}
-ANY_ZERO |= {"lerp"}
+ANY_ZERO |= {"lerp", "constants"}  # The last, because a kernel drops the 0 of x + 0.
 ANY_ZERO |= {"special_i1", "special_i1e"}  # These are odd, but in torch they give 0.0 for -0.0.
 
 # Where the ATen operation cannot simply be called with as many tensors as its lowering needs.
@@ -116,6 +117,11 @@ OTHER_FORMS = {
     "gelu tanh": lambda a, b: functional.gelu(a, approximate="tanh"),
     "constant exponents": lambda a, b: [a**p for p in (0, 1, 2, 3, -1, -2, 0.5, -0.5, 1.5, 0.3)],
     "constant bases": lambda a, b: [p ** a.clamp(-30, 30) for p in (0, 1, 2, 10, -2)],
+    "constants": lambda a, b: [
+        x
+        for c in (0, 1, -2, 0.25, math.inf, math.nan)
+        for x in (a * c, a / c, c / a, a // c, a % c, a + c, c - a, a.clamp(max=c), a < c)
+    ],
     "NaN limits": lambda a, b: (a.clamp(min=math.nan), a.clamp(0, math.nan)),
     "by definition": lambda a, b: (a.xlogy(b), a.logit(), a.isfinite(), a.isposinf()),
 }
@@ -340,12 +346,11 @@ SUMS = {
 
 
 @dtypes
-@pytest.mark.filterwarnings("ignore:var")
 @pytest.mark.parametrize("in_loops", [False, True], ids=["unrolled", "in loops"])
 def test_operations_on_whole_tensors(dtype, in_loops, monkeypatch):
     x, y = drawn([x for x in EDGES if abs(x) != 1024], dtype, 2, 3000, 2, 3)
     cases = MOVES | SUMS
-    monkeypatch.setattr(mapping, "cached", lambda key, build: build(host_target()))
+    monkeypatch.setattr(cache, "_cache", type(cache._cache)())  # Both kinds have one key.
     with vectors.loops(in_loops):
         assert_equal_torch(cases, x, y, ulps=64, floor=1)
 
