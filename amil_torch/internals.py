@@ -8,7 +8,9 @@ from __future__ import annotations
 
 import contextlib
 import operator
+import os
 import pkgutil
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -59,12 +61,11 @@ has_storage = _find("torch._C:_has_storage", lambda tensor: True)
 any_autocast = _find("torch._C:_is_any_autocast_enabled", lambda: True)
 _dual_level = _reader(torch.autograd.forward_ad, "_current_level", lambda module: -1)
 
-# For walking autograd's graph.
+# For finding one's way in autograd's graph.
 next_node_number = _find("torch._C:_autograd._get_sequence_nr", lambda: 0)
 run_backward = _find("torch.autograd:Variable._execution_engine.run_backward", None)
 graph_task = _find("torch._C:_current_graph_task_id", lambda: 0)
 _node_number = _reader(_tensor.grad_fn, "_sequence_nr", lambda node: lambda: 0)
-node_inputs = _reader(_tensor.grad_fn, "_input_metadata", lambda node: ())
 backward_hooks = _reader(_tensor, "_backward_hooks", lambda tensor: None)
 
 # Keys of a module's attributes. One that torch renames is merely not found.
@@ -73,8 +74,19 @@ MODULE_HOOKS = ("_forward_hooks", "_forward_pre_hooks")
 MODULE_ATTRIBUTES = frozenset(vars(nn.Module()))
 
 
+# Forward mode has one level for the whole process. The library's threads take turns with it.
+forward_mode_lock = threading.RLock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=forward_mode_lock.acquire,
+        after_in_parent=forward_mode_lock.release,
+        after_in_child=forward_mode_lock.release,
+    )
+
+
 def under_forward_mode() -> bool:
-    return bool(_dual_level(torch.autograd.forward_ad) >= 0)
+    with forward_mode_lock:
+        return bool(_dual_level(torch.autograd.forward_ad) >= 0)
 
 
 def node_number(node: Any) -> int:

@@ -1,6 +1,7 @@
 """The eager engine on a second device, against the CPU. test_device.py runs this as a script."""
 
 import os
+import traceback
 import warnings
 
 import pytest
@@ -9,6 +10,7 @@ from helpers import adaptive, assert_close, double, states
 from simulated_device import DEVICE, counting, missing_dtypes
 
 import amil_torch as amil
+from amil_torch.model import forks
 
 H, TS = 2**-4, [0, 3 / 64, 7 / 64]
 MILSTEIN = amil.FixedStep("milstein", H)
@@ -57,21 +59,24 @@ def solve(name, device, gradient=None):
     return torch.cat([x.detach().cpu().flatten() for x in found])
 
 
-def solve_without_starting_threads():
+def check_a_forked_worker():
     """Once autograd has its device threads, it refuses to run in a forked process."""
-    paths = {name: solve(name, DEVICE) for name in CASES}
-    solve("areas", "cpu")
+    torch.set_num_threads(1)
+    paths = {name: solve(name, "cpu") for name in ("default", "untraceable")}
     if not (child := os.fork()):
         try:
-            torch.ones((), requires_grad=True).exp().backward()
-        except RuntimeError:
+            assert forks.backward_is_refused()
+            for name, expected in paths.items():
+                assert_close(solve(name, "cpu"), expected, 1e-13)
+        except BaseException:
+            traceback.print_exc()
             os._exit(1)
         os._exit(0)
     assert os.waitpid(child, 0)[1] == 0
-    return paths
 
 
-def check_against_the_cpu(paths):
+def check_against_the_cpu():
+    paths = {name: solve(name, DEVICE) for name in CASES}
     for name in CASES:
         expected = solve(name, "cpu", "backprop")
         assert expected.isfinite().all(), name
@@ -118,7 +123,8 @@ def check_a_device_without_float64():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", amil.AmilWarning)  # The steps are coarse.
-    check_against_the_cpu(solve_without_starting_threads())
+    check_against_the_cpu()
+    check_a_forked_worker()
     check_the_waits()
     check_that_a_scheme_with_state_takes_no_step_twice()
     check_a_device_without_float64()

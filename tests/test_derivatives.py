@@ -5,9 +5,10 @@ import pytest
 import torch
 from helpers import assert_close, double, states
 from torch.autograd.function import once_differentiable
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import amil_torch as amil
-from amil_torch.model import backward
+from amil_torch.model import backward, forks
 from amil_torch.model.derivatives import Autograd
 
 MIXING = double([[1, 2], [-3, 0.5]])
@@ -118,13 +119,107 @@ def test_products_without_autograds_engine(name, monkeypatch):
     y, v = torch.randn(2, 3, 2, dtype=torch.float64)
     value, jvp = torch.autograd.functional.jvp(ORDINARY[name], y, v)
     vjp = torch.autograd.functional.vjp(ORDINARY[name], y, value)[1]
-    monkeypatch.setattr(backward, "engine_starts_threads", lambda: True)
-    monkeypatch.delattr(backward, "by_engine")
+    monkeypatch.delattr(backward, "product")
     monkeypatch.delattr(Autograd, "_differences")
-    slope = Autograd(ORDINARY[name], y, differentiable=False)
+    slope = forks.ForwardMode(ORDINARY[name], y, False, joint=name == "broadcast", singular=False)
     tolerance = 1e-6 if name == "other types" else 1e-12
     assert_close(slope.jvp(v), jvp, tolerance)
     assert_close(slope.vjp(value), vjp, tolerance)
+
+
+def attention(y):
+    heads = y.view(-1, 1, 2, 2)
+    return torch.nn.functional.scaled_dot_product_attention(heads, heads, heads).view_as(y)
+
+
+def with_a_hook(y):
+    x = y.sin()
+    if x.requires_grad:
+        x.register_hook(lambda gradient: gradient.clamp(-0.01, 0.01))
+    return x
+
+
+def with_momentum():
+    past = [0.0]
+
+    def g(y):
+        past[0] = 0.5 * past[0] + 0.1
+        return past[0] * y
+
+    return g
+
+
+def refuse(*args):
+    raise RuntimeError("Unable to handle autograd's threading.")
+
+
+DIFFUSIONS = {
+    "elementwise": (lambda: torch.sin, 4, "diagonal"),
+    "attention": (lambda: attention, 4, "scalar"),
+    "hook": (lambda: with_a_hook, 4, "diagonal"),
+    "custom backward": (lambda: OnceDifferentiable.apply, 4, "diagonal"),
+    "momentum": (with_momentum, 4, "diagonal"),
+    "neighbours": (lambda: lambda y: y.roll(1, 1).sin(), 3, "diagonal"),
+    "many neighbours": (lambda: lambda y: y.roll(1, 1).sin(), 9, "diagonal"),
+    "mean field": (lambda: lambda y: y * y.mean(0), 3, "scalar"),
+}
+
+
+@pytest.mark.filterwarnings("ignore::amil_torch.AmilWarning")
+@pytest.mark.parametrize("name", DIFFUSIONS)
+def test_a_fork_without_backward_passes_gives_the_same_paths_or_warns(name, monkeypatch):
+    make, d, noise_type = DIFFUSIONS[name]
+    y0 = torch.linspace(0.5, 3, 2 * d, dtype=torch.float64).view(2, d)
+
+    def solve():
+        g, axes = make(), (..., None) if noise_type == "scalar" else ...
+        sde = amil.SDE(
+            lambda t, y: -(y**3) * y.flip(1), lambda t, y: g(y)[axes], noise_type, "stratonovich"
+        )
+        return amil.solve(sde, y0, [0, 0.01], dt=0.02, seed=0, engine="eager")
+
+    plain = solve()
+    monkeypatch.setattr(forks, "backward_is_refused", lambda: True)
+    monkeypatch.setattr(backward, "product", refuse)
+    if name in ("hook", "momentum"):
+        with pytest.warns(amil.AmilWarning, match="forked process"):
+            solve()
+        return
+    found = solve()
+    assert torch.equal(found.n_steps, plain.n_steps)
+    assert_close(found.ys, plain.ys, 1e-6 if name == "attention" else 1e-9)
+
+
+def test_both_engines_estimate_the_stratonovich_correction_of_many_channels_alike():
+    sde = amil.SDE(lambda t, y: -y, lambda t, y: y.roll(1, 1).sin(), sde_type="stratonovich")
+    arguments = sde, torch.rand(2, 9, dtype=torch.float64), [0, 0.2], amil.FixedStep("euler", 0.1)
+    assert_close(*(amil.solve(*arguments, seed=0, engine=x).ys for x in ("eager", "fused")))
+
+
+def test_lower_precision_for_networks_stays_out_of_the_solver():
+    """Where a CPU lacks bfloat16 the setting is idle, so the products themselves are watched."""
+
+    class Rounding(TorchDispatchMode):
+        def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+            result = operation(*args, **kwargs or {})
+            is_product = operation.overloadpacket.__name__.endswith(("mm", "mv"))
+            lowered = is_product and result.dtype == torch.float32
+            return result.bfloat16().float() if lowered else result
+
+    def solve():
+        sde = amil.SDE(
+            lambda t, y: 30 * (y.roll(1, 1) - y) - y**3,
+            lambda t, y: torch.stack([y.sin(), y.flip(1)], 2),
+            "general",
+        )
+        y0, solver = torch.linspace(1, 2, 24).view(2, 12), amil.FixedStep("ssbm", 0.1)
+        return amil.solve(sde, y0, [0, 0.1], solver, seed=0, engine="eager").ys
+
+    plain = solve()
+    with Rounding():
+        assert torch.equal(solve(), plain)
+    with torch.autocast("cpu"):
+        assert torch.equal(solve(), plain)
 
 
 def nodes_searched(output, source):

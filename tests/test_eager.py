@@ -34,16 +34,13 @@ def without_a_batching_rule(y):
     return y.unfold(1, 2, 1).prod(2).sum(1)[:, None, None].erf() * WEIGHTS
 
 
-@pytest.mark.parametrize("by_hand", [False, True])
 @pytest.mark.parametrize("differentiable", [False, True])
 @pytest.mark.parametrize(
     ("g", "calls"), [(with_every_batchable_operation, 2), (without_a_batching_rule, 4)]
 )
-def test_the_products_of_all_columns_at_once(g, calls, differentiable, by_hand, monkeypatch):
-    made, name = [], "by_hand" if by_hand else "by_engine"
-    product = getattr(backward, name)
-    monkeypatch.setattr(backward, name, lambda *args: made.append(1) or product(*args))
-    monkeypatch.setattr(backward, "engine_starts_threads", lambda: by_hand)
+def test_the_products_of_all_columns_at_once(g, calls, differentiable, monkeypatch):
+    made, product = [], backward.product
+    monkeypatch.setattr(backward, "product", lambda *args: made.append(1) or product(*args))
     y = torch.randn(4, 3, dtype=torch.float64, requires_grad=differentiable)
     directions = torch.randn(4, 3, 3, dtype=torch.float64)
     with warnings.catch_warnings():

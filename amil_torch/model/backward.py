@@ -1,9 +1,9 @@
-"""Reverse mode over one call's part of autograd's graph, without side effects on the process."""
+"""Reverse mode over one call's part of autograd's graph."""
 
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import torch
@@ -50,7 +50,8 @@ def is_batchable(node: Any) -> bool:
     return not is_custom(node) and type(node).__name__.partition("Backward")[0] in _BATCHABLE
 
 
-def by_engine(output: Tensor, source: Tensor, u: Tensor, keep_graph: bool) -> Tensor | None:
+def product(output: Tensor, source: Tensor, u: Tensor, keep_graph: bool) -> Tensor | None:
+    """(∂output/∂source)ᵀ u, or None if the one does not depend on the other."""
     special = internals.missing or torch.is_anomaly_enabled() or has_torch_function((output, u))
     # On this thread, so that the new nodes take this thread's numbers.
     with torch.autograd.set_multithreading_enabled(False):
@@ -65,42 +66,15 @@ def by_engine(output: Tensor, source: Tensor, u: Tensor, keep_graph: bool) -> Te
     return found[0]  # type: ignore[no-any-return]
 
 
-def engine_starts_threads() -> bool:
-    """It starts one for each accelerator, even for CPU tensors, and then fails after any fork."""
-    outside_backward = internals.graph_task() < 0
-    return outside_backward and not internals.missing and _has_accelerator()
-
-
-def _has_accelerator() -> bool:
-    try:
-        return torch.accelerator.current_accelerator() is not None
-    except RuntimeError:  # Older releases raise where there is none.
-        return False
-
-
-def by_hand(output: Tensor, source: Tensor, u: Tensor, keep_graph: bool) -> Tensor | None:
-    """Calls the nodes itself. Unlike the engine, they also differentiate by their weights."""
-    nodes = nodes_between(source, output, internals.next_node_number())
-    if any(map(is_custom, nodes)):  # Only the engine can call these.
-        return by_engine(output, source, u, keep_graph)
-    wanted = {source.grad_fn, *nodes}
-    sums = {(output.grad_fn, output.output_nr): u}
-    with torch.set_grad_enabled(keep_graph):
-        for node in reversed(nodes):
-            found = node(
-                *(sums.pop((node, i), None) for i in range(len(internals.node_inputs(node))))
-            )
-            found = found if isinstance(found, tuple) else (found,)
-            for (parent, i), gradient in zip(node.next_functions, found, strict=True):
-                if gradient is not None and parent in wanted:
-                    like = internals.node_inputs(parent)[
-                        i
-                    ]  # Broadcasts and promotions are undone here.
-                    gradient = gradient.sum_to_size(like.shape).to(like.dtype)
-                    sums[parent, i] = (
-                        sums[parent, i] + gradient if (parent, i) in sums else gradient
-                    )
-    return sums.get((source.grad_fn, source.output_nr))
+def nodes_behind(tensors: Iterable[Tensor], numbers: range) -> Iterator[Any]:
+    """Those with these numbers."""
+    seen, stack = set(), [x.grad_fn for x in tensors]
+    while stack:
+        node = stack.pop()
+        if node and node not in seen and internals.node_number(node) in numbers:
+            seen.add(node)
+            yield node
+            stack += [parent for parent, _ in node.next_functions]
 
 
 def zero_nan_gradients(derivative: Tensor, numbers: range) -> None:
@@ -109,13 +83,8 @@ def zero_nan_gradients(derivative: Tensor, numbers: range) -> None:
     def hook(gradients: Any, _: Any) -> Any:
         return tuple(x if x is None else torch.where(x.isnan(), 0, x) for x in gradients)
 
-    seen, stack = set(), [derivative.grad_fn]
-    while stack:
-        node = stack.pop()
-        if node and node not in seen and internals.node_number(node) in numbers:
-            seen.add(node)
-            node.register_hook(hook)
-            stack += [parent for parent, _ in node.next_functions]
+    for node in nodes_behind([derivative], numbers):
+        node.register_hook(hook)
 
 
 @contextlib.contextmanager

@@ -11,9 +11,11 @@ from collections.abc import Hashable, Mapping, Sequence
 import torch
 from torch import Tensor
 
+from .. import internals
 from ..errors import ReplayFailed
 from ..rows import Remembered, Table, call_program, guessing, seldom, tracing
 from ..schedule import Place, Schedule
+from . import forks
 from .analysis.inspection import Inspection
 from .analysis.structure import depends_across, find_structure
 from .derivatives import Autograd, Linearisation, StateFunction, Traced
@@ -186,8 +188,15 @@ class Coefficients:
         function = self.inspection.repeatable(function)  # Autograd may need differences too.
         if sees_state:
             traceable, singular = self.inspection.traceable, self.inspection.g_is_singular
+            kind = Autograd
+            if forks.backward_is_refused():
+                if self.inspection.keeps_state:
+                    forks.warn_of_departure("changes its own state")
+                if internals.under_functorch():
+                    return forks.Nested(function, y, joint)
+                kind = forks.ForwardMode
             with contextlib.suppress(RuntimeError):  # Autograd refuses out=, for example.
-                by_autograd = Autograd(function, y, self.differentiable, joint, singular)
+                by_autograd = kind(function, y, self.differentiable, joint, singular)
                 # A model that branches in Python may leave autograd only now.
                 if traceable or by_autograd.output.requires_grad:
                     return by_autograd

@@ -96,8 +96,6 @@ class Autograd(Linearisation):
             self.input = (y if y.requires_grad else y.detach().requires_grad_()).view_as(y)
             self.output = function(self.input)
         self._end = internals.next_node_number()
-        # A solve that needs gradients will start the engine's threads in any case.
-        self._spares_engine = not differentiable
         self.value = self.output if self.keep_graph else self.output.detach()
 
     def jvp(self, v: Tensor) -> Tensor:
@@ -148,11 +146,11 @@ class Autograd(Linearisation):
         self, output: Tensor, source: Tensor, u: Tensor, keep_graph: bool, batched: bool = False
     ) -> Tensor:
         """If `batched`, u and the result have one more axis in front."""
-        by_hand = self._spares_engine and backward.engine_starts_threads()
-        method = backward.by_hand if by_hand else backward.by_engine
 
         def product(u: Tensor) -> Tensor:
-            found = method(output, source, u, keep_graph) if output.requires_grad else None
+            found = (
+                backward.product(output, source, u, keep_graph) if output.requires_grad else None
+            )
             return torch.zeros_like(source) if found is None else found
 
         first = internals.next_node_number()

@@ -240,7 +240,7 @@ class ItoSDE:
         # With random signs, one product gives the Jacobian's diagonal on average (Hutchinson).
         normals = Normals(self._keys, self._place.path, self._place.step, y.dtype)
         signs = normals(Draw.DIAGONAL, self.m).sign()
-        return f + 0.5 * g.value * signs * g.jvp_or_vjp(signs)
+        return f + 0.5 * g.value * signs * g.jvp(signs)
 
     def _solve_implicit(self, t: Tensor, y: Tensor, h: Tensor) -> Tensor:
         model = self._model

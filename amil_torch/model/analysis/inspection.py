@@ -42,9 +42,9 @@ def _example_marks(user: UserModel, y: Tensor) -> tuple[Tensor, ...]:
     return (torch.arange(1, count + 1, dtype=y.dtype, device=y.device).sin().view(len(y), -1),)
 
 
-def _initialise_lazy_modules(user: UserModel, t: Tensor, y: Tensor) -> None:
+def _initialise_lazy_modules(user: UserModel, held: Snapshot, t: Tensor, y: Tensor) -> None:
     """Their parameters have no shape to record until the first call."""
-    if any(map(is_lazy, Snapshot(user.sde, user.user_event).tensors)):
+    if any(map(is_lazy, held.tensors)):
         for function in user.functions.values():
             _on_a_copy(function)(t, y, *_example_marks(user, y))
 
@@ -76,7 +76,8 @@ class Inspection:
         self, user: UserModel, t0: Tensor, later: Tensor, y0: Tensor, distrust: str | None = None
     ) -> None:
         self._roots, self._direction = (user.sde, user.user_event), user.direction
-        _initialise_lazy_modules(user, t0, y0)
+        untouched = Snapshot(*self._roots)
+        _initialise_lazy_modules(user, untouched, t0, y0)
         on_copies = {name: _on_a_copy(function) for name, function in user.functions.items()}
         self.marks = _example_marks(user, y0)
         run, unobserved = _first_run(user.functions, t0, y0, self.marks)
@@ -102,6 +103,9 @@ class Inspection:
         self.obstacle = distrust or self._why_untraceable(run, before, later, y0)
         self.mixing: set[Obstacle] = set()  # The operations that may couple the rows.
         self.traceable, self.coupled = self.obstacle is None, False
+        self.keeps_state = not self.traceable and (
+            run.analysis.writes_outside or before.values != untouched.values
+        )
         read = [seen.tensor for seen in run.analysis.outside if seen.tensor.requires_grad]
         self._read_and_held = set(map(id, read)) & set(map(id, before.tensors))
         held = read + ([] if self.traceable else before.tensors)
