@@ -7,6 +7,7 @@ and every solve runs in the eager engine, with real calls of the model and no tr
 from __future__ import annotations
 
 import contextlib
+import functools
 import operator
 import os
 import pkgutil
@@ -92,6 +93,21 @@ def under_forward_mode() -> bool:
 def node_number(node: Any) -> int:
     """Each thread numbers the autograd nodes that it makes."""
     return int(_node_number(node)())
+
+
+def saved_tensors(node: Any) -> list[Any]:
+    """What it keeps for its backward pass, as objects that take hooks."""
+    found: list[Any] = []
+    kind: Any = type(node)
+    for name in _saved_names(kind):
+        saved = getattr(node, name)
+        found += saved if isinstance(saved, tuple) else [saved]
+    return found
+
+
+@functools.lru_cache(maxsize=1024)
+def _saved_names(kind: type) -> list[str]:
+    return [name for name in dir(kind) if name.startswith("_raw_saved_")]
 
 
 def holds_tensors_or_hooks(module: nn.Module) -> bool:

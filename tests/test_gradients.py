@@ -207,6 +207,93 @@ def test_no_nan_from_roots_and_norms_at_zero(g, noise_type):
     assert_close(found[2], found[0], 1e-9)
 
 
+EAGER_MODES = pytest.mark.parametrize("gradient", ["backprop", "adjoint"])
+# Each is NaN, or has an infinite slope, once `left`, the time to a path's own end, is negative.
+PAST_THE_END = {
+    "a root": lambda k, y, left: k * y * left.sqrt(),
+    "a parameter times NaN": lambda k, y, left: k * left.log() - y,
+    "a root at zero": lambda k, y, left: (k * y * left.clamp(min=0)).sqrt(),
+    "a bridge": lambda k, y, left: (k - y) / left.clamp(min=0),
+    "a layer": lambda k, y, left: (torch.cat([y, left.log()], 1) @ k.expand(2, 1)).tanh(),
+    "a power": lambda k, y, left: y * left**k,
+}
+
+
+@EAGER_MODES
+@pytest.mark.parametrize("name", PAST_THE_END)
+def test_no_nan_from_a_path_that_is_past_its_own_end(name, gradient):
+    (k,), ends, drift = leaves(0.5), double([0.25, 0.75]), PAST_THE_END[name]
+    sde = amil.SDE(lambda t, y: drift(k, y, ends[:, None] - float(t)), lambda t, y: 0 * y)
+    ts, solver = torch.stack([0 * ends, ends]), amil.FixedStep("euler", 0.125)
+    found = amil.solve(sde, states(2, 1), ts, solver, gradient=gradient).ys[-1].sum()
+    expected = 0
+    for end in ends:
+        y = states(1, 1)
+        for t in torch.arange(0, end, 0.125):
+            y = y + 0.125 * drift(k, y, (end - t).view(1, 1))
+        expected = expected + y.sum()
+    assert_close(*(torch.autograd.grad(x, k)[0] for x in (found, expected)))
+
+
+# With k = 0.5 and steps of 1/8, the last start fails.
+FAILING = {
+    "a tank that drains to exactly zero": (lambda k, y: -8 * k * y.sqrt(), [9, 16, 0.25]),
+    "a tumour of negative size": (lambda k, y: -k * y * y.log() - 1, [2, 3, 0.3]),
+    "a thermal runaway": (lambda k, y: k * (k * y).exp(), [0.1, 0.2, 9]),
+    "a start at a pole": (lambda k, y: k / y, [1, 2, 0]),
+    "a slope that is infinite long before": (
+        lambda k, y: (k * (y - 9).abs()).sqrt() + (y > 8) * (k * y).exp(),
+        [1, 2, 9],
+    ),
+}
+
+
+@EAGER_MODES
+@pytest.mark.parametrize("name", FAILING)
+@pytest.mark.filterwarnings("ignore::amil_torch.AmilWarning")
+def test_no_nan_from_any_step_of_a_path_that_fails(name, gradient):
+    drift, starts = FAILING[name]
+    y0, k = inputs = leaves([[x] for x in starts], 0.5)
+    sde = amil.SDE(lambda t, y: drift(k, y) - 0.1 * (y == 0), lambda t, y: 0 * y)
+    options = {"on_failure": "mask", "engine": "eager", "gradient": gradient}
+    sol, y = amil.solve(sde, y0, [0, 0.75], amil.FixedStep("euler", 0.125), **options), y0[:2]
+    for _ in range(6):
+        y = y + 0.125 * drift(k, y)
+    assert (sol.status > 0).tolist() == [False, False, True]
+    found, expected = (torch.autograd.grad(x.sum(), inputs) for x in (sol.ys[-1, :2], y))
+    assert_close(found[0], expected[0])
+    assert_close(found[1], expected[1])
+
+
+@EAGER_MODES
+def test_no_nan_from_a_path_whose_own_parameter_is_nan(gradient):
+    (k,), rates = leaves(0.5), double([[1], [torch.nan]])
+    sde = amil.SDE(lambda t, y: -k * rates * y, lambda t, y: 0 * y)
+    options = {"on_failure": "mask", "engine": "eager", "gradient": gradient}
+    ys = amil.solve(sde, states(2, 1), [0, 1], amil.FixedStep("euler", 0.25), **options).ys
+    assert_close(torch.autograd.grad(ys[-1, 0].sum(), k)[0], -((1 - 0.5 / 4) ** 3))
+
+
+@EAGER_MODES
+def test_no_nan_from_a_path_that_an_event_has_stopped(gradient):
+    """Fuel burns at k√(left), and each rocket is followed until its own cut-off."""
+    (k,), cut = leaves(0.5), double([0.3, 2])
+    sde = amil.SDE(lambda t, y: k * (cut[:, None] - float(t)).sqrt() + 0 * y, lambda t, y: 0 * y)
+    options = {"event": lambda t, y: double([0.01, 9]) - y[:, 0], "gradient": gradient}
+    ys = amil.solve(sde, states(2, 0), [0, 1], amil.FixedStep("euler", 0.25), **options).ys
+    assert_close(torch.autograd.grad(ys[-1, 1].sum(), k)[0], ys[-1, 1, 0].detach() / 0.5)
+
+
+@EAGER_MODES
+def test_a_failed_path_does_not_hide_a_running_paths_nan(gradient):
+    (k,) = leaves(0.5)
+    sde = amil.SDE(lambda t, y: (k * y).sqrt(), lambda t, y: 0 * y)
+    options = {"on_failure": "mask", "engine": "eager", "gradient": gradient}
+    y0, solver = double([[0], [-1], [1]]), amil.FixedStep("euler", 0.25)
+    ys = amil.solve(sde, y0, [0, 0.5], solver, **options).ys
+    assert torch.autograd.grad(ys[-1, 0].sum(), k)[0].isnan()
+
+
 def test_gradients_of_stopped_paths_agree():
     y0, rate = inputs = leaves(torch.rand(20, 1), 1.0)
     sde = amil.SDE(lambda t, y: -rate * (1 + y), lambda t, y: 0.3 * rate * y.sqrt())

@@ -188,7 +188,7 @@ class Coefficients:
         function = self.inspection.repeatable(function)  # Autograd may need differences too.
         if sees_state:
             traceable, singular = self.inspection.traceable, self.inspection.g_is_singular
-            kind = Autograd
+            kind: type[Autograd] = Autograd
             if forks.backward_is_refused():
                 if self.inspection.keeps_state:
                     forks.warn_of_departure("changes its own state")

@@ -47,6 +47,7 @@ class _History:
     checkpoints: list[_Checkpoint] = dataclasses.field(default_factory=list)
     stride: int = SHORT_RUN
     steps: int = 0
+    failed: Tensor = dataclasses.field(init=False)
 
     def before_step(self, cursor: Cursor) -> None:
         """The number of steps is not known ahead, so the stride doubles as they add up."""
@@ -83,7 +84,7 @@ def run(
             "their defaults."
         )
         return loop.run(dynamics, start, stop_at_failure, record, progress)
-    results = outcome.ys, outcome.state.y
+    results, history.failed = (outcome.ys, outcome.state.y), outcome.state.status > 0
     ys, last = _Adjoint.apply(history, results, start.y, *trainable)  # type: ignore[no-untyped-call]
     return outcome._replace(ys=ys, state=outcome.state.with_y(last))
 
@@ -134,7 +135,7 @@ def _gradients(
     totals: list[Tensor | None] = [None] * len(trainable)
     carried, end, expected = [by_last, torch.zeros_like(by_last)], history.steps, last
     for checkpoint in reversed(checkpoints):
-        found = _through(history.dynamics, checkpoint, end, expected, by_ys, carried, trainable)
+        found = _through(history, checkpoint, end, expected, by_ys, carried, trainable)
         carried = [torch.zeros_like(y0) if x is None else x for x in found[:2]]
         totals = list(map(_add, totals, found[2:]))
         end, expected = checkpoint.cursor.step, checkpoint.cursor.state.y
@@ -178,7 +179,7 @@ def _without_hooks(tensors: Sequence[Tensor]) -> Iterator[None]:
 
 
 def _through(
-    dynamics: Dynamics,
+    history: _History,
     checkpoint: _Checkpoint,
     end: int,
     expected: Tensor,
@@ -199,7 +200,7 @@ def _through(
     # A probe would consume the random numbers of a model that draws them, as it did before.
     probing = checkpoint.draws is not None
     stepper = Stepper(
-        dynamics,
+        history.dynamics,
         cursor.state.place.path,
         lambda *output: reached.append(output),
         stop_at_failure=False,
@@ -216,6 +217,7 @@ def _through(
     if not agree(cursor.state.y.detach(), expected):
         raise SolveError(_CANNOT_REPLAY)
     outputs, cotangents = zip(*(pair for pair in pairs if pair[0].requires_grad), strict=True)
+    stepper.idle.mend(outputs, history.failed)
     return torch.autograd.grad(
         outputs,
         [y, shown, *trainable],

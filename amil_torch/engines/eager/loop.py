@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ... import internals
 from ...progress import Progress
 from ...rows import Guesser, copy_of_one_row, only_rows, where_rows
 from ...solution import Steps
@@ -17,6 +18,7 @@ from ...stepping.dynamics import Dynamics
 from ...stepping.probe import PROBE_FIRST, PROBE_PERIOD
 from ...stepping.state import RUNNING, Move, Outcome, Point, State
 from .coasting import Coaster, Position, can_coast
+from .idle import IdleRows
 from .normals import NormalsAhead
 
 Sink = Callable[[Tensor, Tensor], None]
@@ -61,6 +63,7 @@ class Stepper:
         self.dynamics, self.sink = dynamics, sink
         self.stop_at_failure, self.probing = stop_at_failure, probing
         self.recorded: list[Steps] | None = None
+        self.idle = IdleRows()
         self._normals, self._short_runs = NormalsAhead(dynamics.noise, path), short_runs
         # On the CPU a question costs no more than a guess.
         self._guesser = Guesser(not path.is_cpu and dynamics.keeps_no_state)
@@ -124,8 +127,15 @@ class Stepper:
 
     def _advance(self, shown: Point, normals: Tensor, live: Tensor | None) -> Move:
         # Rows that may be coupled have to take every branch and iteration together.
-        with only_rows(live if self.dynamics.model.inspection.obstacle is None else None):
-            return self.dynamics.advance(shown, normals, live)
+        model, first_node = self.dynamics.model, internals.next_node_number()
+        with only_rows(live if model.inspection.obstacle is None else None):
+            move = self.dynamics.advance(shown, normals, live)
+        if live is not None and move.y.requires_grad:
+            # An idle row's state is harmless at its own time, but it may be shown the others'.
+            timed = model.in_lockstep and (model.inspection.timed or model.inspection.reads_time)
+            if timed or (move.failed & ~live).any():
+                self.idle.note(first_node, ~live)
+        return move
 
     def _without_failed(
         self,
@@ -139,7 +149,7 @@ class Stepper:
         healthy = ~failed if cursor.live is None else cursor.live & ~failed
         if not healthy.any():
             return shown, move._replace(y=move.y.detach())
-        if cursor.step == 0:
+        if cursor.step == 0 or cursor.position:  # No earlier state was kept.
             harmless = where_rows(failed, copy_of_one_row(healthy, shown.y), shown.y)
             cursor = cursor._replace(shown=shown._replace(y=harmless))
         shown = self._shown(cursor, healthy)
@@ -212,4 +222,7 @@ def run(
     steps = None
     if stepper.recorded:
         steps = Steps(*map(torch.stack, zip(*stepper.recorded, strict=True)))
-    return Outcome(outputs.ys(), cursor.state, steps)
+    ys = outputs.ys()
+    if ys.requires_grad or cursor.state.y.requires_grad:
+        stepper.idle.mend([ys, cursor.state.y], cursor.state.status > 0)
+    return Outcome(ys, cursor.state, steps)
