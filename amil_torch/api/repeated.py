@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Hashable
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -12,17 +13,20 @@ from torch import Tensor
 
 from ..advice import front_end
 from ..engines.choice import Choice
+from ..engines.fused.remembered import step_identity
 from ..engines.fused.solve import FusedSolve
 from ..errors import ReplayFailed
-from ..model.analysis.python_state import Snapshot, Watch
+from ..model.analysis.python_state import Snapshot, same_values
+from ..model.analysis.run import Run
 from ..model.user import UserModel, autocast_dtypes
 from ..noise.philox import round_keys
+from ..rows import tensors_in
 from ..schedule import Schedule
 from ..solution import Solution
 from ..solvers import Solver
 from ..stepping.state import State
 from ..transforms import untransformed
-from . import packing, preparation
+from . import packing, preparation, validation
 from .defaults import chosen_solver
 from .integrate import carry_out, engine_for, integrate
 from .request import Request
@@ -45,27 +49,55 @@ def prepare(
     the model, however short the solve. Later ones skip the set-up, unless they need gradients or
     the model or the shape of y0 has changed.
     """
-    first = Request(sde, y0, ts, chosen_solver(solver, ts, y0, dt, rtol, atol), **options)
-    core = _Core((sde, first.event, ts, first.breakpoints, solver))
+
+    @functools.lru_cache(maxsize=1)
+    def solver_for(span: float | None) -> Solver:
+        """The default one depends on the span, and `ts` may be changed in place."""
+        return chosen_solver(solver, ts, y0, dt, rtol, atol)
+
+    first, core = Request(sde, y0, ts, solver_for(None), **options), _Core()
 
     @untransformed
     @front_end()
     def prepared_solve(
         y0: Tensor = y0, *, seed: int | None = first.seed, first_path: int | None = first.first_path
     ) -> Solution:
-        return integrate(dataclasses.replace(first, y0=y0, seed=seed, first_path=first_path), core)
+        request = dataclasses.replace(first, y0=y0, seed=seed, first_path=first_path)
+        if solver is None:
+            span = validation.schedule_of(ts, y0).span
+            request = dataclasses.replace(request, solver=solver_for(span))
+        return integrate(request, core)
 
     return prepared_solve
 
 
 @dataclasses.dataclass(frozen=True)
 class _Kept:
-    """A set-up, and what it holds for. No call changes it, so threads can share it."""
+    """A set-up, and what it holds for. No call changes it, so threads can share it.
 
-    setting: Hashable
-    watch: Watch
+    A model can depend on anything that Python can reach, so no search of its objects would do.
+    Each call records it again instead. A tape with equal inputs is the same function everywhere.
+    """
+
+    setting: tuple[Any, ...]
+    summary: tuple[Any, ...]
+    copies: list[Tensor]  # Of its `_tensors`. A write through `.data` or NumPy leaves no mark.
     prepared: preparation.Prepared
-    fused: FusedSolve
+    fused: FusedSolve | None  # None if only a trace shows what the solver does.
+
+    def holds_for(self, request: Request, user: UserModel, schedule: Schedule) -> bool:
+        if self.setting != _setting(request, user, schedule):
+            return False
+        inspection = self.prepared.dynamics.model.inspection
+        y0 = request.y0.detach().flatten(1)
+        try:
+            run = inspection.record_again(user, y0.new_tensor(schedule.start), y0)
+        except Exception:  # A new set-up will report it.
+            return False
+        # The kernel reads the first run's tensors, which the model may since have let go of.
+        return run.summary() == self.summary and all(
+            _same_tensors(_tensors(x, user, schedule), self.copies) for x in (run, inspection.run)
+        )
 
     def solve(self, request: Request, seed: int) -> Solution:
         old = self.prepared.dynamics
@@ -74,15 +106,18 @@ class _Kept:
         prepared = self.prepared._replace(
             dynamics=dynamics, first_path=int(request.first_path or 0), reused=True
         )
+
+        def choose(start: State, _: bool) -> Choice:
+            if self.fused:
+                return Choice(self.fused.again(dynamics))
+            return engine_for(request, prepared, start, many_steps=True)
+
         with torch.no_grad():
-            return carry_out(request, prepared, seed, lambda *_: Choice(self.fused.again(dynamics)))
+            return carry_out(request, prepared, seed, choose)
 
 
 class _Core:
-    """`roots` are the user's objects that a set-up is made from."""
-
-    def __init__(self, roots: tuple[object, ...]) -> None:
-        self._roots = roots
+    def __init__(self) -> None:
         self._kept: _Kept | None = None
 
     def __call__(
@@ -90,26 +125,46 @@ class _Core:
     ) -> Solution:
         if not len(request.y0):
             return packing.empty(request, schedule, seed)
-        kept, setting = self._kept, _setting(request.y0, user)
-        if kept and not distrust and kept.setting == setting and kept.watch.is_unchanged():
-            with contextlib.suppress(ReplayFailed):  # Something out of the watch's sight changed.
+        kept = self._kept
+        if kept and not distrust and kept.holds_for(request, user, schedule):
+            with contextlib.suppress(ReplayFailed):
                 return kept.solve(request, seed)
-        self._kept = None
+        self._kept, setting = None, _setting(request, user, schedule)
         prepared = preparation.prepare(request, user, schedule, seed, distrust)
-        model = prepared.dynamics.model
+        dynamics = prepared.dynamics
 
         def choose(start: State, _: bool) -> Choice:
-            choice = engine_for(request, prepared, start, many_steps=True)
+            choice, model = engine_for(request, prepared, start, many_steps=True), dynamics.model
             # A backward pass frees the graph that leads to the kernel's inputs.
             if choice.fused and not model.differentiable and request.noise is None:
-                held = Snapshot(request.solver, request.ts, request.breakpoints).tensors
-                watch = Watch(self._roots, [*model.inspection.tensors_read, *held])
-                self._kept = _Kept(setting, watch, prepared, choice.fused)
+                run = model.inspection.run
+                copies = [x.detach().clone() for x in _tensors(run, user, schedule)]
+                is_plain = step_identity(dataclasses.replace(dynamics, rule_types=())) is not None
+                fused = choice.fused if is_plain else None
+                self._kept = _Kept(setting, run.summary(), copies, prepared, fused)
             return choice
 
         return carry_out(request, prepared, seed, choose)
 
 
-def _setting(y0: Tensor, user: UserModel) -> Hashable:
-    modes = torch.is_grad_enabled(), torch.get_default_dtype(), *autocast_dtypes().items()
-    return user.shape, y0.shape, y0.dtype, y0.device, y0.requires_grad, modes
+def _setting(request: Request, user: UserModel, schedule: Schedule) -> tuple[Any, ...]:
+    """What a set-up is made from, apart from the model's functions and `_tensors`."""
+    y0, solver = request.y0, Snapshot(request.solver)
+    return (
+        (user.shape, y0.shape, y0.dtype, y0.device, y0.requires_grad),
+        (user.noise_type, user.sde_type, user.marks, user.direction, user.domain is None),
+        (schedule.given_as, schedule.has_breakpoints),
+        (solver.values, [x.requires_grad for x in solver.tensors]),
+        (request.solver.h_max, request.solver.h_min, *map(type, request.solver.modules())),
+        (torch.is_grad_enabled(), torch.get_default_dtype(), autocast_dtypes()),
+    )
+
+
+def _tensors(run: Run, user: UserModel, schedule: Schedule) -> list[Tensor]:
+    parts = [schedule, user.domain] if user.domain else [schedule]
+    held = tuple(value for part in parts for value in vars(part).values())
+    return [*run.analysis.bindings.tensors, *tensors_in(held)]
+
+
+def _same_tensors(ours: list[Tensor], theirs: list[Tensor]) -> bool:
+    return len(ours) == len(theirs) and all(map(same_values, ours, theirs))

@@ -82,7 +82,8 @@ class Inspection:
         self.marks = _example_marks(user, y0)
         run, unobserved = _first_run(user.functions, t0, y0, self.marks)
         self.writes_state = run.writes_state
-        if run.writes_state or run.writes_time:
+        self._needs_copies = run.writes_state or run.writes_time
+        if self._needs_copies:
             run, unobserved = _first_run(on_copies, t0, y0, self.marks)
         if run.recorder.autograd_at:  # Such code often asks whether y requires a gradient.
             with contextlib.suppress(Exception):
@@ -113,9 +114,12 @@ class Inspection:
         self.functions = run.functions if self.traceable else on_copies
         self.programs = {} if distrust else self._programs(run)
 
-    @property
-    def tensors_read(self) -> list[Tensor]:
-        return [seen.tensor for seen in self.run.recorder.outside]
+    def record_again(self, user: UserModel, t: Tensor, y: Tensor) -> Run:
+        """A run of the model as it is now, in the manner of the first."""
+        run, functions = self.run, user.functions
+        if self._needs_copies:
+            functions = {name: _on_a_copy(function) for name, function in functions.items()}
+        return Run(functions, t, y, run.marks, run.grad, tracked=run.tracked)
 
     def call(self, name: str, t: Tensor, y: Tensor, *marks: Tensor) -> Tensor:
         """Calls a function in the present grad mode, unless it needs autograd itself."""

@@ -28,13 +28,12 @@ _MODULE_INTERNALS = internals.MODULE_ATTRIBUTES - {
 }
 _GENERATORS = (random.Random, np.random.Generator, np.random.RandomState, torch.Generator)
 _MOST_OBJECTS = 20_000
+_MOST_ITEMS = 256  # Of a long table of numbers, only the start is looked at.
 _MOST_TRIES = 12
 
 
 class Snapshot:
     """What is within reach of `roots` at one moment."""
-
-    most_items: int | None = 256  # Of a long table of numbers, only the start is looked at.
 
     def __init__(self, *roots: object) -> None:
         self._roots = roots
@@ -77,7 +76,7 @@ class Snapshot:
             self.generators.append(item)
             return [] if isinstance(item, torch.Generator) else [pickle.dumps(_state_of(item))]
         if isinstance(item, np.ndarray):
-            return [item.flat[: self.most_items].tobytes()]
+            return [item.flat[:_MOST_ITEMS].tobytes()]
         if isinstance(item, dict):
             return [len(item), *self._items(item.values())]
         if isinstance(item, list | tuple | set | collections.deque):
@@ -99,28 +98,8 @@ class Snapshot:
         return [*_hidden_state(item), *_attributes(item)]
 
     def _items(self, container: Iterable[Any]) -> list[Any]:
-        first = list(itertools.islice(container, self.most_items))
+        first = list(itertools.islice(container, _MOST_ITEMS))
         return first if all(isinstance(item, _ATOMS) for item in first) else list(container)
-
-
-class Watch(Snapshot):
-    """For changes between two solves, when anything may happen. It looks at every number.
-
-    The tensors that were `read` are copied, as a write through `.data` or NumPy leaves no mark.
-    """
-
-    most_items = None
-
-    def __init__(self, roots: Sequence[object], read: Sequence[Tensor] = ()) -> None:
-        super().__init__(*roots)
-        self._copies = [(x, x.requires_grad, x.detach().clone()) for x in read]
-
-    def is_unchanged(self) -> bool:
-        now = Watch(self._roots)
-        return (now.values, list(now._visited)) == (self.values, list(self._visited)) and all(
-            (x.requires_grad, x.dtype) == (tracked, old.dtype) and same_values(x.detach(), old)
-            for x, tracked, old in self._copies
-        )
 
 
 def same_entries(a: Tensor, b: Tensor) -> Tensor:

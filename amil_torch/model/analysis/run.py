@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -63,6 +64,19 @@ class Run:
         if self.tapes != other.tapes or list(ours.scalars) != list(theirs.scalars):
             return False
         return all(map(same_values, ours.tensors, theirs.tensors))
+
+    def summary(self) -> tuple[Any, ...]:
+        """Equal for runs that a solve would treat alike, if their tapes' tensors are equal too."""
+        analysis, recorder = self.analysis, self.recorder
+        return (
+            self.tapes,
+            list(analysis.bindings.scalars),
+            analysis.bindings.expanded_by_user,
+            [(x.requires_grad, x.device, x.layout) for x in analysis.bindings.tensors],
+            (analysis.leaks(), analysis.random, analysis.writes_outside),
+            (self.writes_time, self.writes_state, recorder.autograd_at, recorder.opaque_at),
+            [call.grad_enabled for call in recorder.calls],
+        )
 
     def reads(self, name: str, argument: int) -> bool:
         return bool(self.analysis.sources([self.outputs[name]]) & argument)
