@@ -15,7 +15,7 @@ from helpers import (
     growth_bounded,
     states,
 )
-from scipy import stats
+from scipy import optimize, stats
 
 import amil_torch as amil
 
@@ -193,6 +193,154 @@ def test_brownian_motion_between_walls_is_uniform():
     assert y.var().item() == pytest.approx(1 / 12, rel=0.01)
 
 
+def gap(width, f=0.0, g=1.0):
+    f, g = (x if callable(x) else lambda t, y, x=x: torch.full_like(y, x) for x in (f, g))
+    return amil.SDE(f, g, bounds=amil.Bounds(0, width, reflect=True))
+
+
+def assert_law(samples, cdf):
+    assert stats.kstest(samples.flatten().numpy(), cdf).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("deviations", [0.4, 1.5, 5, 1e4])
+@pytest.mark.parametrize("method", ["euler", "ssbm", None])
+def test_a_colloid_settles_in_a_slit_at_any_step(method, deviations):
+    """Metres and seconds. The noise of one step spans the slit `deviations` times."""
+    width, g = 2e-6, 1e-6
+    dt = (deviations * width / g) ** 2
+    options = {"solver": amil.FixedStep(method, dt)} if method else {"dt": dt}
+    y = end(gap(width, -(g**2) / width, g), states(3000, width), max(dt, 8), **options)
+    assert_law(y / width, stats.truncexpon(2, scale=0.5).cdf)
+
+
+@pytest.mark.parametrize("cells", [None, 1])
+def test_a_path_between_walls_forgets_its_start_at_the_right_rate(cells):
+    noise = cells and amil.BrownianLattice(0, 0.2, (5000, 1), cells)
+    y = end(gap(1), states(5000, 0.1), 0.2, dt=0.2, noise=noise)
+    assert_mean((math.pi * y).cos(), math.cos(0.1 * math.pi) * math.exp(-0.1 * math.pi**2))
+
+
+def test_noise_that_varies_across_a_narrow_gap_is_resolved_or_warns():
+    sde, y0 = gap(0.1, g=lambda t, y: 1 + 10 * y), states(2000, 0.05)
+    assert_law(end(sde, y0, 0.01, dt=0.01), lambda x: 2 - 2 / (1 + 10 * x))  # The density is 1/g².
+    with pytest.warns(amil.AmilWarning, match="spans the gap"):
+        end(sde, y0, 0.01, dt=0.01, noise=amil.BrownianLattice(0, 0.01, (2000, 1), 1))
+
+
+@pytest.mark.slow
+def test_taylors_dispersion_in_a_shear_flow():
+    sde = amil.SDE(
+        lambda t, y: torch.stack([y[:, 1] - 0.5, 0 * y[:, 1]], 1),
+        lambda t, y: double([0, 1]).expand_as(y),
+        bounds=amil.Bounds([-math.inf, 0], [math.inf, 1], reflect=True),
+    )
+    x = end(sde, states(2000, 0, 0.5), 4, solver=amil.FixedStep("euler", 4))[:, 0]
+    assert_mean(x * x, 4 / 30, bias=0.012)  # The start takes a little off.
+
+
+@pytest.mark.slow
+def test_gradients_through_a_fold_agree_with_differences():
+    def loss(p, **options):
+        sde = gap(0.01, lambda t, y: 100 * (p - 1.5) + 0 * y, lambda t, y: p + 0 * y)
+        return end(
+            sde, states(20, 0.002), 0.2, solver=amil.FixedStep("euler", 0.1), **options
+        ).sum()
+
+    p = double(1.0).requires_grad_()
+    expected = (loss(1 + 1e-8) - loss(1 - 1e-8)) / 2e-8
+    for mode in MODES.values():
+        assert_close(torch.autograd.grad(loss(p, **mode), p)[0], expected, 1e-5)
+
+
+def test_tolerances_heed_walls():
+    """Two queues share their noise, so they stay equal. Long steps would push them apart."""
+    sde = amil.SDE(
+        lambda t, y: 0 * y,
+        lambda t, y: torch.ones_like(y)[..., None],
+        "scalar",
+        bounds=amil.Bounds(0, reflect=True),
+    )
+    y = end(sde, states(500, 0, 0), rtol=1e-3, atol=1e-3)
+    assert_mean(y[:, 0], math.sqrt(2 / math.pi))
+    assert (y[:, 0] - y[:, 1]).abs().mean() < 0.03
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_an_extinct_epidemic_is_exactly_zero(dtype):
+    changes = torch.tensor([[-1, 0], [1, -1]], dtype=dtype)
+
+    def rates(y):
+        return torch.stack([0.5 * y[:, 0] * y[:, 1] / 1e4, 0.25 * y[:, 1]], 1)
+
+    sde = amil.SDE(
+        lambda t, y: rates(y) @ changes.T,
+        lambda t, y: changes * rates(y).sqrt()[:, None],
+        "general",
+        bounds=POSITIVE,
+    )
+    y0 = states(1000, 1e4, 1, dtype=dtype)
+    extinct = amil.solve(sde, y0, [0, 4, 12], dt=0.2, seed=0, engine="eager").ys[..., 1] == 0
+    assert_mean(extinct[2].double(), math.exp(-2 / 3 / -math.expm1(-3)), bias=0.01)
+    assert extinct[2, extinct[1]].all()
+
+
+@pytest.mark.parametrize("noise_type", ["diagonal", "general"])
+def test_an_allele_is_fixed_or_lost_for_good_beside_a_stiff_coordinate(noise_type):
+    def g(t, y):
+        diagonal = torch.stack([(y[:, 0] * (1 - y[:, 0])).sqrt(), 1 + 0 * y[:, 1]], 1)
+        return diagonal if noise_type == "diagonal" else diagonal.diag_embed()
+
+    sde = amil.SDE(
+        lambda t, y: torch.stack([-y[:, 0] * (1 - y[:, 0]), -200 * y[:, 1]], 1),
+        g,
+        noise_type,
+        bounds=amil.Bounds([0, -math.inf], [1, math.inf]),
+    )
+    y0 = torch.cat([states(50, 0, 0), states(50, 1, 0)])
+    with pytest.warns(amil.AmilWarning, match="too long"):
+        y = end(sde, y0, solver=amil.FixedStep("ssbm", 0.1))
+    assert torch.equal(y[:, 0], y0[:, 0])
+
+
+def test_float32_warns_of_states_that_it_cannot_tell_from_the_bound():
+    with pytest.warns(amil.AmilWarning, match="counts as on them"):
+        end(Cir(), states(1, 1e-9, dtype=torch.float32), 0.1, dt=0.1)
+
+
+@pytest.mark.parametrize(
+    ("noise_type", "tolerances"),
+    [("general", False), pytest.param("diagonal", True, marks=pytest.mark.slow)],
+)
+def test_no_unit_is_special(noise_type, tolerances):
+    def scaled(second, metre):
+        def f(t, y):
+            return torch.stack([0.5 * y[:, 0], metre - y[:, 1]], 1) / second
+
+        def g(t, y):
+            diagonal = torch.stack([(metre * y[:, 0]).sqrt(), metre + 0 * y[:, 1]], 1) / second**0.5
+            return diagonal if noise_type == "diagonal" else diagonal.diag_embed()
+
+        kick = amil.Jumps(
+            lambda t, y: (4 * y[:, 1] / metre).exp() / second, lambda t, y, z: -0.5 * y
+        )
+        bounds = amil.Bounds(0, [math.inf, 0.5 * metre], reflect=[False, True])
+        options = {"solver": amil.FixedStep("euler", 0.1 * second)}
+        options = {"rtol": 0.03, "atol": 0.03 * metre} if tolerances else options
+        sde = amil.SDE(f, g, noise_type, bounds=bounds, jumps=kick)
+        return end(sde, metre * states(20, 0.05, 0.25), 0.2 * second, **options) / metre
+
+    expected = scaled(1, 1)
+    assert (expected == 0).any()
+    for second, metre in (2.0**-40, 2.0**40), (2.0**40, 2.0**-40):
+        torch.testing.assert_close(scaled(second, metre), expected, rtol=1e-9, atol=0)
+
+
+def test_logqp_has_no_unit():
+    sde = amil.SDE(lambda t, y: 2e-9 + 0 * y, lambda t, y: 1e-9 + 0 * y)
+    sde.h = lambda t, y: 0 * y
+    assert_close(amil.sdeint(sde, states(1, 0), [0, 1], dt=0.5, logqp=True)[1], 2)
+
+
 def test_a_wall_beside_a_natural_bound_in_a_shaped_state():
     wall = torch.tensor([[True], [False]])
     sde = amil.SDE(
@@ -263,9 +411,34 @@ def test_a_plain_model_with_a_bm_logqp_and_the_adjoint():
 
 def test_attributes_of_other_types_are_left_alone():
     model = Cir(-1)
-    model.bounds, model.jumps, model.f = (0, 1), [1, 2], lambda t, y: -torch.ones_like(y)
+    model.bounds, model.jumps, model.f = "loose", [1, 2], lambda t, y: -torch.ones_like(y)
     model.g = lambda t, y: 0 * y
     assert_close(amil.sdeint(model, states(1, 0), [0, 1], dt=0.5)[-1], -1)
+    for limits in (0, 1), [(0, None)], torch.ones(2), {"x": (0, 1)}, optimize.Bounds(0, 1):
+        model.bounds = limits
+        with pytest.warns(amil.AmilWarning, match="bounds must be.*does not use it"):
+            assert_close(amil.sdeint(model, states(1, 0), [0, 1], dt=0.5)[-1], -1)
+    model.bounds, model.jumps = None, (2.0, lambda t, y, z: y)
+    with pytest.warns(amil.AmilWarning, match="jumps must be.*does not use it"):
+        amil.sdeint(model, states(1, 0), [0, 1], dt=0.5)
+
+
+@pytest.mark.parametrize(
+    ("model", "name", "value"),
+    [
+        (Cir(), "bounds", [POSITIVE]),
+        (Cir(), "bounds", {"variance": POSITIVE}),
+        (Cir(), "bounds", amil.Bounds),
+        (Cir(), "jumps", {"crash": amil.Jumps(1, lambda t, y, z: y)}),
+        (Cir(), "jumps", [[amil.Jumps(1, lambda t, y, z: y)]]),
+        (brownian(None), "bounds", (0, 1)),
+        (brownian(None), "jumps", 3),
+    ],
+)
+def test_attributes_that_were_meant_for_the_solver_are_refused(model, name, value):
+    setattr(model, name, value)
+    with pytest.raises(TypeError, match=f"{name} must be"):
+        end(model, states(1, 0))
 
 
 def test_bounds_survive_a_pickle():

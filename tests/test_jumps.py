@@ -7,7 +7,7 @@ import pytest
 import torch
 import torchsde
 from helpers import MODES, assert_close, assert_mean, both_engines, double, states
-from scipy import stats
+from scipy import integrate, stats
 
 import amil_torch as amil
 
@@ -137,8 +137,86 @@ def test_no_jump_comes_once_its_rate_is_zero():
     deaths = [amil.Jumps(lambda t, y: 3 * y[:, 0], lambda t, y, z: -one(t, y, z))] * 2
     sde = amil.SDE(nothing, nothing, bounds=amil.Bounds(0), jumps=deaths)
     lattice = amil.BrownianLattice(0, 3, (200, 1), cells=30)
-    sol = amil.solve(sde, states(200, 3), [0, 3], EULER, lattice, engine="eager")
+    with pytest.warns(amil.AmilWarning, match="too fast for the cells"):
+        sol = amil.solve(sde, states(200, 3), [0, 3], EULER, lattice, engine="eager")
     assert (sol.n_jumps == 3).all()
+
+
+def tree(span, paths, cells):
+    lattice = amil.BrownianLattice(0, span, (paths, 1), cells)
+    lattice.depth = 12
+    return lattice
+
+
+def steps_of(kind, dt, span, paths):
+    return {
+        "dt": {"dt": dt},
+        "fixed": {"solver": amil.FixedStep("euler", dt)},
+        "tree": {"dt": dt, "noise": tree(span, paths, round(span / dt))},
+        "tolerances": {"solver": None, "rtol": 1e-3, "atol": 1e-3},
+    }[kind]
+
+
+def slow(*values):
+    return [pytest.param(x, marks=pytest.mark.slow) for x in values]
+
+
+@pytest.mark.parametrize("steps", ["dt", "fixed", *slow("tree", "tolerances")])
+def test_a_bond_breaks_once_as_its_load_rises(steps):
+    """Bell's rate, in piconewtons and seconds. It grows by e^19 in a step, and a break unloads."""
+    rate, start = lambda t, y: 1e-9 * (y[:, 0] / 4).exp(), states(500, 0)
+    breaks = amil.Jumps(rate, lambda t, y, z: -y)
+    sde = amil.SDE(lambda t, y: 1000 + 0 * y, nothing, jumps=breaks)
+    sol = solve(sde, start, 0.15, **steps_of(steps, 0.075, 0.15, 500))
+    assert (sol.n_jumps == 1).all()
+    load = 150 - sol.ys[-1]  # At the break. Its law is Gumbel's.
+    assert_mean(load, 4 * (math.log(250 / 1e-9) - 0.5772), bias=0.4)
+
+
+@pytest.mark.parametrize("steps", ["fixed", *slow("tolerances")])
+@pytest.mark.parametrize(
+    "rate",
+    [
+        lambda t, y: 2 / (t + 1e-3),
+        lambda t, y: 300 * (-100 * t).exp(),
+        lambda t, y: 5 * (1 - (32 * math.pi * t).cos()),
+        lambda t, y: 40 * (-(((t - 0.6) / 0.03) ** 2)).exp(),
+    ],
+    ids=["aftershocks", "fluorescence", "a beat at every step", "a flash"],
+)
+def test_a_rate_that_changes_fast_in_time(rate, steps):
+    expected, _ = integrate.quad(
+        lambda t: rate(double(t), None), 0, 1, points=[0.01, 0.6], limit=99
+    )
+    sol = solve(counter(rate), states(500, 0), **steps_of(steps, 0.25, 1, 500))
+    assert_mean(sol.n_jumps.double(), expected, bias=0.01 * expected)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("steps", ["dt", "tolerances"])
+def test_two_particles_react_while_the_noise_holds_them_in_contact(steps):
+    """The time that Brownian motion spends above zero has the arcsine law."""
+    reaction = amil.Jumps(
+        lambda t, y: 8 * (y[:, 0] > y[:, 1]) * (1 - y[:, 2]),
+        lambda t, y, z: double([0, 0, 1]).expand_as(y),
+    )
+    sde = amil.SDE(nothing, lambda t, y: double([1, 1, 0]).expand_as(y), jumps=reaction)
+    sol = solve(sde, states(10_000, 0, 0, 0), **steps_of(steps, 1, 1, 0), engine="fused")
+    assert_mean(1 - sol.ys[-1, :, 2], stats.arcsine.expect(lambda x: math.exp(-8 * x)))
+
+
+def test_a_steep_rate_on_a_shared_clock():
+    sde = counter(lambda t, y: 300 * math.exp(-100 * float(t)))
+    assert_mean(solve(sde, states(20, 0), dt=0.5).n_jumps.double(), 3)
+
+
+def test_fast_jumps_are_right_on_a_tree_and_on_fine_cells_and_warn_on_coarse_ones():
+    sde, y0 = counter(40), states(50, 0)
+    expected = solve(sde, y0, 0.25).n_jumps
+    for noise in tree(0.25, 50, 5), amil.BrownianLattice(0, 0.25, (50, 1), 5000):
+        assert (solve(sde, y0, 0.25, noise=noise).n_jumps != expected).sum() <= 1
+    with pytest.warns(amil.AmilWarning, match="too fast for the cells"):
+        solve(sde, y0, 0.25, noise=amil.BrownianLattice(0, 0.25, (50, 1), 5))
 
 
 def test_gradients_flow_through_effects_and_the_engines_agree():

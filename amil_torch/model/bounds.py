@@ -10,9 +10,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..errors import warn
+
 Function = Callable[..., Tensor]
 
 _NEAR = 5  # Standard deviations of a step.
+_ROOM = 1000  # How far above `on_the_bound` the states must be, for it to do no harm.
+
+
+def on_the_bound(dtype: torch.dtype) -> float:
+    """A state this close to a natural bound counts as on it: its fourth power would underflow."""
+    return float(torch.finfo(dtype).tiny ** 0.25)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -57,6 +65,7 @@ class Walls(NamedTuple):
     coordinates: list[int]
     lower: Tensor
     upper: Tensor
+    two_sided: bool  # Whether any has two.
 
     def nearest(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """For values of these coordinates: the nearer bound, and the direction away from it, ±1."""
@@ -101,9 +110,12 @@ class Domain:
 
         def walls(chosen: Tensor) -> Walls | None:
             at = ((lower.isfinite() | upper.isfinite()) & chosen).nonzero()[:, 0].tolist()
-            return Walls(at, self.lower[at], self.upper[at]) if at else None
+            two_sided = bool((upper - lower)[at].isfinite().any())
+            return Walls(at, self.lower[at], self.upper[at], two_sided) if at else None
 
         self.natural, self.reflecting = walls(reflect == 0), walls(reflect != 0)
+        if self.natural and len(y0):
+            self._check_units(self.natural, y0.detach().flatten(1))
         self._is_natural = (reflect == 0).to(y0.device)
         # So close to a bound that no result changes, but √y has two finite derivatives there.
         limits = torch.finfo(y0.dtype)
@@ -120,6 +132,15 @@ class Domain:
             raise ValueError(
                 f"y0 must lie within the bounds, but coordinate {i} of row {row} is "
                 f"{float(y0[row, i]):g}, outside [{lower[i]:g}, {upper[i]:g}]. Move it inside."
+            )
+
+    @staticmethod
+    def _check_units(walls: Walls, y0: Tensor) -> None:
+        furthest = float(walls.distance(walls.take(y0)).max())
+        if y0.dtype != torch.float64 and 0 < furthest < _ROOM * on_the_bound(y0.dtype):
+            warn(
+                f"y0 is at most {furthest:.2g} from its bounds, and in {y0.dtype} a state within "
+                f"{on_the_bound(y0.dtype):.1g} counts as on them. Use float64, or smaller units."
             )
 
     def contains(self, y: Tensor) -> Tensor:

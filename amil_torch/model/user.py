@@ -5,15 +5,17 @@ from __future__ import annotations
 import contextlib
 import functools
 import numbers
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Set, ValuesView
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from .. import internals
 from ..advice import advise
 from ..arguments import one_of
+from ..errors import warn
 from .bounds import Bounds, Domain
 from .jumps import Jumps, kinds_of_jumps
 
@@ -30,7 +32,14 @@ METHOD_NAMES = {
 _NOISE_TYPES = ("diagonal", "additive", "scalar", "general")
 _SDE_TYPES = ("ito", "stratonovich")
 _AUTOCAST_DEVICES = ("cpu", "cuda", "xpu", "mps")
-_SMALLEST_DIVISOR = 1e-7  # As in torchsde, so that logqp agrees with it.
+_SMALLEST_DIVISOR = 1e-7  # Where g is 0. torchsde takes it for any smaller g, whatever its unit.
+_WRONG_BOUNDS = (
+    "bounds must be one amil_torch.Bounds, as in Bounds(lower=0) or Bounds([0, -1], [1, math.inf]), "
+    "not {!r}."
+)
+_WRONG_JUMPS = "jumps must be an amil_torch.Jumps or a list of them, not {!r}."
+_UNUSED = " So the solver does not use it. If it has another purpose, rename it to silence this."
+_NAMES_OF_LIMITS = ("lower", "upper", "lb", "ub", "low", "high", "lower_bound", "upper_bound")
 
 
 class SDE(nn.Module):
@@ -66,12 +75,10 @@ class SDE(nn.Module):
         self.noise_type = one_of("noise_type", noise_type, *_NOISE_TYPES)
         self.sde_type = one_of("sde_type", sde_type, *_SDE_TYPES)
         if not isinstance(bounds, Bounds | None):
-            raise TypeError(
-                f"bounds must be an amil_torch.Bounds, as in Bounds(lower=0), not {bounds!r}."
-            )
+            raise TypeError(_WRONG_BOUNDS.format(bounds))
         kinds = kinds_of_jumps(jumps)
-        if not kinds and jumps not in (None, [], ()):
-            raise TypeError(f"jumps must be an amil_torch.Jumps or a list of them, not {jumps!r}.")
+        if not kinds and not _is_empty(jumps):
+            raise TypeError(_WRONG_JUMPS.format(jumps))
         self.bounds = bounds
         self.jumps = jumps if isinstance(jumps, Jumps) else nn.ModuleList(kinds) or None
 
@@ -143,18 +150,18 @@ class UserModel:
                 raise ValueError("logqp=True needs the prior drift. Give the sde a method h(t, y).")
             functions["integrand"] = self.divergence
 
-        kinds = kinds_of_jumps(getattr(sde, "jumps", None))
+        kinds = _jumps_of(sde)
         self.marks = [jumps.marks for jumps in kinds]
         for k, jumps in enumerate(kinds):
             functions[f"rate {k}"] = functools.partial(self.rate, jumps)
             functions[f"effect {k}"] = functools.partial(self.effect, jumps)
-        bounds = getattr(sde, "bounds", None)
-        if isinstance(bounds, Bounds) and y0.is_complex():
+        bounds = _bounds_of(sde)
+        if bounds and y0.is_complex():
             raise ValueError(
                 "Bounds need a real state, since complex numbers have no order. Leave them out, "
                 "or write the model in its real and imaginary parts."
             )
-        self.domain = Domain(bounds, y0) if isinstance(bounds, Bounds) else None
+        self.domain = Domain(bounds, y0) if bounds else None
         if self.domain:
             functions = {x: self.domain.confine(x, f) for x, f in functions.items()}
         self.functions = functions
@@ -250,10 +257,53 @@ class UserModel:
         gap = self.f(t, y) - self._like_state("h", self.methods["h"](t, self._unflat(y)), y)
         g = self.g(t, y)
         if self.noise_type == "diagonal":
-            control = gap / torch.where(g.abs() > _SMALLEST_DIVISOR, g, _SMALLEST_DIVISOR)
+            control = gap / torch.where(g != 0, g, _SMALLEST_DIVISOR)
         else:
             control = (torch.linalg.pinv(g) @ gap[:, :, None]).squeeze(2)
         return 0.5 * control.square().sum(1, keepdim=True)
+
+
+def _is_empty(declared: Any) -> bool:
+    return declared is None or (isinstance(declared, list | tuple | nn.ModuleList) and not declared)
+
+
+def _leaves(declared: Any, depth: int = 3) -> list[Any]:
+    """What is in nested containers."""
+    if depth and isinstance(declared, Mapping | nn.ModuleDict | nn.ParameterDict):
+        return _leaves(list(declared.values()), depth)
+    if depth and isinstance(declared, Set | ValuesView | list | tuple | nn.ModuleList):
+        return [leaf for item in declared for leaf in _leaves(item, depth - 1)]
+    return [declared]
+
+
+def _refuse_if_meant(sde: Any, declared: Any, kind: type, message: str) -> None:
+    """Only a model that was not written for this library can have another use for the name."""
+    if isinstance(sde, SDE) or any(x is kind or isinstance(x, kind) for x in _leaves(declared)):
+        raise TypeError(message.format(declared))
+
+
+def _bounds_of(sde: Any) -> Bounds | None:
+    declared = getattr(sde, "bounds", None)
+    if isinstance(declared, Bounds | None):
+        return declared
+    _refuse_if_meant(sde, declared, Bounds, _WRONG_BOUNDS)
+    for x in _leaves(declared):
+        is_number = isinstance(x, numbers.Real | Tensor | np.ndarray) and not isinstance(x, bool)
+        has_limits = not isinstance(x, str) and any(hasattr(x, name) for name in _NAMES_OF_LIMITS)
+        if is_number or has_limits or callable(x):
+            warn("The model's " + _WRONG_BOUNDS.format(declared) + _UNUSED)
+            break
+    return None
+
+
+def _jumps_of(sde: Any) -> list[Jumps]:
+    declared = getattr(sde, "jumps", None)
+    kinds = kinds_of_jumps(declared)
+    if not (kinds or _is_empty(declared)):
+        _refuse_if_meant(sde, declared, Jumps, _WRONG_JUMPS)
+        if any(callable(x) or hasattr(x, "rate") for x in _leaves(declared)):
+            warn("The model's " + _WRONG_JUMPS.format(declared) + _UNUSED)
+    return kinds
 
 
 def _attribute(sde: Any, name: str, allowed: Sequence[str]) -> str:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..model.bounds import Walls
+from ..model.bounds import Walls, on_the_bound
 from ..noise.increment import along, variances, without_area
 from ..rows import branch, largest
 from .rule import Carried, End, Rule, Step
@@ -48,7 +48,7 @@ class NaturalBounds(Rule):
         f = sde.drift(t, y)
         # Nearness is judged before the noise is seen, or the choice would bias it.
         near = walls.near(y, step.inc.h * variances(sde.diffusion(t, y)))
-        after = branch(_any(near), self._near_step, lambda after, *_: after, end.y, step, f, near)
+        after = branch(_any(near), self._at_bounds, lambda after, *_: after, end.y, step, f, near)
         x = self._inside(walls.take(after), f)
         # The drift may be singular on a bound, which the controller could not see coming.
         arrived = ((x == walls.lower) | (x == walls.upper)) & (x != walls.take(y))
@@ -60,6 +60,33 @@ class NaturalBounds(Rule):
         repelled = (inwards * (x - bound) < 0) & (inwards * self.walls.take(f) > 0)
         inside = torch.where(repelled, 2 * bound - x, x).clamp(self.walls.lower, self.walls.upper)
         return torch.where(x.abs() < math.inf, inside, x)
+
+    def _at_bounds(self, after: Tensor, step: Step, f: Tensor, near: Tensor) -> Tensor:
+        """The model sees a bound from a hair inside, but that must not keep a path off it."""
+        walls, h, start = self.walls, step.inc.h, self.walls.take(step.y)
+        after = self._near_step(after, step, f, near)
+        x, (bound, inwards) = walls.take(after), walls.nearest(start)
+        hair = torch.finfo(x.dtype).eps * bound.abs() + on_the_bound(x.dtype)
+
+        def has_no_inflow(f: Tensor) -> Tensor:
+            return inwards * walls.take(h * f) <= hair
+
+        resting = (start == bound) & has_no_inflow(f)
+        if (g := step.sde.diffusion(step.place.t, step.y)).dim() == 3:
+            # What is more than its own noise came from another coordinate, and must be conserved.
+            own_noise = _FURTHEST_STEERED**2 * h * walls.take(variances(g))
+            resting = resting & ((x - bound) ** 2 <= own_noise)
+
+        def at_rest(after: Tensor, step: Step, resting: Tensor, bound: Tensor) -> Tensor:
+            held = walls.put(after, torch.where(resting, bound, walls.take(after)))
+            return step.sde.drift(step.sde.end_of_step(step.place.t, step.inc.h), held)
+
+        operands = after.detach(), step, resting, bound
+        f_end = branch(_any(resting & (x != bound)), at_rest, lambda y, *_: 0 * y, *operands)
+        absorbed = (resting & has_no_inflow(f_end)) | (
+            near & ((x - bound).abs() < on_the_bound(x.dtype))
+        )
+        return walls.put(after, torch.where(absorbed & (x != bound), bound, x))
 
     def _near_step(self, after: Tensor, step: Step, f: Tensor, near: Tensor) -> Tensor:
         """In place of `after`, the solver's own result."""
@@ -156,8 +183,11 @@ class NaturalBounds(Rule):
 
 
 def _negligible(like: Tensor) -> float:
-    """More than what is left of a variance on a bound, which the model sees a hair inside."""
-    return float(torch.finfo(like.dtype).tiny ** 0.4)
+    """More than what is left of a variance on a bound, which the model sees a hair inside.
+
+    Float64 has the range to keep it far from both that and a true variance, in any units.
+    """
+    return float(torch.finfo(like.dtype).tiny ** (0.3 if like.dtype == torch.float64 else 0.4))
 
 
 def _any(mask: Tensor) -> Tensor:
@@ -175,7 +205,7 @@ def _midpoint(step: Step, f: Tensor) -> _Midpoint:
 
 def _never_negative(mean: Tensor, variance: Tensor, noise: Tensor) -> Tensor:
     """A number of this mean and variance, which grows with `noise`, a normal of that variance."""
-    positive = mean > torch.finfo(mean.dtype).tiny ** 0.25
+    positive = mean > on_the_bound(mean.dtype)
     m = torch.where(positive, mean, 1)
     ratio = variance / (m * m)
     narrow = ratio <= _MOST_FOR_QUADRATIC
