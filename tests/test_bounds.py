@@ -358,7 +358,7 @@ def test_engines_and_gradients_agree_with_differences():
         sde = amil.SDE(
             lambda t, y: p * (0.2 + t) - y,
             lambda t, y: p * torch.stack([y[:, 0].sqrt(), 1 + 0 * y[:, 1]], 1),
-            bounds=amil.Bounds(0, [math.inf, 0.5], reflect=[False, True]),
+            bounds=amil.Bounds([0, -1], [math.inf, 0.5], reflect=[False, True]),
         )
         solver = amil.FixedStep("euler", 0.1)
         return end(sde, states(20, 0.05, 0.1), 0.5, solver=solver, **options).square().sum()

@@ -34,7 +34,7 @@ _SDE_TYPES = ("ito", "stratonovich")
 _AUTOCAST_DEVICES = ("cpu", "cuda", "xpu", "mps")
 _SMALLEST_DIVISOR = 1e-7  # Where g is 0. torchsde takes it for any smaller g, whatever its unit.
 _WRONG_BOUNDS = (
-    "bounds must be one amil_torch.Bounds, as in Bounds(lower=0) or Bounds([0, -1], [1, math.inf]), "
+    "bounds must be one amil_torch.Bounds, as in Bounds(lower=0) or Bounds([0, -1], [1, 2]), "
     "not {!r}."
 )
 _WRONG_JUMPS = "jumps must be an amil_torch.Jumps or a list of them, not {!r}."

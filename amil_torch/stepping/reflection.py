@@ -70,7 +70,9 @@ class Reflection(Rule):
             crossing = 1 / largest(walls.take(variance) / self._gaps**2).double()
             operands = h, crossing, place, y
             h = branch(crossing < _WIDE**2 * self.h_max, self._in_a_gap, lambda h, *_: h, *operands)
-        return torch.where(h > self.h_max / _MOST_STEPS, h, self.h_max / _MOST_STEPS)
+        share = torch.where(h > self.h_max / _MOST_STEPS, h / self.h_max, 1 / _MOST_STEPS)
+        # By halves, so that a slight change of the model leaves the mesh as it is.
+        return self.h_max * (share.log2() + 1e-9).floor().exp2()
 
     def _in_a_gap(self, h: Tensor, crossing: Tensor, place: Place, y: Tensor) -> Tensor:
         """`crossing` is the time in which the noise spreads over the narrowest gap."""
