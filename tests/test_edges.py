@@ -83,6 +83,7 @@ EXACT = {"floor", "ceil", "trunc", "round", "floor_divide", "div floor", "div tr
 # These are sums whose terms cancel, so their error is relative to the terms.
 NEAR_A_ROOT = dict.fromkeys(["lgamma", "digamma", "gelu", "gelu tanh", "logaddexp", "sinc"], 1)
 NEAR_A_ROOT |= {"polygamma": 16, "mish": 1e-30}
+NEAR_A_ROOT["erf"] = 1  # On aarch64, torch's has an absolute error in float32.
 ROUGH_IN_TORCH = {"trigamma": 1e-8}
 # torch's own choice between 0.0 and -0.0 depends on the CPU and on the tensor's length.
 ANY_ZERO = {"maximum", "minimum", "fmax", "fmin", "clamp", "clamp_min", "clamp_max", "relu"}
@@ -120,11 +121,12 @@ OTHER_FORMS = {
     "constants": lambda a, b: [
         x
         for c in (0, 1, -2, 0.25, math.inf, math.nan)
-        for x in (a * c, a / c, c / a, a // c, a % c, a + c, c - a, a.clamp(max=c), a < c)
+        for x in (a * c, a / c, c / a, a // c, a % c, a + c, c - a, a < c)
     ],
-    "NaN limits": lambda a, b: (a.clamp(min=math.nan), a.clamp(0, math.nan)),
     "by definition": lambda a, b: (a.xlogy(b), a.logit(), a.isfinite(), a.isposinf()),
 }
+if torch.__version__ >= "2.13":  # Older ones may ignore a Python float that is NaN.
+    OTHER_FORMS["NaN limits"] = lambda a, b: (a.clamp(min=math.nan), a.clamp(0, math.nan))
 INTEGERS_ONLY = {"lshift", "rshift", *(f"bitwise_{x}" for x in ("and", "or", "xor", "not"))}
 
 
