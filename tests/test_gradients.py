@@ -284,6 +284,21 @@ def test_no_nan_from_a_path_that_an_event_has_stopped(gradient):
     assert_close(torch.autograd.grad(ys[-1, 1].sum(), k)[0], ys[-1, 1, 0].detach() / 0.5)
 
 
+def test_vectorised_and_second_derivatives_beside_a_failed_path():
+    def derivatives(*starts):
+        def ends(k):
+            sde = amil.SDE(lambda t, y: -k * y.sqrt() / (1 + k * y**2), lambda t, y: 0.1 * k * y)
+            options = {"seed": 0, "engine": "eager", "on_failure": "mask"}
+            y0, solver = double(starts)[:, None], amil.FixedStep("milstein", 0.1)
+            return amil.solve(sde, y0, [0, 0.3], solver, **options).ys[-1, :2, 0]
+
+        first = torch.autograd.functional.jacobian(ends, double(0.5), vectorize=True)
+        second = torch.autograd.functional.hessian(lambda k: ends(k).sum(), double(0.5))
+        return torch.stack([*first, second])
+
+    assert_close(derivatives(1, 2, 1e-3), derivatives(1, 2))
+
+
 @EAGER_MODES
 def test_a_failed_path_does_not_hide_a_running_paths_nan(gradient):
     (k,) = leaves(0.5)

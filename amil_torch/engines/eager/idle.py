@@ -81,8 +81,13 @@ class _Hooks:
     def _harmless(self, saved: Tensor) -> Tensor:
         if self._rows is None or (flat := _by_row(self._rows, saved)) is None:
             return saved
-        whole = self._singular and saved.dim() == self._dim
-        replaced = self._rows if whole else self._rows & ~flat.isfinite()
+        # In a vectorised Jacobian each cotangent has its own rows, but a saved tensor serves all.
+        if not internals.has_storage(self._rows):
+            replaced = self._idle[:, None] & ~flat.isfinite()
+        elif self._singular and saved.dim() == self._dim:
+            replaced = self._rows
+        else:
+            replaced = self._rows & ~flat.isfinite()
         return torch.where(replaced, 1, flat).reshape(saved.shape)
 
     def _without_nan(self, gradients: Any, _: Any) -> Any:
