@@ -21,6 +21,7 @@ from helpers import (
     with_drift,
 )
 from torch import nn
+from torch.utils.checkpoint import checkpoint
 
 import amil_torch as amil
 from amil_torch.compiler.cpu import cache
@@ -282,6 +283,17 @@ def test_no_nan_from_a_path_that_an_event_has_stopped(gradient):
     options = {"event": lambda t, y: double([0.01, 9]) - y[:, 0], "gradient": gradient}
     ys = amil.solve(sde, states(2, 0), [0, 1], amil.FixedStep("euler", 0.25), **options).ys
     assert_close(torch.autograd.grad(ys[-1, 1].sum(), k)[0], ys[-1, 1, 0].detach() / 0.5)
+
+
+def test_a_checkpoint_around_a_solve_with_a_parameter():
+    def end(k):
+        sde = amil.SDE(lambda t, y: -k * y.sqrt(), lambda t, y: 0.1 * k * y)
+        solver = amil.FixedStep("milstein", 0.1)
+        return amil.solve(sde, states(2, 1), [0, 0.3], solver, seed=0, engine="eager").ys.sum()
+
+    (k,) = leaves(0.5)
+    ends = checkpoint(end, k, use_reentrant=False), end(k)
+    assert_close(*(torch.autograd.grad(x, k)[0] for x in ends))
 
 
 def test_vectorised_and_second_derivatives_beside_a_failed_path():

@@ -141,6 +141,8 @@ class Inspection:
                     continue
                 reason = f"{name} departs from its trace"
             except Exception as error:
+                if type(error).__module__ == "torch.utils.checkpoint":
+                    raise  # It ends its second pass so, at the last tensor that was saved.
                 reason = f"{name} or its trace raised {error!r}"
             draws.restore()
             return f"{reason} at t = {self._direction * float(t):.6g}"
