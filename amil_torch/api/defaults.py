@@ -8,16 +8,28 @@ from torch import Tensor
 
 from ..arguments import real_number
 from ..controllers import ErrorBounded, RateBounded
+from ..controllers.tolerance import DEFAULT_RTOL
 from ..interfaces import Controller
 from ..solvers import DEFAULT_STEP, AdaptiveMilstein, Solver
 from . import validation
 
-_RTOL, _ATOL = 1e-3, 1e-6
+_DEFAULT_STEPS = 100, 10**6  # The fewest and the most over the span, if no step is given.
 _FEWEST_STEPS, _MOST_STEPS = 2**4, 2**20  # Over the span, with tolerances.
 
 
 def default_solver(controller: Controller, **parts: Any) -> Solver:
     return AdaptiveMilstein(controller, **parts, scheme="corrected")
+
+
+def _span(ts: Any, y0: Tensor) -> float:
+    validation.check_state(y0)
+    return validation.schedule_of(ts, y0).span or 1.0  # With one output time there is no step.
+
+
+def default_step(ts: Any, y0: Tensor) -> float:
+    """torchsde's, as far as it makes sense in the model's unit of time."""
+    span, (fewest, most) = _span(ts, y0), _DEFAULT_STEPS
+    return min(max(DEFAULT_STEP, span / most), span / fewest)
 
 
 def tolerances(
@@ -28,11 +40,10 @@ def tolerances(
     h_max: float | None = None,
     h_min: float | None = None,
 ) -> Controller:
-    validation.check_state(y0)
-    span = validation.schedule_of(ts, y0).span or 1.0  # With one output time there is no step.
+    span = _span(ts, y0)
     h_max = h_max or max(span / _FEWEST_STEPS, 2 * (h_min or 0))
     h_lasting = h_min or min(span / _MOST_STEPS, h_max / 1024)
-    rtol, atol = _RTOL if rtol is None else rtol, _ATOL if atol is None else atol
+    rtol = DEFAULT_RTOL if rtol is None else rtol
     return ErrorBounded(h_max, h_lasting, h_min or h_lasting / 1024, rtol, atol)
 
 
@@ -49,5 +60,5 @@ def chosen_solver(
         return solver
     h_max = None if dt is None else real_number("dt", dt, above=0)
     if rtol is None and atol is None:
-        return default_solver(RateBounded(h_max or DEFAULT_STEP))
+        return default_solver(RateBounded(h_max or default_step(ts, y0)))
     return default_solver(tolerances(ts, y0, rtol, atol, h_max))

@@ -17,9 +17,9 @@ from ..controllers import GrowthBounded, PathBounded, RateBounded
 from ..errors import warn
 from ..model.user import METHOD_NAMES
 from ..noise.grid import Lattice
-from ..solvers import STRETCH, AdaptiveMilstein, FixedStep, Solver
+from ..solvers import DEFAULT_STEP, STRETCH, AdaptiveMilstein, FixedStep, Solver
 from ..transforms import graph_break, refuse_transforms
-from .defaults import default_solver, tolerances
+from .defaults import default_solver, default_step, tolerances
 from .integrate import integrate
 from .request import Request
 
@@ -28,7 +28,7 @@ class _Default(float):
     """A default value that can be told from the same number passed in."""
 
 
-_RTOL, _ATOL, _DT_MIN = _Default(1e-5), _Default(1e-4), _Default(1e-5)
+_DT, _RTOL, _ATOL, _DT_MIN = map(_Default, (DEFAULT_STEP, 1e-5, 1e-4, 1e-5))
 _SHAPE_OPTIONS = {None: ("rho", "theta"), "amil": ("rho", "kappa", "scale")}
 _REQUEST_OPTIONS = ("engine", "clock", "breakpoints")
 _OWN_OPTIONS = (
@@ -67,7 +67,7 @@ def sdeint(
     ts: Any,
     bm: Any = None,
     method: str | None = None,
-    dt: float | Tensor = 1e-3,
+    dt: float | Tensor = _DT,
     adaptive: bool = False,
     rtol: float | Tensor = _RTOL,
     atol: float | Tensor = _ATOL,
@@ -102,7 +102,7 @@ def sdeint_adjoint(
     bm: Any = None,
     method: str | None = None,
     adjoint_method: str | None = None,
-    dt: float | Tensor = 1e-3,
+    dt: float | Tensor = _DT,
     adaptive: bool = False,
     adjoint_adaptive: bool = False,
     rtol: float | Tensor = _RTOL,
@@ -242,6 +242,8 @@ def _solver(call: _Call, others: dict[str, Any], options: dict[str, Any]) -> Sol
         return default_solver(tolerances(call.ts, call.y0, rtol, atol, h_min=dt_min), **parts)
 
     by_growth = method is None and "kappa" in options
+    if method is None and not by_growth and call.dt is _DT:
+        dt = max(default_step(call.ts, call.y0), min(dt, 2 * (dt_min or 0)))
     keys = ("rho", "kappa") if by_growth else _SHAPE_OPTIONS[method]
     shape = {name: options.pop(name) for name in keys if name in options}
     if dt_min and dt_min >= dt:

@@ -48,7 +48,7 @@ def solve(
         y0: The states, of shape (batch, d), or (batch, ...) with diagonal noise. Real or complex.
         ts: Times, of shape (T,), or (T, batch) for each path's own. If they decrease, the drift
             acts with a negative dt and the noise is fresh.
-        solver: By default `AdaptiveMilstein(RateBounded(1e-3), scheme="corrected")`.
+        solver: By default `AdaptiveMilstein(RateBounded(dt), scheme="corrected")`.
         noise: A BrownianLattice or a torchsde Brownian object. By default, fresh increments.
         seed: Of fresh increments. None draws one from torch's generator.
         first_path: The path number of row 0, by default 0. A batch that is solved in parts with
@@ -60,9 +60,10 @@ def solve(
         on_failure: "raise" a SolveError, or "mask" the path with NaN and set its `status`.
         record_steps: Whether to keep every step in `Solution.steps`.
         progress: Whether to show a progress bar.
-        dt: In place of `solver`, the default solver's longest step. By default 1e-3.
-        rtol: With this or `atol`, each path's steps keep their error near `atol + rtol·|y|`. The
-            one that is left out is 1e-3 (rtol) or 1e-6 (atol).
+        dt: In place of `solver`, the default solver's longest step. By default 1e-3, but at
+            most a hundredth of the span and at least a millionth.
+        rtol: With this or `atol`, each path's steps keep their error near `atol + rtol·|y|`. If
+            left out, rtol is 1e-3, and atol a millionth of each coordinate's largest size so far.
         atol: See `rtol`.
         breakpoints: Times at which f or g jumps. They are stepped to, and not returned.
     """

@@ -12,11 +12,12 @@ from ..arguments import real_number
 from ..interfaces import Attempt, Controller
 from ..model.ito import ItoSDE
 from ..noise.increment import spread
-from ..rows import branch, foresee, largest, refreshed
+from ..rows import branch, foresee, largest, refreshed, while_loop
 from .guard import is_wild
 
 _LONGEST_WAIT = 32  # Steps between two measurements of a steady rate. For a low one, 4 times that.
 _FADING, _SLOWEST_FADING = 0.8, 0.95  # Of what is remembered.
+_ROOM_AT_THE_END = 1.5  # Times θ. A rate that grows gently must not halve every step.
 
 
 class RateMemory(NamedTuple):
@@ -76,10 +77,12 @@ class RateBounded(Controller):
                 sde.diffusion(t, y), self.h_max
             )
             units = torch.where(memory.steps == 0, coming, units)
-        noise_rate = sde.noise_rate(t, y, units).double()
-        rate = torch.maximum(sde.drift_rate(t, y, units).double(), noise_rate)
+        rate, noise_rate = _rates(sde, t, y, units)
         h = (self.theta / rate).clamp(self.h_min, self.h_max)
         steady = (rate - memory.rate).abs() * h < 0.1 * self.theta
+        if not sde.autonomous:
+            safe = self._safe_to_its_end(sde, t, y, units, h)
+            h, steady = safe, steady & (safe == h)
         longer = (2 * memory.wait).clamp(max=_LONGEST_WAIT)
         low = rate * h < self.theta / 16
         wait = torch.where(steady, torch.where(low, 4 * longer, longer), 1)
@@ -92,6 +95,23 @@ class RateBounded(Controller):
             fading=(1 - rate * h).clamp(_FADING, _SLOWEST_FADING).to(y.dtype),
             limit=self._limit(sde.d, memory),
         )
+
+    def _safe_to_its_end(
+        self, sde: ItoSDE, t: Tensor, y: Tensor, units: Tensor, h: Tensor
+    ) -> Tensor:
+        """Halves a step in which time alone raises the rate, as in a diffusion sampler."""
+
+        def look(h: Tensor, _: Tensor) -> tuple[Tensor, Tensor]:
+            end = sde.end_of_step(t, h)
+            too_long = (end - t) * _rates(sde, end, y, units)[0] > _ROOM_AT_THE_END * self.theta
+            halved = (0.5 * (end - t)).clamp(min=self.h_min)
+            shorter = sde.common_step(torch.where(too_long, halved, h))
+            return shorter, (shorter < h).long()
+
+        first = sde.common_step(h)
+        start = first, torch.ones_like(h, dtype=torch.int64)
+        safe, _ = while_loop(lambda _, shortened: shortened > 0, look, start)
+        return torch.where(safe < first, safe, h)
 
     def _limit(self, d: int, memory: RateMemory) -> Tensor:
         """Twice the bends that measurements have lately found harmless, within bounds.
@@ -142,3 +162,9 @@ class RateBounded(Controller):
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, theta={self.theta:g}"
+
+
+def _rates(sde: ItoSDE, t: Tensor, y: Tensor, units: Tensor) -> tuple[Tensor, Tensor]:
+    """λ, and the noise's own rate."""
+    noise_rate = sde.noise_rate(t, y, units).double()
+    return torch.maximum(sde.drift_rate(t, y, units).double(), noise_rate), noise_rate

@@ -19,6 +19,8 @@ DEFAULT_RTOL = 1e-3
 _LOOSEST = 0.05  # A coarser step near a wall or an event would save next to nothing.
 _AIM = 0.6  # Of the tolerance. The error of a noisy step scatters around this.
 _BRIEFLY = 2048  # Steps.
+_NEGLIGIBLE = 1e-6  # Of a coordinate's largest size so far. It stands in for atol.
+_UNKNOWN_SIZE = 1e-3  # Of the largest coordinate, for one that has not begun to move.
 
 
 class _Memory(NamedTuple):
@@ -26,6 +28,8 @@ class _Memory(NamedTuple):
     h: Tensor  # What the last step's error suggests, or what was planned for the step under way.
     short: Tensor  # Steps below h_lasting.
     missed: Tensor  # Steps whose error was too large though they could be no shorter.
+    pending: Tensor  # The same, in a brief run that may yet prove a runaway to an event.
+    size: Tensor  # Of each coordinate, the largest so far.
 
 
 class ErrorBounded(Controller):
@@ -40,12 +44,13 @@ class ErrorBounded(Controller):
     tolerated_error = math.inf  # The tolerances say what is tolerated.
 
     def __init__(
-        self, h_max: float, h_lasting: float, h_min: float, rtol: float, atol: float
+        self, h_max: float, h_lasting: float, h_min: float, rtol: float, atol: float | None
     ) -> None:
         super().__init__(h_max, h_max / h_min)
         self.h_lasting = max(h_lasting, self.h_min)
-        self.rtol, self.atol = real_number("rtol", rtol), real_number("atol", atol)
-        if min(self.rtol, self.atol) < 0 or self.rtol == self.atol == 0:
+        self.rtol = real_number("rtol", rtol)
+        self.atol = None if atol is None else real_number("atol", atol)
+        if min(self.rtol, self.atol or 0) < 0 or self.rtol == self.atol == 0:
             raise ValueError(
                 f"rtol and atol must not be negative or both 0, but they are {rtol} and {atol}."
             )
@@ -58,7 +63,8 @@ class ErrorBounded(Controller):
 
     def first_memory(self, y: Tensor) -> _Memory:
         rates = self.stability.first_memory(y)
-        return _Memory(rates, rates.h + self.h_max, rates.steps, rates.steps)
+        zero = rates.steps
+        return _Memory(rates, rates.h + self.h_max, zero, zero, zero, y.detach().abs())
 
     def _floor(self, memory: _Memory) -> Tensor:
         floor = torch.full_like(memory.h, self.h_min)
@@ -68,7 +74,7 @@ class ErrorBounded(Controller):
         stable, rates = self.stability.plan(sde, t, y, memory.rates)
         f, floor = sde.drift(t, y).detach(), self._floor(memory)
 
-        def trial(h: Tensor) -> tuple[Tensor, Tensor]:
+        def trial(h: Tensor, size: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             end = sde.end_of_step(t, h)
             length = (end - t).clamp(min=0).to(y.dtype)
             stand_in = without_area(length, length.sqrt().expand(len(y), sde.m))
@@ -76,40 +82,51 @@ class ErrorBounded(Controller):
             error = length * (sde.drift(end, drifted + noise) - f).abs()
             if sde.g_depends_on:
                 error = error + (sde.euler_noise_term(end, drifted, stand_in) - noise).abs()
-            return h, self._excess(0.5 * error, y, drifted + noise, length, rates).detach()
+            after = drifted + noise
+            if self.atol is None:
+                size = _first_sizes(size, (after.abs() + error).detach())
+            excess = self._excess(0.5 * error, y, after, length, rates, size)
+            return h, excess.detach(), size
 
-        h, _ = while_loop(
-            lambda h, excess: ~(excess <= 2) & (h > floor),
-            lambda h, excess: trial(h * _factor(excess).clamp(min=0.2)),
-            trial(torch.maximum(torch.minimum(stable, memory.h), floor)),
+        h, _, size = while_loop(
+            lambda h, excess, _: ~(excess <= 2) & (h > floor),
+            lambda h, excess, size: trial(h * _factor(excess).clamp(min=0.2), size),
+            trial(torch.maximum(torch.minimum(stable, memory.h), floor), memory.size),
         )
         h = torch.maximum(h, floor)
-        return h, memory._replace(rates=rates, h=h)
+        return h, memory._replace(rates=rates, h=h, size=size)
 
-    def _tolerance(self, y: Tensor, after: Tensor) -> Tensor:
-        size = torch.maximum(y.abs(), after.abs())
-        return self.rtol * size + max(self.atol, torch.finfo(y.dtype).tiny)
+    def _tolerance(self, y: Tensor, after: Tensor, size: Tensor) -> Tensor:
+        tiny = torch.finfo(y.dtype).tiny
+        atol = _NEGLIGIBLE * size + tiny if self.atol is None else max(self.atol, tiny)
+        return self.rtol * torch.maximum(y.abs(), after.abs()) + atol
 
     def _excess(
-        self, error: Tensor, y: Tensor, after: Tensor, h: Tensor, rates: RateMemory
+        self, error: Tensor, y: Tensor, after: Tensor, h: Tensor, rates: RateMemory, size: Tensor
     ) -> Tensor:
         """The error over the tolerance. The corrections miss Milstein's next term in the noise,
         which is all the error that dX = X dW has, so its size is added."""
         triple_integral = 0.25 * h * rates.noise_rate.to(y.dtype) * (after - y).abs()
-        return largest((error.abs() + triple_integral) / self._tolerance(y, after)).double()
+        return largest((error.abs() + triple_integral) / self._tolerance(y, after, size)).double()
 
     def review(self, sde: ItoSDE, step: Attempt, memory: _Memory) -> tuple[Tensor, _Memory]:
         wild, rates = self.stability.review(sde, step, memory.rates)
-        y, after = step.y, step.predicted
-        excess = self._excess(step.error, y, after, step.h, rates)
+        y, after, size = step.y, step.predicted, memory.size
+        size = torch.maximum(size, y.abs()) if self.atol is None else size
+        excess = self._excess(step.error, y, after, step.h, rates, size)
         # A step that an output time cut short may be followed by a much longer one.
         h = torch.minimum(step.h.double() * _factor(excess), 2 * memory.h)
-        lost_in_rounding = largest(torch.finfo(y.dtype).eps * y / self._tolerance(y, after)) > 1
+        tolerance = self._tolerance(y, after, size)
+        lost_in_rounding = largest(torch.finfo(y.dtype).eps * y / tolerance) > 1
         unstable = step.h > 2 * rates.h
         at_floor = memory.h <= self._floor(memory)
         missed = (at_floor & (unstable | ~(excess <= 2))) | lost_in_rounding
-        h, short = torch.maximum(h, 0.2 * memory.h), memory.short + (memory.h < self.h_lasting)
-        return wild | unstable, _Memory(rates, h, short, memory.missed + missed)
+        brief, count = memory.h < self.h_lasting, memory.pending + missed
+        pending = torch.where(brief, count, 0)
+        h, short = torch.maximum(h, 0.2 * memory.h), memory.short + brief
+        return wild | unstable, _Memory(
+            rates, h, short, memory.missed + count - pending, pending, size
+        )
 
     def outdated(self, memory: _Memory, rows: Tensor) -> _Memory:
         return memory._replace(rates=self.stability.outdated(memory.rates, rows))
@@ -121,7 +138,7 @@ class ErrorBounded(Controller):
         if not (paths := int(memory.missed.count_nonzero())):
             return None
         return (
-            f"The tolerances (rtol={self.rtol:g}, atol={self.atol:g}) could not be met on {paths} "
+            f"The tolerances ({self._settings}) could not be met on {paths} "
             f"of {len(memory.missed)} paths, at the smallest step of {self.h_lasting:.3g} or in "
             "the precision of y0. Loosen them, or use float64. If f or g jumps at known times, "
             "declare those as breakpoints."
@@ -131,7 +148,17 @@ class ErrorBounded(Controller):
         return "The tolerances are too tight for the smallest step, or the problem is very stiff."
 
     def extra_repr(self) -> str:
-        return f"{super().extra_repr()}, rtol={self.rtol:g}, atol={self.atol:g}"
+        return f"{super().extra_repr()}, {self._settings}"
+
+    @property
+    def _settings(self) -> str:
+        return f"rtol={self.rtol:g}" + ("" if self.atol is None else f", atol={self.atol:g}")
+
+
+def _first_sizes(size: Tensor, coming: Tensor) -> Tensor:
+    """A coordinate that starts at zero takes its size from the first trial in which any moves."""
+    size = torch.where(size > 0, size, coming.nan_to_num(0.0, 0.0, 0.0))
+    return torch.where(size > 0, size, _UNKNOWN_SIZE * largest(size))
 
 
 def _factor(excess: Tensor) -> Tensor:

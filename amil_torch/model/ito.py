@@ -34,7 +34,8 @@ class ItoSDE:
     that was declared diagonal counts as "general" if g_i depends on other coordinates.
     `commutative` is True or False where that is established, and otherwise None.
     `g_depends_on` holds "t" and "y", unless g is known to be free of them.
-    `stratonovich` says whether the model was given in that form.
+    `stratonovich` says whether the model was given in that form, and `autonomous` whether f and g
+    are known to be free of t.
     """
 
     def __init__(
@@ -53,6 +54,7 @@ class ItoSDE:
         self.noise_type, self.d, self.m = model.noise_type, model.d, model.m
         self.commutative = False if model.half_order else model.structure.commutative or None
         self.g_depends_on, self.stratonovich = model.g_depends_on, model.stratonovich
+        self.autonomous = not (model.reads_time("f") or model.reads_time("g"))
 
     def drift(self, t: Tensor, y: Tensor) -> Tensor:
         """f(t, y), with the Itô correction if the model is a Stratonovich one."""
@@ -98,6 +100,10 @@ class ItoSDE:
         The model may be singular there, or belong to the next interval.
         """
         return torch.minimum(t + h, self._model.last_time(self._place))
+
+    def common_step(self, h: Tensor) -> Tensor:
+        """`h`, or its least entry in all rows if the model can be given only one time at once."""
+        return h.min().expand_as(h) if self._model.in_lockstep and not tracing() else h
 
     def random_signs(self) -> Tensor:
         """ξ = ±1 (batch, m), independent of ΔW. All are 1 where no two channels meet in g."""
@@ -258,14 +264,16 @@ class ItoSDE:
         failed = z.isnan().any(1, keepdim=True)
         if tracing() or (torch.is_grad_enabled() and (model.differentiable or y.requires_grad)):
             z = step.with_gradient(torch.where(failed, y.detach(), z)).masked_fill(failed, math.nan)
-        # There is no root to find beyond an event, or for a drift that changes with every call.
+        # A drift that changes with every call has no root. Nor has a mode that runs away to an
+        # event, or only one on its far side, against the drift. An explicit step follows both.
         erratic = not model.inspection.traceable and failed.any() and step.drift_is_erratic()
         if not (erratic or self._beyond):
             return z
-        explicit = y + h * self.drift(t, y)
-        return torch.where(
-            failed if erratic else failed & self._beyond_event(t, explicit), explicit, z
-        )
+        f = self.drift(t, y)
+        if self._beyond:
+            onwards = (z - y) * f
+            failed = failed | ((onwards <= 0).all(1, True) & (onwards < 0).any(1, True))
+        return torch.where(failed, y + h * f, z)
 
     def _slope_of_f(self, t: Tensor, y: Tensor) -> Linearisation:
         return self._slope_of_drift(functools.partial(self.drift, t), y, self._model.couples_rows)

@@ -70,6 +70,10 @@ class Rule:
     def normals(self, path: Tensor, counter: Tensor) -> Normals:
         return Normals(self._keys, path, counter, self.model.dtype)
 
+    def shortest_step(self, t: Tensor) -> Tensor:
+        """A step that is sure to move these times, and is as good as none."""
+        return 2.0**-48 * t.abs() + 2.0**-30 * self.h_max
+
     def start(self, place: Place, y: Tensor) -> Carried:
         return Carried(y.new_zeros((len(y), self.columns)) if self.columns else None)
 
