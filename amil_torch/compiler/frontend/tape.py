@@ -6,6 +6,7 @@ the tape. So do most Python floats. Two calls that differ only in such values ha
 
 from __future__ import annotations
 
+import bisect
 import functools
 import itertools
 import math
@@ -143,6 +144,10 @@ class Analysis:
         self._fills = {
             call.results[0]: call for call in calls if call.name in _FACTORIES and call.results
         }
+        self._makers: dict[Any, list[int]] = {}
+        for k, call in enumerate(calls):
+            for seen in call.results:
+                self._makers.setdefault(seen.storage, []).append(k)
         while self._propagate():
             pass
         literals = {call.reads[0] for call in calls if call.name == "lift_fresh"}
@@ -197,7 +202,11 @@ class Analysis:
 
     def live_calls(self, outputs: Sequence[Seen]) -> list[Call]:
         needed, storages, live = set(outputs), {seen.storage for seen in outputs}, []
-        for call in reversed(self.recorder.calls):
+        calls = self.recorder.calls
+        # Only calls that give or change a storage in use are visited, from the last to the first.
+        waiting = sorted({k for storage in storages for k in self._makers.get(storage, ())})
+        while waiting:
+            call = calls[at := waiting.pop()]
             wanted = (
                 seen.storage in storages if call.mutates else seen in needed
                 for seen in call.results
@@ -206,7 +215,11 @@ class Analysis:
                 live.append(call)
                 if call.name not in _FACTORIES:
                     needed.update(call.reads)
-                    storages.update(seen.storage for seen in call.reads)
+                    new = {seen.storage for seen in call.reads} - storages
+                    storages.update(new)
+                    for k in {k for x in new for k in self._makers.get(x, ()) if k < at}:
+                        place = bisect.bisect_left(waiting, k)
+                        waiting[place : place + (waiting[place : place + 1] == [k])] = [k]
         return live[::-1]
 
     def tape(self, outputs: Sequence[Seen], span: slice = slice(None)) -> Tape:
