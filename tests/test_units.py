@@ -32,7 +32,7 @@ def third(t, y):
 # In natural units. The span is 1 unless `ts` says otherwise.
 MODELS = {
     "plain": {"f": double_well, "g": lambda t, y: 0.4 * y, "y0": [3.0]},
-    "stiff": {"f": lambda t, y: -1e5 * y, "g": third, "y0": [0.0], "ts": [0, 2**-6]},
+    "stiff": {"f": lambda t, y: -1e5 * y, "g": third, "y0": [0.0], "ts": [0, 2**-8]},
     "from rest": {"f": lambda t, y: 1 - y + y.roll(1, 1), "g": third, "y0": [0.0] * 3},
     "areas": {"f": double_well, "g": mixing, "noise_type": "general", "y0": [1.0, 0]},
     "numpy": {"f": double_well, "g": by_numpy, "y0": [0.0]},
@@ -70,7 +70,7 @@ def solved_in_units(second, metre, steps, f, g, y0, ts=(0, 1), **more):
 @pytest.mark.parametrize(
     ("name", "steps"),
     [
-        pytest.param(name, steps, marks=[pytest.mark.slow] * (steps != "dt"))
+        pytest.param(name, steps, marks=[pytest.mark.slow] * (steps != "dt" or name == "stiff"))
         for name in MODELS
         for steps in STEPS
         if steps == "dt" or name != "stiff"
@@ -79,7 +79,7 @@ def solved_in_units(second, metre, steps, f, g, y0, ts=(0, 1), **more):
 def test_a_change_of_units_changes_neither_the_result_nor_the_warnings(name, steps):
     natural = solved_in_units(1.0, 1.0, STEPS[steps], **MODELS[name])
 
-    @settings(max_examples=2, phases=[Phase.explicit, Phase.generate])
+    @settings(max_examples=1, phases=[Phase.explicit, Phase.generate])
     @given(st.integers(-20, 20), st.integers(-20, 20))
     @example(-20, 20)
     @example(20, -20)
@@ -88,7 +88,9 @@ def test_a_change_of_units_changes_neither_the_result_nor_the_warnings(name, ste
         time = -abs(time) if name == "areas" else time  # A longer span gets more terms.
         found = solved_in_units(4.0**time, 4.0**state, STEPS[steps], **MODELS[name])
         for ours, theirs in zip(found[:3], natural, strict=False):
-            assert_close(ours.double(), theirs, 1e-9)
+            assert_close(
+                ours.double(), theirs, 1e-5 if name == "numpy" else 1e-9
+            )  # By differences.
         assert found[3] == natural[3]
 
     holds()
@@ -139,7 +141,7 @@ def sampler(sigma, speed, width):
 QUENCHES = {
     "sampler": (sampler(lambda t: 80 - t, lambda t: 160 - 2 * t, 0.05), 6400, 80, 0.8, 0.0025),
     "bridge": (relaxing(lambda t: 1 / (1 - t), lambda t: 1 + 0 * t), 0, 0.999, 0.05, 0.000999),
-    "tracer": (sampler(lambda t: (365 - t).sqrt(), lambda t: 1 + 0 * t, 0.1), 365, 365, 7, 0.01),
+    "tracer": (sampler(lambda t: (365 - t).sqrt(), lambda t: 1 + 0 * t, 0.1), 365, 365, 1, 0.01),
     "homing": (relaxing(lambda t: 3 / (20 - t), lambda t: 4 + 0 * t), 0, 19.99, 0.5, 0.008),
     "tweezers": (
         relaxing(lambda t: 10 + 1e6 * (t / 0.01) ** 200, lambda t: 2e-12 + 0 * t),

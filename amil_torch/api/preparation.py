@@ -67,7 +67,7 @@ def prepare(
         )
     trainable = _set_up_gradients(request, model)
     rules = _rules(model, len(y0))
-    own_times = any(rule.needs_own_times for rule in rules)
+    own_times = any(rule.needs_own_times(model) for rule in rules)
     one_mesh = not (solver.adaptive or schedule.per_path or own_times) or len(y0) == 1
     model.in_lockstep = one_mesh or bool(why_shared)
 

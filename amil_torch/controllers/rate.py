@@ -80,12 +80,15 @@ class RateBounded(Controller):
         rate, noise_rate = _rates(sde, t, y, units)
         h = (self.theta / rate).clamp(self.h_min, self.h_max)
         steady = (rate - memory.rate).abs() * h < 0.1 * self.theta
-        if not sde.autonomous:
-            safe = self._safe_to_its_end(sde, t, y, units, h)
-            h, steady = safe, steady & (safe == h)
         longer = (2 * memory.wait).clamp(max=_LONGEST_WAIT)
         low = rate * h < self.theta / 16
         wait = torch.where(steady, torch.where(low, 4 * longer, longer), 1)
+        if not sde.autonomous:
+            horizon = self._safe_horizon(sde, t, y, units, h, wait * h)
+            h, wait = (
+                torch.minimum(h, horizon),
+                (horizon / h).clamp(min=1).log2().floor().exp2().long(),
+            )
         return memory._replace(
             h=h,
             rate=rate,
@@ -96,22 +99,22 @@ class RateBounded(Controller):
             limit=self._limit(sde.d, memory),
         )
 
-    def _safe_to_its_end(
-        self, sde: ItoSDE, t: Tensor, y: Tensor, units: Tensor, h: Tensor
+    def _safe_horizon(
+        self, sde: ItoSDE, t: Tensor, y: Tensor, units: Tensor, h: Tensor, horizon: Tensor
     ) -> Tensor:
-        """Halves a step in which time alone raises the rate, as in a diffusion sampler."""
+        """Halves the time until the next measurement, and then the step, while time alone raises
+        the rate too far by then. At the end of a diffusion sampler it leaps within one step."""
 
-        def look(h: Tensor, _: Tensor) -> tuple[Tensor, Tensor]:
-            end = sde.end_of_step(t, h)
-            too_long = (end - t) * _rates(sde, end, y, units)[0] > _ROOM_AT_THE_END * self.theta
-            halved = (0.5 * (end - t)).clamp(min=self.h_min)
-            shorter = sde.common_step(torch.where(too_long, halved, h))
-            return shorter, (shorter < h).long()
+        def look(horizon: Tensor, _: Tensor) -> tuple[Tensor, Tensor]:
+            end = sde._ahead(t, horizon, h)
+            step, halved = torch.minimum(h, end - t), (0.5 * (end - t)).clamp(min=self.h_min)
+            too_long = step * _rates(sde, end, y, units)[0] > _ROOM_AT_THE_END * self.theta
+            halved = torch.where(horizon > h, torch.maximum(halved, h), halved)
+            shorter = sde._common(torch.where(too_long, halved, horizon))
+            return shorter, (shorter < horizon).long()
 
-        first = sde.common_step(h)
-        start = first, torch.ones_like(h, dtype=torch.int64)
-        safe, _ = while_loop(lambda _, shortened: shortened > 0, look, start)
-        return torch.where(safe < first, safe, h)
+        start = sde._common(horizon), torch.ones_like(h, dtype=torch.int64)
+        return while_loop(lambda _, shortened: shortened > 0, look, start)[0]
 
     def _limit(self, d: int, memory: RateMemory) -> Tensor:
         """Twice the bends that measurements have lately found harmless, within bounds.

@@ -22,6 +22,7 @@ from .derivatives import Autograd, Linearisation, StateFunction, Traced
 from .user import UserModel
 
 MOST_CHANNELS_AS_GENERAL = 8
+_UNIT_BASE = 2.0**10
 
 
 def _rounding(dtype: torch.dtype, t: Tensor) -> Tensor:
@@ -77,7 +78,8 @@ class Coefficients:
         programs = tuple((name, p.key) for name, p in self.inspection.programs.items())
         stops = self._schedule.per_path, self.has_breakpoints, self._schedule.margins is None
         flags = self.noise_type, self.stratonovich, self.half_order, stops
-        return programs, tuple(self.inspection.autograd_sees_state.values()), self.structure, flags
+        sees_state = tuple(self.inspection.autograd_sees_state.values())
+        return programs, sees_state, all(sees_state) or self._units, self.structure, flags
 
     @functools.cached_property
     def couples_rows(self) -> bool:
@@ -109,6 +111,11 @@ class Coefficients:
     def last_time(self, place: Place) -> Tensor:
         """The latest that a step from `place` may show the model."""
         return self.just_before(self._schedule.inside(place.target, place))
+
+    def within_span(self, t: Tensor, row: Tensor) -> Tensor:
+        """`t`, but before the end of the solve."""
+        end = self._schedule.time(torch.zeros_like(row) + self._schedule.count(), row)
+        return torch.minimum(t, end - self.rounding(end))
 
     def replayed_on(self, tensors: Mapping[str, Tensor]) -> Coefficients:
         """A copy that replays the model's programs on these inputs, and never calls the model."""
@@ -181,6 +188,24 @@ class Coefficients:
             raise ReplayFailed(f"the replay of {name} raised {error!r}") from error
 
     def linearise(
+        self, sees_state: bool, function: StateFunction, y: Tensor, joint: bool
+    ) -> Linearisation:
+        slope = self._linearisation(sees_state, function, y, joint)
+        slope.units = lambda: self._units
+        return slope
+
+    @functools.cached_property
+    def _units(self) -> tuple[float, ...]:
+        """From y0, or from how far a coordinate at zero may move. They are coarse powers of two,
+        so that a kernel serves other states too."""
+        f, g = (self.inspection.run.outputs[name].tensor.detach().abs() for name in "fg")
+        span, size = self._schedule.span, self._y0.abs().amax(0)
+        reach = span * f.amax(0) + span**0.5 * (g if g.dim() == 2 else g.amax(2)).amax(0)
+        sizes = torch.where(size > 0, size, reach.nan_to_num(0, 0, 0)).tolist()
+        known = (x or max(sizes) or 1 for x in sizes)
+        return tuple(_UNIT_BASE ** round(math.log(x, _UNIT_BASE)) for x in known)
+
+    def _linearisation(
         self, sees_state: bool, function: StateFunction, y: Tensor, joint: bool
     ) -> Linearisation:
         if sees_state and tracing():

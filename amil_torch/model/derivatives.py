@@ -20,6 +20,7 @@ StateFunction = Callable[[Tensor], Tensor]
 
 # In all the products of one batched call. On the CPU a larger one is slower, out of the caches.
 _MOST_NUMBERS, _MOST_NUMBERS_ON_A_DEVICE = 2**18, 2**24
+_NEAR_ZERO = 0.01  # Of a coordinate's unit. Below it, a relative step would drown in rounding.
 
 
 class Linearisation:
@@ -27,6 +28,9 @@ class Linearisation:
 
     With `joint`, one difference step serves all rows, as a function that couples them needs.
     """
+
+    units: Callable[[], tuple[float, ...]] = staticmethod(lambda: (1.0,))
+    """Gives each coordinate's order of magnitude, for the difference step where it is near zero."""
 
     def __init__(self, function: StateFunction, y: Tensor, joint: bool = False) -> None:
         self.function, self.y, self.joint = function, y, joint
@@ -37,7 +41,11 @@ class Linearisation:
 
     def jvp(self, v: Tensor) -> Tensor:
         y, limits = self.y, torch.finfo(self.y.dtype)
-        reach = (v.abs() / (y.abs() + 0.01)).detach().amax(1, keepdim=True)
+        reach = (
+            (v.abs() / (y.abs() + _NEAR_ZERO * y.new_tensor(self.units())))
+            .detach()
+            .amax(1, keepdim=True)
+        )
         reach = reach.max().expand_as(reach) if self.joint else reach
         step = limits.eps ** (1 / 3) / torch.where(reach > limits.tiny, reach, 1)
         change = self.function(y + step * v) - self.function(y - step * v)

@@ -101,7 +101,12 @@ class ItoSDE:
         """
         return torch.minimum(t + h, self._model.last_time(self._place))
 
-    def common_step(self, h: Tensor) -> Tensor:
+    def _ahead(self, t: Tensor, horizon: Tensor, h: Tensor) -> Tensor:
+        """t + horizon, which may pass output times if it is beyond the step `h`."""
+        far = self._model.within_span(t + horizon, self._place.row)
+        return torch.where(horizon > self._common(h), far, self.end_of_step(t, horizon))
+
+    def _common(self, h: Tensor) -> Tensor:
         """`h`, or its least entry in all rows if the model can be given only one time at once."""
         return h.min().expand_as(h) if self._model.in_lockstep and not tracing() else h
 

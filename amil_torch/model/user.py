@@ -259,7 +259,11 @@ class UserModel:
         if self.noise_type == "diagonal":
             control = gap / torch.where(g != 0, g, _SMALLEST_DIVISOR)
         else:
-            control = (torch.linalg.pinv(g) @ gap[:, :, None]).squeeze(2)
+            # In float64, which TF32 does not reach, but with the cutoff of g's own precision.
+            inverse = torch.linalg.pinv(
+                g.double(), rtol=max(g.shape[1:]) * torch.finfo(g.dtype).eps
+            )
+            control = (inverse @ gap.double()[:, :, None]).squeeze(2).to(g.dtype)
         return 0.5 * control.square().sum(1, keepdim=True)
 
 

@@ -55,7 +55,6 @@ class Event(Rule):
     """Its column is zero, and has the derivative of the event's time."""
 
     columns = 1
-    needs_own_times = True
 
     def start(self, place: Place, y: Tensor) -> Carried:
         zero = torch.zeros_like(place.row)
@@ -86,7 +85,9 @@ class Event(Rule):
         if self.tolerance is None:
             return None
         t, y, row = place.t, y.detach(), place.row
-        f, g = (self.model.evaluate(x, self.model.start_time(t), y, row).detach() for x in "fg")
+        f, g = (
+            self.model.evaluate(x, self.model.start_of_step(place), y, row).detach() for x in "fg"
+        )
         across = _across(self._gradient(t, y, row), g)
         variance = across.square().sum(1, keepdim=True)
         direction = torch.where(variance > 0, across * variance.rsqrt(), across.shape[1] ** -0.5)
@@ -102,7 +103,7 @@ class Event(Rule):
 
         linear = self._value(t, y, row).detach().double() ** 2 / (rarity * variance.double())
         first = torch.where(linear < 2 * self.h_max, linear, 2 * self.h_max)
-        (h,) = while_loop(too_long, lambda h: (0.5 * h,), (first,))
+        h: Tensor = while_loop(too_long, lambda h: (0.5 * h,), (first,))[0]
         return torch.maximum(h, shortest)
 
     def finish(self, step: Step, end: End, own: Carried) -> tuple[End, Carried]:

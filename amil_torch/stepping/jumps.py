@@ -47,8 +47,6 @@ class _Clocks(NamedTuple):
 
 
 class JumpTimes(Rule):
-    needs_own_times = True
-
     @property
     def _kinds(self) -> range:
         return range(len(self.model.marks))
@@ -86,17 +84,14 @@ class JumpTimes(Rule):
         budgets = budgets.double()
         return Carried(memory=_Clocks(budgets, zero.expand_as(budgets), torch.zeros_like(budgets)))
 
-    def _shortest(self, place: Place) -> Tensor:
-        return 2.0**-48 * place.t.abs() + 2.0**-30 * self.h_max
-
     def _waits(self, place: Place, rates: Tensor, clocks: _Clocks) -> Tensor:
         """Never 0, even for a budget that is spent already. At a rate of 0 that one waits too."""
-        shortest = self._shortest(place)
+        shortest = self.shortest_step(place.t)
         waits = torch.where(rates > 0, clocks.budgets / rates, math.inf)
         return torch.where(waits > shortest, waits, shortest)
 
     def longest_step(self, place: Place, y: Tensor, own: Carried) -> Tensor:
-        rates = self._rates(self.model.start_time(place.t), y, place.row).detach()
+        rates = self._rates(self.model.start_of_step(place), y, place.row).detach()
         wait = self._waits(place, rates, own.memory).amin(1, keepdim=True).clamp(max=2 * self.h_max)
         if not (self._rates_read_state or self._rates_read_time):
             return wait
@@ -115,7 +110,7 @@ class JumpTimes(Rule):
 
     def _resolving_step(self, place: Place, y: Tensor, rates: Tensor) -> Tensor:
         """A step in which no rate changes much, by trials along the drift and the noise."""
-        model, t = self.model, self.model.start_time(place.t)
+        model, t = self.model, self.model.start_of_step(place)
         f, kicks = torch.zeros_like(y), []
         if self._rates_read_state:
             f, g = (model.evaluate(name, t, y, place.row).detach() for name in "fg")
@@ -131,7 +126,7 @@ class JumpTimes(Rule):
             return (largest(torch.where(squares > 0, squares, 0)) / strictness).sqrt()
 
         def change_at(h: Tensor | None, move: Tensor) -> Tensor:
-            time = t if h is None else torch.minimum(t + h, model.just_before(place.target))
+            time = t if h is None else torch.minimum(t + h, model.last_time(place))
             return self._rates(time, y + move, place.row).detach() - rates
 
         def trial(h: Tensor) -> tuple[Tensor, Tensor]:
@@ -149,7 +144,7 @@ class JumpTimes(Rule):
             return h, worst
 
         longest = self.h_max * (_LONGEST_WITH_TOLERANCES if self.tolerance else 1)
-        shortest = self._shortest(place)
+        shortest = self.shortest_step(place.t)
         first = torch.maximum((place.target - place.t).clamp(max=longest), shortest)
         h, worst = trial(first)
         fine = (worst <= 1) & (h == first)
@@ -177,7 +172,7 @@ class JumpTimes(Rule):
         going = (end.verdict == 0) & (largest(end.y) < math.inf)
         y, length = torch.where(going, end.y, step.y), end.t - place.t
         time = step.sde.end_of_step(place.t, length)
-        before = self._rates(self.model.start_time(place.t), step.y, place.row).detach()
+        before = self._rates(self.model.start_of_step(place), step.y, place.row).detach()
         after = self._rates(time, y, place.row).detach()
         valid = (self._are_valid(before) & self._are_valid(after)).all(1, keepdim=True)
         budgets = clocks.budgets - 0.5 * length * (before + after)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ..model.bounds import Walls
+from ..model.coefficients import Coefficients
 from ..noise.increment import along, variances
 from ..noise.philox import Draw
 from ..rows import branch, largest, tracing
@@ -33,7 +34,9 @@ _STEP_AT_A_WALL = 32  # but may be this many times the tolerance of h_max, since
 class Reflection(Rule):
     """Its memory is 1 for a path that was folded into a gap across which the model varies."""
 
-    needs_own_times = True
+    @classmethod
+    def needs_own_times(cls, model: Coefficients) -> bool:
+        return bool(model.domain and model.domain.reflecting and model.domain.reflecting.two_sided)
 
     @property
     def walls(self) -> Walls:
@@ -49,7 +52,7 @@ class Reflection(Rule):
 
     def _coefficients(self, place: Place, y: Tensor) -> tuple[Tensor, Tensor]:
         """The drift and the variance of each coordinate, without gradients."""
-        t = self.model.start_time(place.t)
+        t = self.model.start_of_step(place)
         with torch.set_grad_enabled(tracing()):
             f, g = (self.model.evaluate(name, t, y.detach(), place.row).detach() for name in "fg")
         return f, variances(g)

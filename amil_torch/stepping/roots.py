@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -65,7 +66,7 @@ def _bracket(
     """Narrows [0, high], at whose ends the function is `a` > 0 and `b` <= 0."""
 
     def tolerance(high: Tensor) -> Tensor:
-        return (high * (1 / _FAR_OVERSHOT)).clamp(max=1) * float(torch.finfo(a.dtype).eps ** 0.6)
+        return (high * (1 / _FAR_OVERSHOT)).clamp(max=1) * math.pow(torch.finfo(a.dtype).eps, 0.6)
 
     def narrow(k: Tensor, low: Tensor, a: Tensor, high: Tensor, b: Tensor) -> tuple[Tensor, ...]:
         # False position, kept off the ends so that both move. Bisection copes with jumps and NaN.

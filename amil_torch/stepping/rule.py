@@ -55,12 +55,16 @@ class Rule:
     """
 
     columns = 0
-    needs_own_times = False  # Whether it evaluates the model at times that differ between paths.
 
     def __init__(
         self, model: Coefficients, keys: Table, h_max: float, tolerance: float | None
     ) -> None:
         self.model, self._keys, self.h_max, self.tolerance = model, keys, h_max, tolerance
+
+    @classmethod
+    def needs_own_times(cls, model: Coefficients) -> bool:
+        """Whether it may evaluate the model at times that differ between paths."""
+        return cls.longest_step is not Rule.longest_step
 
     @property
     def key(self) -> Hashable:

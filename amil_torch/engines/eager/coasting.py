@@ -49,7 +49,7 @@ def can_coast(dynamics: Dynamics) -> bool:
         type(solver) is FixedStep
         and isinstance(dynamics.noise, MeshSource)
         and not dynamics.schedule.per_path
-        and not any(rule.needs_own_times for rule in dynamics.rules)
+        and not any(rule.needs_own_times(dynamics.model) for rule in dynamics.rules)
     )
 
 
