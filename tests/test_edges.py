@@ -359,9 +359,12 @@ def test_operations_on_whole_tensors(dtype, in_loops, monkeypatch):
 
 @dtypes
 def test_determinants_of_singular_matrices(dtype):
-    cases = {"det": linalg.det, "slogdet": linalg.slogdet, "logdet": torch.logdet}
+    """Against the closed form, since on aarch64 torch's own rounding leaves a residue."""
     x = torch.tensor(list(itertools.product([0, 1, -1, 2, -2, 3, -3, 4], repeat=4)), dtype=dtype)
-    assert_equal_torch(cases, x.view(-1, 2, 2), floor=1)
+    det = x[:, 0] * x[:, 3] - x[:, 1] * x[:, 2]
+    found = map_rows(lambda m: (m.det(), *m.slogdet(), m.logdet()), [x.view(-1, 2, 2)])
+    expected = [det, det.sign(), det.abs().log(), det.log()]
+    torch.testing.assert_close(found, expected, equal_nan=True)
 
 
 def regular(x):
