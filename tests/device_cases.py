@@ -88,7 +88,7 @@ def check_against_the_cpu():
 
 
 def check_the_waits():
-    """Each step waits once if it is adaptive, and never if it is fixed."""
+    """A fixed step never waits for the device."""
 
     def waits(solver, steps):
         y0, sde = states(2, 0.3, 0.4).to(DEVICE), cubic(0.5, "general")
@@ -96,23 +96,9 @@ def check_the_waits():
             amil.solve(sde, y0, [0, steps * 2**-8], solver, seed=0)
         return found["syncs"] + found["uploads"]
 
-    default = amil.AdaptiveMilstein(amil.RateBounded(2**-8), scheme="corrected")
-    for solver, more in ((amil.FixedStep("milstein", 2**-8), 0), (default, 4)):
-        few = waits(solver, 2)
-        assert waits(solver, 6) <= few + more
-
-
-def check_that_a_scheme_with_state_takes_no_step_twice():
-    class Counting(amil.Scheme):
-        calls = 0
-
-        def forward(self, sde, t, y, inc):
-            self.calls += 1
-            return amil.branch(y > 1, lambda: y + self.calls, lambda: y + 1)
-
-    solver = amil.FixedStep(Counting(), H)
-    ys = amil.solve(cubic(0.5), states(2, 0).to(DEVICE), [0, 3 * H], solver).ys
-    assert ys[-1].tolist() == [[5], [5]]
+    solver = amil.FixedStep("euler", 2**-8)
+    few = waits(solver, 2)
+    assert waits(solver, 6) <= few
 
 
 def check_a_device_without_float64():
@@ -126,6 +112,5 @@ if __name__ == "__main__":
     check_against_the_cpu()
     check_a_forked_worker()
     check_the_waits()
-    check_that_a_scheme_with_state_takes_no_step_twice()
     check_a_device_without_float64()
     print("all agree")

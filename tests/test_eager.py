@@ -12,7 +12,6 @@ from torch.utils.checkpoint import checkpoint
 import amil_torch as amil
 from amil_torch.model import backward
 from amil_torch.model.derivatives import Autograd
-from amil_torch.rows import Guesser, all_finite, branch, foresee, refreshed
 
 WEIGHTS = double([[1, 2, -1], [-3, 0.5, 2], [0.3, 1, -0.7]])
 
@@ -97,29 +96,3 @@ def test_a_users_area_generator_sees_the_true_step(adaptive):
         return amil.solve(area_model(), states(2, 0, 0), [0, 1], solver, seed=0, engine="eager").ys
 
     assert_close((end(Cubic()) - end("zero"))[-1, :, 1], 4 * 0.25**3)
-
-
-def test_work_that_guessed_wrong_is_done_again():
-    def run(x):
-        def work():
-            calls.append(x)
-            y = branch(x > 1, lambda: -x, lambda: x.log())
-            return y if all_finite(y) else torch.zeros_like(y), x.sum()
-
-        calls = []
-        y, total = Guesser(True).run(work)
-        return y.item(), total, len(calls)
-
-    assert run(double([[1]])) == (0, 1, 1)
-    assert run(double([[2]])) == (-2, 2, 2)
-    assert run(double([[-1]])) == (0, -1, 2)
-
-
-@pytest.mark.parametrize("flags", [[0, 0], [0, 1]])
-def test_foreseen_rows_are_refreshed(flags):
-    guesser, y = Guesser(True), states(2, 5)
-    stale, _ = guesser.run(lambda: (foresee(torch.tensor(flags)[:, None]), y.sum()))
-    (_, found), _ = guesser.run(
-        lambda: (refreshed(lambda x: x[0], lambda x: (0 * x[0], x[1] + 1), (stale, y)), y.sum())
-    )
-    assert found[:, 0].tolist() == [5 + flag for flag in flags]

@@ -12,7 +12,7 @@ from ..arguments import real_number
 from ..interfaces import Attempt, Controller
 from ..model.ito import ItoSDE
 from ..noise.increment import spread
-from ..rows import branch, foresee, largest, refreshed, while_loop
+from ..rows import branch, largest, refreshed, while_loop
 from .guard import is_wild
 
 _LONGEST_WAIT = 32  # Steps between two measurements of a steady rate. For a low one, 4 times that.
@@ -139,7 +139,7 @@ class RateBounded(Controller):
         steps = memory.steps + 1
         stale = ~(bend <= memory.limit) | ((steps & (memory.wait - 1)) == 0)
         return wild, memory._replace(
-            stale=foresee(stale.long()),
+            stale=stale.long(),
             steps=steps,
             # A step that went wild says nothing of the usual ones.
             stride=torch.where(wild, memory.stride, stride),

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .. import internals
 from ..errors import ReplayFailed
-from ..rows import Remembered, Table, call_program, guessing, seldom, tracing
+from ..rows import Remembered, Table, call_program, tracing
 from ..schedule import Place, Schedule
 from . import forks
 from .analysis.inspection import Inspection
@@ -61,7 +61,7 @@ class Coefficients:
 
         self.in_lockstep, self.differentiable = False, False
         self._y0, self._schedule = y0.detach(), schedule
-        self._compared: tuple[Tensor | None, object, bool] = None, None, False
+        self._compared: tuple[Tensor | None, bool] = None, False
         dtype = self.dtype
         self.just_before = Remembered(lambda t: t - _rounding(dtype, t))
         self._converted: tuple[Tensor | None, Tensor] = None, t0
@@ -148,11 +148,9 @@ class Coefficients:
         """Paths that could each have their own time mostly have one, and then need no replay."""
         if not self.reads_time(name) or self.inspection.obstacle is not None:
             return False
-        last, attempt, differ = self._compared
-        if t is not last or attempt is not guessing():
-            differ = bool((t != t[:1]).any()) if differ else seldom(t != t[:1])
-            self._compared = t, guessing(), differ
-        return differ
+        if t is not self._compared[0]:
+            self._compared = t, bool((t != t[:1]).any())
+        return self._compared[1]
 
     def _first_time(self, name: str, t: Tensor, row: Tensor) -> Tensor:
         """As a scalar. f and g are mostly asked for at one time, so the last one is kept."""

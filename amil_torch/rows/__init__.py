@@ -8,6 +8,7 @@ from ..compiler.frontend.tracing import tracing
 from ..compiler.ir.graph import Unsupported
 from .calls import call_program, subroutine, trace_call
 from .control import (
+    all_finite,
     branch,
     copy_of_one_row,
     fold,
@@ -20,7 +21,6 @@ from .control import (
     while_loop,
 )
 from .derivatives import independent, jvp, vjp
-from .guesses import Guesser, all_finite, foresee, guessing, seldom
 from .hints import graft, within
 from .linear import Operator, matmul, solve_linear
 from .mapping import map_rows, map_rows_often
@@ -29,7 +29,6 @@ from .table import Table
 from .trees import map_tensors, refill, tensors_in
 
 __all__ = [
-    "Guesser",
     "Operator",
     "Remembered",
     "Table",
@@ -39,9 +38,7 @@ __all__ = [
     "call_program",
     "copy_of_one_row",
     "fold",
-    "foresee",
     "graft",
-    "guessing",
     "independent",
     "jvp",
     "largest",
@@ -53,7 +50,6 @@ __all__ = [
     "refill",
     "refreshed",
     "repeat",
-    "seldom",
     "shortcut",
     "solve_linear",
     "subroutine",

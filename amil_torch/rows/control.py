@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import contextvars
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -14,7 +15,6 @@ from ..compiler.frontend.arrays import Nodes, flat, shaped, variables
 from ..compiler.frontend.primitives import primitive
 from ..compiler.frontend.tracing import tracing
 from ..compiler.ir import graph
-from .guesses import all_finite, foreseen, seldom
 from .trees import Tree, map_tensors, refill, specs, tensors_in
 
 _live_rows: contextvars.ContextVar[Tensor | None] = contextvars.ContextVar("rows", default=None)
@@ -61,6 +61,11 @@ def largest(x: Tensor) -> Tensor:
     return x.abs() if x.shape[1] == 1 else x.abs().amax(1, keepdim=True)
 
 
+def all_finite(x: Tensor) -> bool:
+    """The sum is the quicker test, but it may overflow."""
+    return math.isfinite((x.detach() if x.requires_grad else x).sum()) or bool(x.isfinite().all())
+
+
 def branch(
     mask: Tensor, rare: Callable[..., Tensor], usual: Callable[..., Tensor], *operands: Any
 ) -> Tensor:
@@ -77,7 +82,7 @@ def branch(
         sides = [usual(*operands), rare(*operands)][::-1]
         return primitive("branch", lowering, [mask, *sides], specs(sides[1]))[0]
     taking = _live(mask)
-    if not seldom(taking):
+    if not taking.any():
         return _side(_live_rows.get(), usual, operands)
     others = _live(~mask)
     if not others.any():
@@ -146,12 +151,8 @@ def refreshed(stale: Callable[[Tree], Tensor], refresh: Callable[[Tree], Tree], 
     """`refresh(tree)` in the rows where the integer `stale(tree)` is 1, which it must make 0."""
     if tracing():
         return while_loop(lambda x: stale(x) > 0, lambda x: (refresh(x),), (tree,))[0]
-    flags = stale(tree)
-    some = foreseen(flags)
-    if some is False:
-        return tree
-    rows = _live(flags.bool())
-    if not (some or rows.any()):
+    rows = _live(stale(tree).bool())
+    if not rows.any():
         return tree
     with only_rows(rows):
         return where_rows(rows, refresh(tree), tree)

@@ -51,13 +51,6 @@ class Dynamics:
     def tables(self) -> list[Table]:
         return [*self.model.tables, *self.noise.tables, *self.schedule.tables]
 
-    @property
-    def keeps_no_state(self) -> bool:
-        """Whether a step is sure to give the same when it is taken again."""
-        area = getattr(self.noise, "area", None)
-        parts = [*self.solver.modules(), *([area] if isinstance(area, nn.Module) else [])]
-        return self.model.inspection.traceable and all(map(internals.is_own, parts))
-
     @functools.cached_property
     def _beyond(self) -> Fence | None:
         return next((rule.beyond for rule in self.rules if isinstance(rule, Event)), None)

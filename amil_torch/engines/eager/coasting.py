@@ -7,16 +7,13 @@ for the whole run before the next begins, which keeps its code in the CPU's cach
 
 from __future__ import annotations
 
-import functools
 import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...noise.increment import Increment
 from ...noise.source import MeshSource
-from ...rows import Guesser
 from ...schedule import Place
 from ...solvers import FixedStep
 from ...stepping.dynamics import Dynamics
@@ -56,13 +53,11 @@ def can_coast(dynamics: Dynamics) -> bool:
 class Coaster:
     """With `short_runs` it stops at every multiple of SHORT_RUN."""
 
-    def __init__(
-        self, dynamics: Dynamics, normals: NormalsAhead, guesser: Guesser, short_runs: bool
-    ) -> None:
+    def __init__(self, dynamics: Dynamics, normals: NormalsAhead, short_runs: bool) -> None:
         assert isinstance(dynamics.noise, MeshSource)
         self.dynamics, self.noise, self.normals = dynamics, dynamics.noise, normals
         self.stops: list[float] = dynamics.schedule.times[:, 0].tolist()
-        self.guesser, self.short_runs = guesser, short_runs
+        self.short_runs = short_runs
 
     def _length(self, step: int, batch: int) -> int:
         """Of the run from this step, if the solve lasts."""
@@ -109,36 +104,13 @@ class Coaster:
         increments = self.noise.increments(place, times, normals)
         dynamics.model.expect([x.t for x in places], scalars)
 
-        take = functools.partial(self._take, state.point, position.step, places, slots, increments)
-        (last, passed, outputs), total = self.guesser.run(take)
-        if not math.isfinite(total):
-            return None
-
-        # The last step is committed as any other is. The earlier ones left nothing to count.
-        no, zero = torch.zeros_like(state.status, dtype=torch.bool), torch.zeros_like(state.status)
-        move = Move(last.place.t, last.y, last.memory, no, zero, no, no)
-        commit = dynamics.settle if slots[-1] > slots[-2] else dynamics.commit
-        state = commit(state._replace(point=state.point._replace(place=places[-2])), move)
-        return Run(
-            state, Position(times[-1], slots[-1], position.step + len(increments)), passed, outputs
-        )
-
-    def _take(
-        self,
-        start: Point,
-        first_step: int,
-        places: list[Place],
-        slots: list[int],
-        increments: list[Increment],
-    ) -> tuple[tuple[Point, list[tuple[int, Point]], list[tuple[int, Tensor]]], Tensor]:
-        """The last point and a `Run`'s two lists, and then the sum of all states."""
-        take, (_, y, memory) = self.dynamics.take_fixed, start
+        _, y, memory = state.point
         passed, outputs, total = [], [], torch.zeros_like(y)
         for k, inc in enumerate(increments):
-            if k and (first_step + k) % PROBE_PERIOD in (0, PROBE_FIRST):
-                passed.append((first_step + k, Point(places[k], y, memory)))
+            if k and (position.step + k) % PROBE_PERIOD in (0, PROBE_FIRST):
+                passed.append((position.step + k, Point(places[k], y, memory)))
             try:
-                y, memory = take(places[k], y, memory, inc, places[k + 1].t)
+                y, memory = dynamics.take_fixed(places[k], y, memory, inc, places[k + 1].t)
             except Exception:
                 if math.isfinite(total.sum()):
                     raise
@@ -146,4 +118,14 @@ class Coaster:
             total.add_(y.detach() if y.requires_grad else y)
             if slots[k + 1] > slots[k]:
                 outputs.append((slots[k], y))
-        return (Point(places[-1], y, memory), passed, outputs), total.sum()
+        if not math.isfinite(total.sum()):
+            return None
+
+        # The last step is committed as any other is. The earlier ones left nothing to count.
+        no, zero = torch.zeros_like(state.status, dtype=torch.bool), torch.zeros_like(state.status)
+        move = Move(places[-1].t, y, memory, no, zero, no, no)
+        commit = dynamics.settle if slots[-1] > slots[-2] else dynamics.commit
+        state = commit(state._replace(point=state.point._replace(place=places[-2])), move)
+        return Run(
+            state, Position(times[-1], slots[-1], position.step + len(increments)), passed, outputs
+        )

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ... import internals
 from ...progress import Progress
-from ...rows import Guesser, copy_of_one_row, only_rows, where_rows
+from ...rows import copy_of_one_row, only_rows, where_rows
 from ...solution import Steps
 from ...stepping.dynamics import Dynamics
 from ...stepping.probe import PROBE_FIRST, PROBE_PERIOD
@@ -65,12 +65,10 @@ class Stepper:
         self.recorded: list[Steps] | None = None
         self.idle = IdleRows()
         self._normals, self._short_runs = NormalsAhead(dynamics.noise, path), short_runs
-        # On the CPU a question costs no more than a guess.
-        self._guesser = Guesser(not path.is_cpu and dynamics.keeps_no_state)
 
     @functools.cached_property
     def _coaster(self) -> Coaster:
-        return Coaster(self.dynamics, self._normals, self._guesser, self._short_runs)
+        return Coaster(self.dynamics, self._normals, self._short_runs)
 
     def step(self, cursor: Cursor) -> Cursor:
         """One step, or a run of fixed ones."""
@@ -86,13 +84,8 @@ class Stepper:
             done = slot == len(self._coaster.stops)
             return Cursor(after, after.point, earlier, step, None, done, run.position)
         normals = self._normals.of_steps(cursor.step, 1)[0]
-
-        def advance() -> tuple[Move, Tensor]:
-            move = self._advance(shown, normals, live)
-            return move, (move.notable if live is None else move.notable & live).any()
-
-        move, notable = self._guesser.run(advance)
-        if not notable:
+        move = self._advance(shown, normals, live)
+        if not (move.notable if live is None else move.notable & live).any():
             after = self.dynamics.commit(state, move)
             after = after if live is None else where_rows(live, after, state)
             self._record(state, after, move)
