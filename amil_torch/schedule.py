@@ -11,7 +11,7 @@ from torch import Tensor
 from .rows import Table
 
 
-class Place(NamedTuple):
+class MeshPlace(NamedTuple):
     """Each field has shape (batch, 1). Times are float64 and the rest int64."""
 
     t: Tensor
@@ -90,7 +90,7 @@ class Schedule:
         stops, margins = stops.T[spare:].contiguous(), margins.T[spare:].contiguous()
         return Schedule(stops, self.given_as, outputs.T, margins if margins.any() else None)
 
-    def inside(self, t: Tensor, place: Place) -> Tensor:
+    def inside(self, t: Tensor, place: MeshPlace) -> Tensor:
         """The nearest time that is surely between the breakpoints on either side of a place."""
         if self.margins is None:
             return t
@@ -120,12 +120,12 @@ class Schedule:
     def time(self, slot: Tensor, row: Tensor) -> Tensor:
         return self.look_up(self._times, torch.minimum(slot, self.count() - 1), row)
 
-    def first_place(self, batch: int, first_path: int) -> Place:
+    def first_place(self, batch: int, first_path: int) -> MeshPlace:
         row = torch.arange(batch, device=self.times.device)[:, None]
         slot = (self.times == self.times[0]).sum(0)[:, None].expand(batch, 1).contiguous()
         t = self.times[0, :, None].expand(batch, 1)
         target = self.time(slot, row) if self.per_path else self.time(slot[:1], row).expand_as(t)
-        return Place(t, target, slot, torch.zeros_like(row), row, row + first_path)
+        return MeshPlace(t, target, slot, torch.zeros_like(row), row, row + first_path)
 
 
 def _around_each_span(points: Tensor, times: Tensor) -> tuple[Tensor, Tensor]:

@@ -178,13 +178,13 @@ class AdaptiveMilstein(Solver):
         predicted, error = self.scheme.attempt(sde, t, y, inc)
         usual = spread(sde.diffusion(t, y), inc.h)
         step = Attempt(t, y.detach(), inc.h, predicted.detach(), error.detach(), usual)
-        wild, memory = self.controller.review(sde, step, memory)
+        needs_backstop, memory = self.controller.review(sde, step, memory)
 
         def explicit(sde: ItoSDE, t: Tensor, start: Tensor, inc: Increment) -> Tensor:
             # `branch` asks again with tamer inputs, if an overflow would spoil the gradient.
             return predicted + error if start is y else self.scheme(sde, t, start, inc)
 
-        backstop = smallest | wild
+        backstop = smallest | needs_backstop
         return branch(backstop, self.backstop, explicit, sde, t, y, inc), backstop, memory
 
     def with_step(self, h: float) -> AdaptiveMilstein:

@@ -12,7 +12,7 @@ from ..advice import advise
 from ..errors import ReplayFailed, SolveError, warn
 from ..interfaces import Scheme
 from ..rows import copy_of_one_row, where_rows
-from ..schedule import Place
+from ..schedule import MeshPlace
 from ..solution import Status
 from ..solvers import AdaptiveMilstein
 from ..stepping.dynamics import Dynamics
@@ -37,7 +37,7 @@ _CAUSES = {
 
 
 @torch.no_grad()
-def check_schemes(dynamics: Dynamics, place: Place, y: Tensor) -> bool:
+def check_schemes(dynamics: Dynamics, place: MeshPlace, y: Tensor) -> bool:
     """Lets each scheme refuse these states, or warn of them. Returns whether one warned."""
     y, solver = dynamics.coordinates(y).detach(), dynamics.solver
     sde = dynamics.sde(place, y)
@@ -112,7 +112,7 @@ def failure(dynamics: Dynamics, state: State, status: Tensor, first_path: int) -
 def hint_at_speed(dynamics: Dynamics, seconds: float) -> None:
     """Nothing is wrong with the result, so this is a line in the log and no warning."""
     inspection = dynamics.model.inspection
-    if seconds > _SLOW_SECONDS and inspection.run.analysis.leaks():
+    if seconds > _SLOW_SECONDS and inspection.recording.analysis.leaks():
         _log_once(
             f"amil_torch: this solve is slow because {inspection.obstacle}. "
             "print(amil_torch.explain(sde, y0, ts)) shows the line, and a form that compiles."
@@ -125,14 +125,14 @@ def _log_once(message: str) -> None:
 
 
 def warn_of_rules(dynamics: Dynamics, state: State) -> None:
-    for rule, own in zip(dynamics.rules, dynamics.carried(state.point), strict=True):
+    for rule, own in zip(dynamics.rules, dynamics.carried(state.step_input), strict=True):
         if doubt := rule.doubt(own, state.place, state.status):
             warn(doubt)
 
 
 def warn_of_steps(dynamics: Dynamics, state: State) -> None:
     solver = dynamics.solver
-    if doubt := solver.keeper.doubt(state.point.memory[0]):
+    if doubt := solver.keeper.doubt(state.step_input.memory[0]):
         return warn(doubt)
     if not isinstance(solver, AdaptiveMilstein) or not state.n_forced.any():
         return

@@ -20,8 +20,8 @@ from ..stepping.dynamics import Dynamics
 from ..transforms import untransformed
 from .defaults import chosen_solver
 from .integrate import engine_for, integrate
-from .preparation import prepare
 from .request import Request
+from .set_up import set_up
 
 
 class _Explained(Exception):
@@ -61,7 +61,7 @@ def _describe(
 ) -> NoReturn:
     if not len(request.y0):
         raise _Explained("y0 has no rows, so nothing would run.")
-    prepared = prepare(request, user, schedule, seed, distrust)
+    prepared = set_up(request, user, schedule, seed, distrust)
     dynamics, first_path, why_shared, *_ = prepared
     start = dynamics.start(request.y0.flatten(1).clone(), first_path)
     try:

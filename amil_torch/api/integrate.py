@@ -24,10 +24,10 @@ from ..transforms import without_autocast
 from . import diagnosis, packing, validation
 from .complex_states import in_real_parts
 from .impacts import warn_of_impacts
-from .preparation import Prepared, prepare
 from .request import Request, Solve
 from .reverse_time import in_reverse
 from .rounding import warn_of_rounding
+from .set_up import SetUp, set_up
 from .stiffness import warn_of_stiffness
 
 
@@ -80,18 +80,18 @@ def _solve(
 ) -> Solution:
     if not len(request.y0):
         return packing.empty(request, schedule, seed)
-    prepared = prepare(request, user, schedule, seed, distrust)
+    prepared = set_up(request, user, schedule, seed, distrust)
     return carry_out(request, prepared, seed, functools.partial(engine_for, request, prepared))
 
 
-def engine_for(request: Request, prepared: Prepared, start: State, many_steps: bool) -> Choice:
+def engine_for(request: Request, prepared: SetUp, start: State, many_steps: bool) -> Choice:
     return choose_engine(
         request.engine, prepared.dynamics, start, request.record_steps, request.gradient, many_steps
     )
 
 
 def carry_out(
-    request: Request, prepared: Prepared, seed: int, choose: Callable[[State, bool], Choice]
+    request: Request, prepared: SetUp, seed: int, choose: Callable[[State, bool], Choice]
 ) -> Solution:
     """`choose` gets the first state, and whether the steps are known to be many."""
     dynamics, first_path, why_shared, trainable, reused = prepared

@@ -32,7 +32,7 @@ def fields(request: Request, dynamics: Dynamics, outcome: Outcome) -> dict[str, 
         "t_event": torch.full_like(state.place.t[:, 0], math.nan),
         "steps": _steps(request, outcome.steps, int(n_steps.max())),
     }
-    for rule, own in zip(dynamics.rules, dynamics.carried(state.point), strict=True):
+    for rule, own in zip(dynamics.rules, dynamics.carried(state.step_input), strict=True):
         found |= rule.report(own, state.place, state.status)
     return found
 

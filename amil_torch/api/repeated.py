@@ -13,11 +13,11 @@ from torch import Tensor
 
 from ..advice import front_end
 from ..engines.choice import Choice
-from ..engines.fused.remembered import step_identity
+from ..engines.fused.identity import step_identity
 from ..engines.fused.solve import FusedSolve
 from ..errors import ReplayFailed
 from ..model.analysis.python_state import Snapshot, same_values
-from ..model.analysis.run import Run
+from ..model.analysis.recording import Recording
 from ..model.user import UserModel, autocast_dtypes
 from ..noise.philox import round_keys
 from ..rows import tensors_in
@@ -26,7 +26,7 @@ from ..solution import Solution
 from ..solvers import Solver
 from ..stepping.state import State
 from ..transforms import untransformed
-from . import packing, preparation, validation
+from . import packing, set_up, validation
 from .defaults import chosen_solver
 from .integrate import carry_out, engine_for, integrate
 from .request import Request
@@ -82,7 +82,7 @@ class _Kept:
     setting: tuple[Any, ...]
     summary: tuple[Any, ...]
     copies: list[Tensor]  # Of its `_tensors`. A write through `.data` or NumPy leaves no mark.
-    prepared: preparation.Prepared
+    prepared: set_up.SetUp
     fused: FusedSolve | None  # None if only a trace shows what the solver does.
 
     def holds_for(self, request: Request, user: UserModel, schedule: Schedule) -> bool:
@@ -91,12 +91,13 @@ class _Kept:
         inspection = self.prepared.dynamics.model.inspection
         y0 = request.y0.detach().flatten(1)
         try:
-            run = inspection.record_again(user, y0.new_tensor(schedule.start), y0)
+            recording = inspection.record_again(user, y0.new_tensor(schedule.start), y0)
         except Exception:  # A new set-up will report it.
             return False
         # The kernel reads the first run's tensors, which the model may since have let go of.
-        return run.summary() == self.summary and all(
-            _same_tensors(_tensors(x, user, schedule), self.copies) for x in (run, inspection.run)
+        return recording.summary() == self.summary and all(
+            _same_tensors(_tensors(x, user, schedule), self.copies)
+            for x in (recording, inspection.recording)
         )
 
     def solve(self, request: Request, seed: int) -> Solution:
@@ -130,18 +131,18 @@ class _Core:
             with contextlib.suppress(ReplayFailed):
                 return kept.solve(request, seed)
         self._kept, setting = None, _setting(request, user, schedule)
-        prepared = preparation.prepare(request, user, schedule, seed, distrust)
+        prepared = set_up.set_up(request, user, schedule, seed, distrust)
         dynamics = prepared.dynamics
 
         def choose(start: State, _: bool) -> Choice:
             choice, model = engine_for(request, prepared, start, many_steps=True), dynamics.model
             # A backward pass frees the graph that leads to the kernel's inputs.
             if choice.fused and not model.differentiable and request.noise is None:
-                run = model.inspection.run
-                copies = [x.detach().clone() for x in _tensors(run, user, schedule)]
+                recording = model.inspection.recording
+                copies = [x.detach().clone() for x in _tensors(recording, user, schedule)]
                 is_plain = step_identity(dataclasses.replace(dynamics, rule_types=())) is not None
                 fused = choice.fused if is_plain else None
-                self._kept = _Kept(setting, run.summary(), copies, prepared, fused)
+                self._kept = _Kept(setting, recording.summary(), copies, prepared, fused)
             return choice
 
         return carry_out(request, prepared, seed, choose)
@@ -160,10 +161,10 @@ def _setting(request: Request, user: UserModel, schedule: Schedule) -> tuple[Any
     )
 
 
-def _tensors(run: Run, user: UserModel, schedule: Schedule) -> list[Tensor]:
+def _tensors(recording: Recording, user: UserModel, schedule: Schedule) -> list[Tensor]:
     parts = [schedule, user.domain] if user.domain else [schedule]
     held = tuple(value for part in parts for value in vars(part).values())
-    return [*run.analysis.bindings.tensors, *tensors_in(held)]
+    return [*recording.analysis.bindings.tensors, *tensors_in(held)]
 
 
 def _same_tensors(ours: list[Tensor], theirs: list[Tensor]) -> bool:

@@ -24,7 +24,7 @@ from ..schedule import Schedule
 from ..solvers import Solver
 from ..stepping.dynamics import Dynamics
 from ..stepping.probe import PROBE_FIRST, PROBE_PERIOD, STIFF
-from ..stepping.state import State, Witness
+from ..stepping.state import SampledState, State
 from .diagnosis import last_states
 
 _GOOD_ENOUGH = 0.055  # The relative error that an advised step may leave in a variance.
@@ -70,7 +70,7 @@ def warn_of_stiffness(dynamics: Dynamics, start: State, state: State) -> bool:
 
 def _witness_and_duration(
     dynamics: Dynamics, start: State, state: State
-) -> tuple[Witness, Tensor | None]:
+) -> tuple[SampledState, Tensor | None]:
     """For how many steps each path may have been like its witness: 0 or None if harmless."""
     witness, steps, solver = state.witness, state.place.step, dynamics.solver
     probes = (steps + PROBE_PERIOD - PROBE_FIRST - 1) // PROBE_PERIOD
@@ -79,7 +79,7 @@ def _witness_and_duration(
         t, y = start.place.t, dynamics.coordinates(last_states(start, state))
         h, rate = (state.place.t - t) / steps, dynamics.sde(start.place, y).drift_rate(t, y)
         probes = (state.status == 0).long()
-        witness = Witness(t, y, h, rate, probes * (h * rate > STIFF), t)
+        witness = SampledState(t, y, h, rate, probes * (h * rate > STIFF), t)
     # Any path may meet a steep spot now and then. Stiffness is common, or lasts on one path.
     if witness.n_stiff.any():
         n_stiff = witness.n_stiff * ~_is_large_start(start, witness, probes)
@@ -94,14 +94,14 @@ def _witness_and_duration(
     return witness, steps * adds_up if int(adds_up.sum()) > 0.05 * len(steps) else None
 
 
-def _is_large_start(start: State, witness: Witness, probes: Tensor) -> Tensor:
+def _is_large_start(start: State, witness: SampledState, probes: Tensor) -> Tensor:
     """Whether the path was stiff only while it fell from afar, long before its first output."""
     t0 = start.place.t
     return (witness.n_stiff < probes) & (witness.t - t0 < 0.1 * (start.place.target - t0))
 
 
 def _advice(
-    dynamics: Dynamics, start: State, witness: Witness, row: int, steps: int, guarded: bool
+    dynamics: Dynamics, start: State, witness: SampledState, row: int, steps: int, guarded: bool
 ) -> float | None:
     """A step that would do, if this path's did not. A `guarded` one mostly took the backstop."""
     solver, h, rate = dynamics.solver, float(witness.h[row]), float(witness.rate[row])

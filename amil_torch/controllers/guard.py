@@ -9,18 +9,22 @@ from ..interfaces import Attempt
 from ..model.ito import ItoSDE
 from ..rows import largest, where_rows, while_loop
 
+_GROWING = 0.5  # Of the fastest rate. A correction that grows at this belongs to a growing mode.
+_FAR_BEYOND = 8  # Times the recent moves: no model that the steps resolve is corrected by so much.
+_NUDGE = 1 / 64  # Of the correction: small enough for a derivative, and far above rounding.
 
-def is_wild(sde: ItoSDE, step: Attempt, units: Tensor) -> Tensor:
+
+def overshoots(sde: ItoSDE, step: Attempt, units: Tensor) -> Tensor:
     """`units` are the coordinates' recent moves.
 
     A coordinate that starts from rest has such a correction too, and that does no harm.
     """
     rate = _rate_at_either_end(sde, step, units)
     # An implicit step has no root near a mode that grows so fast. An explicit one copes.
-    steep = (step.h * rate > 1) & ~(_growth_of_error(sde, step, units) > 0.5 * rate)
+    steep = (step.h * rate > 1) & ~(_growth_of_error(sde, step, units) > _GROWING * rate)
     move, error = largest(units), largest(step.error)
     moving = move > 8 * torch.finfo(move.dtype).tiny
-    return steep | (moving & (error > 8 * move)) | ~(error < torch.inf)
+    return steep | (moving & (error > _FAR_BEYOND * move)) | ~(error < torch.inf)
 
 
 def _rate_at_either_end(sde: ItoSDE, step: Attempt, units: Tensor) -> Tensor:
@@ -40,7 +44,7 @@ def _growth_of_error(sde: ItoSDE, step: Attempt, units: Tensor) -> Tensor:
 
     It is 0 if the correction opposes the move, as after an overshoot.
     """
-    end, nudge = sde.end_of_step(step.t, step.h), step.error * (1 / 64)
+    end, nudge = sde.end_of_step(step.t, step.h), step.error * _NUDGE
     change = sde.drift(end, step.predicted + nudge) - sde.drift(end, step.predicted)
 
     def along_nudge(x: Tensor) -> Tensor:

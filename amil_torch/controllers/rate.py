@@ -13,9 +13,13 @@ from ..interfaces import Attempt, Controller
 from ..model.ito import ItoSDE
 from ..noise.increment import spread
 from ..rows import branch, largest, refreshed, while_loop
-from .guard import is_wild
+from .guard import overshoots
 
-_LONGEST_WAIT = 32  # Steps between two measurements of a steady rate. For a low one, 4 times that.
+_LONGEST_WAIT = 32  # Steps between two measurements of a steady rate. Each costs a few steps.
+_STEADY = 0.1  # Times θ. A smaller change of hλ since the last measurement moves no step by much.
+_LOW, _LONGER_IF_LOW = 1 / 16, 4  # Times θ, an hλ that is far from setting the step, and its wait.
+# The range of corrections that call for a measurement. At h = θ/λ one is about θ/2 of the move.
+_LEAST_LIMIT, _LIMIT_RANGE = 1 / 8, 5
 _FADING, _SLOWEST_FADING = 0.8, 0.95  # Of what is remembered.
 _ROOM_AT_THE_END = 1.5  # Times θ. A rate that grows gently must not halve every step.
 
@@ -29,10 +33,10 @@ class RateMemory(NamedTuple):
     stale: Tensor  # 1 if the rate must be measured before the next step.
     wait: Tensor  # It is measured anyway at the multiples of this power of two.
     steps: Tensor
-    stride: Tensor  # How far each coordinate has lately moved in a step: its own unit.
-    fading: Tensor  # Of the stride, in each step. It keeps up with a decay at the rate.
-    bend: Tensor  # The last step's largest correction, in those units.
-    limit: Tensor  # A larger bend calls for a measurement.
+    typical_move: Tensor  # How far each coordinate has lately moved in a step: its own unit.
+    fading: Tensor  # Of that move, in each step. It keeps up with a decay at the rate.
+    relative_correction: Tensor  # The last step's largest correction, in those units.
+    limit: Tensor  # A larger correction calls for a measurement.
 
 
 class RateBounded(Controller):
@@ -60,8 +64,8 @@ class RateBounded(Controller):
     def first_memory(self, y: Tensor) -> RateMemory:
         one = torch.ones_like(y[:, :1], dtype=torch.int64)
         zero = torch.zeros_like(one, dtype=torch.float64)
-        stride, own = torch.zeros_like(y), zero.to(y.dtype)
-        return RateMemory(zero, zero, zero, one, one, 0 * one, stride, own, own, own)
+        typical_move, own = torch.zeros_like(y), zero.to(y.dtype)
+        return RateMemory(zero, zero, zero, one, one, 0 * one, typical_move, own, own, own)
 
     def plan(
         self, sde: ItoSDE, t: Tensor, y: Tensor, memory: RateMemory
@@ -71,7 +75,7 @@ class RateBounded(Controller):
         return memory.h, memory._replace(stale=torch.ones_like(memory.stale))
 
     def _measured(self, sde: ItoSDE, t: Tensor, y: Tensor, memory: RateMemory) -> RateMemory:
-        units = memory.stride
+        units = memory.typical_move
         if sde.d > 2:  # Before the first step, the coming move must stand in for the recent ones.
             coming = self.h_max * sde.drift(t, y).detach().abs() + spread(
                 sde.diffusion(t, y), self.h_max
@@ -79,10 +83,10 @@ class RateBounded(Controller):
             units = torch.where(memory.steps == 0, coming, units)
         rate, noise_rate = _rates(sde, t, y, units)
         h = (self.theta / rate).clamp(self.h_min, self.h_max)
-        steady = (rate - memory.rate).abs() * h < 0.1 * self.theta
+        steady = (rate - memory.rate).abs() * h < _STEADY * self.theta
         longer = (2 * memory.wait).clamp(max=_LONGEST_WAIT)
-        low = rate * h < self.theta / 16
-        wait = torch.where(steady, torch.where(low, 4 * longer, longer), 1)
+        low = rate * h < _LOW * self.theta
+        wait = torch.where(steady, torch.where(low, _LONGER_IF_LOW * longer, longer), 1)
         if not sde.autonomous:
             horizon = self._safe_horizon(sde, t, y, units, h, wait * h)
             h, wait = (
@@ -117,33 +121,39 @@ class RateBounded(Controller):
         return while_loop(lambda _, shortened: shortened > 0, look, start)[0]
 
     def _limit(self, d: int, memory: RateMemory) -> Tensor:
-        """Twice the bends that measurements have lately found harmless, within bounds.
+        """Twice the corrections that measurements have lately found harmless, within bounds.
 
         The largest of many noisy ratios stands out by chance, so there is a floor. A coordinate
-        that turns round bends too, and that must not hide a growing rate, so there is a ceiling.
+        that turns round has one too, which must not hide a growing rate, so there is a ceiling.
         """
-        floor = self.theta / 8 * math.sqrt(1 + 2 * math.log(d))
-        harmless = torch.maximum(2 * memory.bend, _FADING * memory.limit)
-        return torch.where(memory.bend <= 1, harmless, 0).clamp(floor, 5 * floor).clamp(max=1)
+        floor = _LEAST_LIMIT * self.theta * math.sqrt(1 + 2 * math.log(d))
+        harmless = torch.maximum(2 * memory.relative_correction, _FADING * memory.limit)
+        return (
+            torch.where(memory.relative_correction <= 1, harmless, 0)
+            .clamp(floor, _LIMIT_RANGE * floor)
+            .clamp(max=1)
+        )
 
     def review(self, sde: ItoSDE, step: Attempt, memory: RateMemory) -> tuple[Tensor, RateMemory]:
         """The correction is about hλ/2 times the step, so it shows when λ has grown."""
         tiny = torch.finfo(step.y.dtype).tiny
-        stride = torch.maximum(
-            (step.predicted - step.y).abs(), memory.fading * memory.stride + tiny
+        typical_move = torch.maximum(
+            (step.predicted - step.y).abs(), memory.fading * memory.typical_move + tiny
         )
-        stride = torch.maximum(stride, step.spread)  # A move may be small by chance.
-        bend = largest(step.error / stride)
-        suspect = ~(bend <= 1)
-        wild = branch(suspect, lambda: is_wild(sde, step, stride), lambda: suspect)
+        typical_move = torch.maximum(typical_move, step.spread)  # A move may be small by chance.
+        relative_correction = largest(step.error / typical_move)
+        suspect = ~(relative_correction <= 1)
+        needs_backstop = branch(
+            suspect, lambda: overshoots(sde, step, typical_move), lambda: suspect
+        )
         steps = memory.steps + 1
-        stale = ~(bend <= memory.limit) | ((steps & (memory.wait - 1)) == 0)
-        return wild, memory._replace(
+        stale = ~(relative_correction <= memory.limit) | ((steps & (memory.wait - 1)) == 0)
+        return needs_backstop, memory._replace(
             stale=stale.long(),
             steps=steps,
-            # A step that went wild says nothing of the usual ones.
-            stride=torch.where(wild, memory.stride, stride),
-            bend=bend,
+            # A step that overshot says nothing of the usual ones.
+            typical_move=torch.where(needs_backstop, memory.typical_move, typical_move),
+            relative_correction=relative_correction,
         )
 
     def outdated(self, memory: RateMemory, rows: Tensor) -> RateMemory:

@@ -18,6 +18,9 @@ from .rate import RateBounded, RateMemory
 DEFAULT_RTOL = 1e-3
 _LOOSEST = 0.05  # A coarser step near a wall or an event would save next to nothing.
 _AIM = 0.6  # Of the tolerance. The error of a noisy step scatters around this.
+_MISSED = 2  # Times the tolerance. Noise alone takes many steps' errors somewhat beyond it.
+_LEAST_FACTOR, _MOST_FACTOR = 0.2, 2  # From one step to the next, as in solvers for ODEs.
+_STABLE = 0.5  # θ. Twice that is well within the explicit scheme's region of stability.
 _BRIEFLY = 2048  # Steps.
 _NEGLIGIBLE = 1e-6  # Of a coordinate's largest size so far. It stands in for atol.
 _UNKNOWN_SIZE = 1e-3  # Of the largest coordinate, for one that has not begun to move.
@@ -54,7 +57,7 @@ class ErrorBounded(Controller):
             raise ValueError(
                 f"rtol and atol must not be negative or both 0, but they are {rtol} and {atol}."
             )
-        self.stability = RateBounded(h_max, self.rho, theta=0.5)
+        self.stability = RateBounded(h_max, self.rho, theta=_STABLE)
 
     @property
     def relative_accuracy(self) -> float:
@@ -89,8 +92,8 @@ class ErrorBounded(Controller):
             return h, excess.detach(), size
 
         h, _, size = while_loop(
-            lambda h, excess, _: ~(excess <= 2) & (h > floor),
-            lambda h, excess, size: trial(h * _factor(excess).clamp(min=0.2), size),
+            lambda h, excess, _: ~(excess <= _MISSED) & (h > floor),
+            lambda h, excess, size: trial(h * _factor(excess).clamp(min=_LEAST_FACTOR), size),
             trial(torch.maximum(torch.minimum(stable, memory.h), floor), memory.size),
         )
         h = torch.maximum(h, floor)
@@ -110,21 +113,21 @@ class ErrorBounded(Controller):
         return largest((error.abs() + triple_integral) / self._tolerance(y, after, size)).double()
 
     def review(self, sde: ItoSDE, step: Attempt, memory: _Memory) -> tuple[Tensor, _Memory]:
-        wild, rates = self.stability.review(sde, step, memory.rates)
+        needs_backstop, rates = self.stability.review(sde, step, memory.rates)
         y, after, size = step.y, step.predicted, memory.size
         size = torch.maximum(size, y.abs()) if self.atol is None else size
         excess = self._excess(step.error, y, after, step.h, rates, size)
         # A step that an output time cut short may be followed by a much longer one.
-        h = torch.minimum(step.h.double() * _factor(excess), 2 * memory.h)
+        h = torch.minimum(step.h.double() * _factor(excess), _MOST_FACTOR * memory.h)
         tolerance = self._tolerance(y, after, size)
         lost_in_rounding = largest(torch.finfo(y.dtype).eps * y / tolerance) > 1
         unstable = step.h > 2 * rates.h
         at_floor = memory.h <= self._floor(memory)
-        missed = (at_floor & (unstable | ~(excess <= 2))) | lost_in_rounding
+        missed = (at_floor & (unstable | ~(excess <= _MISSED))) | lost_in_rounding
         brief, count = memory.h < self.h_lasting, memory.pending + missed
         pending = torch.where(brief, count, 0)
-        h, short = torch.maximum(h, 0.2 * memory.h), memory.short + brief
-        return wild | unstable, _Memory(
+        h, short = torch.maximum(h, _LEAST_FACTOR * memory.h), memory.short + brief
+        return needs_backstop | unstable, _Memory(
             rates, h, short, memory.missed + count - pending, pending, size
         )
 

@@ -59,7 +59,7 @@ class Bounds:
         return [lower, upper, reflect]
 
 
-class Walls(NamedTuple):
+class BoundedCoordinates(NamedTuple):
     """The bounds of some coordinates. Each of them has at least one that is finite."""
 
     coordinates: list[int]
@@ -108,10 +108,10 @@ class Domain:
         )
         self._check_start(y0.detach().flatten(1), lower, upper)
 
-        def walls(chosen: Tensor) -> Walls | None:
+        def walls(chosen: Tensor) -> BoundedCoordinates | None:
             at = ((lower.isfinite() | upper.isfinite()) & chosen).nonzero()[:, 0].tolist()
             two_sided = bool((upper - lower)[at].isfinite().any())
-            return Walls(at, self.lower[at], self.upper[at], two_sided) if at else None
+            return BoundedCoordinates(at, self.lower[at], self.upper[at], two_sided) if at else None
 
         self.natural, self.reflecting = walls(reflect == 0), walls(reflect != 0)
         if self.natural and len(y0):
@@ -135,7 +135,7 @@ class Domain:
             )
 
     @staticmethod
-    def _check_units(walls: Walls, y0: Tensor) -> None:
+    def _check_units(walls: BoundedCoordinates, y0: Tensor) -> None:
         furthest = float(walls.distance(walls.take(y0)).max())
         if y0.dtype != torch.float64 and 0 < furthest < _ROOM * on_the_bound(y0.dtype):
             warn(

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from .. import internals
 from ..errors import ReplayFailed
-from ..rows import Remembered, Table, call_program, tracing
-from ..schedule import Place, Schedule
+from ..rows import LastResult, Table, call_program, tracing
+from ..schedule import MeshPlace, Schedule
 from . import forks
 from .analysis.inspection import Inspection
 from .analysis.structure import depends_across, find_structure
@@ -63,7 +63,7 @@ class Coefficients:
         self._y0, self._schedule = y0.detach(), schedule
         self._compared: tuple[Tensor | None, bool] = None, False
         dtype = self.dtype
-        self.just_before = Remembered(lambda t: t - _rounding(dtype, t))
+        self.just_before = LastResult(lambda t: t - _rounding(dtype, t))
         self._converted: tuple[Tensor | None, Tensor] = None, t0
         self._expected: dict[int, tuple[Tensor, Tensor]] = {}  # By the id of a column.
         self._replacements: Mapping[str, Tensor] | None = None
@@ -104,11 +104,11 @@ class Coefficients:
         """A step from a breakpoint belongs to the later side, whichever the model gives it to."""
         return t + self.rounding(t) if self.has_breakpoints else t
 
-    def start_of_step(self, place: Place) -> Tensor:
+    def start_of_step(self, place: MeshPlace) -> Tensor:
         """Likewise, and clear of a breakpoint that is known only roughly."""
         return self.start_time(self._schedule.inside(place.t, place))
 
-    def last_time(self, place: Place) -> Tensor:
+    def last_time(self, place: MeshPlace) -> Tensor:
         """The latest that a step from `place` may show the model."""
         return self.just_before(self._schedule.inside(place.target, place))
 
@@ -196,7 +196,7 @@ class Coefficients:
     def _units(self) -> tuple[float, ...]:
         """From y0, or from how far a coordinate at zero may move. They are coarse powers of two,
         so that a kernel serves other states too."""
-        f, g = (self.inspection.run.outputs[name].tensor.detach().abs() for name in "fg")
+        f, g = (self.inspection.recording.outputs[name].tensor.detach().abs() for name in "fg")
         span, size = self._schedule.span, self._y0.abs().amax(0)
         reach = span * f.amax(0) + span**0.5 * (g if g.dim() == 2 else g.amax(2)).amax(0)
         sizes = torch.where(size > 0, size, reach.nan_to_num(0, 0, 0)).tolist()

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..rows import Operator, branch, graft, solve_linear, tracing, where_rows, while_loop
+from ..rows import Operator, branch, solve_linear, tracing, where_rows, while_loop, with_gradient_of
 from ..transforms import graph_break, without_autocast
 from .analysis.structure import depends_across
 from .derivatives import Autograd, Linearisation, StateFunction, Traced
@@ -122,7 +122,7 @@ class ImplicitStep:
             r = self._residual(z)
             slope = Traced(self.drift, z)  # Like autograd, it stops where the drift detaches.
             surrogate = -solve_linear(lambda v: v - self.h * slope.jvp(v), r)
-            return graft(z, surrogate)
+            return with_gradient_of(z, surrogate)
         inverse = _Inverse(self, z)
         for _ in range(2):
             z = z - _ZeroValued.apply(self._residual(z), inverse)  # type: ignore[no-untyped-call]

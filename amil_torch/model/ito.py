@@ -15,7 +15,7 @@ from ..noise.increment import Increment, along, variances
 from ..noise.philox import Draw, Normals, random_signs
 from ..noise.source import Source
 from ..rows import Table, matmul, subroutine, tracing
-from ..schedule import Place
+from ..schedule import MeshPlace
 from . import rates
 from .coefficients import Coefficients
 from .derivatives import Linearisation, StateFunction
@@ -42,7 +42,7 @@ class ItoSDE:
         self,
         model: Coefficients,
         keys: Table,
-        place: Place,
+        place: MeshPlace,
         start: Tensor,
         beyond: Fence | None = None,
         noise: Source | None = None,
@@ -78,12 +78,12 @@ class ItoSDE:
         """Milstein's N(y) = Σ_i g_i ΔW_i + Σ_i Dg_i (Σ_j g_j I_ji)."""
         if not self._model.structure.varies or self._model.half_order:
             return self.euler_noise_term(t, y, inc)
-        walls = self._model.domain and self._model.domain.natural
-        if not walls or self.noise_type == "diagonal":
+        bounded = self._model.domain and self._model.domain.natural
+        if not bounded or self.noise_type == "diagonal":
             return self._call(ItoSDE._noise_term, t, y, inc)
         # The slope of √y has no limit at a bound, and the other channels would multiply it.
-        near = walls.near(y, inc.h * variances(self.diffusion(t, y)))
-        moving = walls.put(torch.ones_like(y), (~near).to(y.dtype))
+        near = bounded.near(y, inc.h * variances(self.diffusion(t, y)))
+        moving = bounded.put(torch.ones_like(y), (~near).to(y.dtype))
         return self._call(ItoSDE._noise_term, t, y, inc, moving)
 
     def milstein_step(self, t: Tensor, y: Tensor, inc: Increment) -> Tensor:
@@ -163,7 +163,7 @@ class ItoSDE:
         if not tracing():
             return method(self, t, y, *rest)
 
-        def run(place: Place, start: Tensor, *args: Any) -> Tensor:
+        def run(place: MeshPlace, start: Tensor, *args: Any) -> Tensor:
             return method(ItoSDE(self._model, self._keys, place, start, self._beyond), *args)
 
         return subroutine(

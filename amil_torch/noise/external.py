@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..rows import Table
-from ..schedule import Place, Schedule
+from ..schedule import MeshPlace, Schedule
 from .increment import Increment, without_area
 from .philox import choose_seed
 from .source import MeshSource
@@ -78,11 +78,11 @@ class ExternalSource(MeshSource):
             t = theirs if on_mesh and abs(theirs - t) < self.fixed_step / 16 else t
         return min(max(t, self.span[0]), self.span[1])
 
-    def increment(self, place: Place, end: Tensor, normals: Tensor) -> Increment:
+    def increment(self, place: MeshPlace, end: Tensor, normals: Tensor) -> Increment:
         first, last = map(self._query_time, torch.cat([place.t[0], end[0]]).tolist())
         return self._between(first, last, (end - place.t).to(self.dtype))
 
-    def space_time_area(self, place: Place, inc: Increment) -> Tensor:
+    def space_time_area(self, place: MeshPlace, inc: Increment) -> Tensor:
         if getattr(self.bm, "levy_area_approximation", "none") == "none":
             raise ValueError(
                 "This scheme needs the integral of W over each step. "
@@ -93,7 +93,9 @@ class ExternalSource(MeshSource):
         area: Tensor = integral / h - 0.5 * dW
         return area[:, : self.m].to(inc.h)
 
-    def increments(self, first: Place, times: Sequence[float], normals: Tensor) -> list[Increment]:
+    def increments(
+        self, first: MeshPlace, times: Sequence[float], normals: Tensor
+    ) -> list[Increment]:
         asked = list(map(self._query_time, times))
         # All at once, since the object is a fifth faster while its code stays in the caches.
         return list(map(self._between, asked, asked[1:], self._lengths(first.t, times)[1]))

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..rows import Table, fold
-from ..schedule import Place, Schedule
+from ..schedule import MeshPlace, Schedule
 from .cells import Cells
 from .increment import Increment, space_time_part, without_area
 from .philox import round_keys
@@ -58,32 +58,32 @@ class LatticeSource(Source):
         self.tables += [*self.cells.tables, self.marks, self.widths]
         self.draws_per_path = int((grid.marks[-1] - grid.marks[0]).max()) * self.cells.m
 
-    def _width(self, place: Place) -> Tensor:
+    def _width(self, place: MeshPlace) -> Tensor:
         if self.uniform:
             return self.widths[0].expand_as(place.t)
         return self.schedule.look_up(self.widths, place.slot, place.row)
 
-    def reach(self, place: Place, h: Tensor, stretch: float = 0) -> Tensor:
+    def reach(self, place: MeshPlace, h: Tensor, stretch: float = 0) -> Tensor:
         unit = self._width(place) * float(self.quantum)
         # The factor keeps a step of exactly n cells from being rounded down to n - 1.
         taken = (h / unit * (1 + 1e-12)).floor().clamp(min=1)
         left = ((place.target - place.t) / unit).round()
         return place.target - (left - taken).clamp(min=0) * unit
 
-    def _cells(self, place: Place, end: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _cells(self, place: MeshPlace, end: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The first cell of a step, how many it has, and their width."""
         width = self._width(place)
         before, after = (((place.target - t) / width).round().long() for t in (place.t, end))
         mark = self.schedule.look_up(self.marks, place.slot, place.row)
         return mark - before, before - after, width
 
-    def increment(self, place: Place, end: Tensor, normals: Tensor) -> Increment:
+    def increment(self, place: MeshPlace, end: Tensor, normals: Tensor) -> Increment:
         first, count, width = self._cells(place, end)
         dW, area = self.cells.join(place.path, first, count, width, self.area)
         h, dW = (count * width).to(self.dtype), dW.to(self.dtype)
         return without_area(h, dW) if area is None else Increment(h, dW, area.to(self.dtype))
 
-    def space_time_area(self, place: Place, inc: Increment) -> Tensor:
+    def space_time_area(self, place: MeshPlace, inc: Increment) -> Tensor:
         def part(k: Tensor, path: Tensor, first: Tensor, count: Tensor, width: Tensor) -> Tensor:
             dW, _ = self.cells.join(path, first + k, torch.ones_like(k), width, area=False)
             own = self.cells.space_time_area(path, first + k, width)

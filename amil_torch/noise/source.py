@@ -14,7 +14,7 @@ from torch import Tensor
 
 from .. import internals
 from ..rows import Table, shortcut
-from ..schedule import Place
+from ..schedule import MeshPlace
 from .areas import LevyArea
 from .increment import Increment, without_area
 from .philox import Normals, normal_blocks
@@ -44,15 +44,15 @@ class Source:
         """Whether a step to `end`, or `stretch` h beyond, gets to the target. Also for floats."""
         return (end + stretch * h if stretch else end) >= target - self.slack
 
-    def reach(self, place: Place, h: Tensor, stretch: float = 0) -> Tensor:
+    def reach(self, place: MeshPlace, h: Tensor, stretch: float = 0) -> Tensor:
         """When a step of about `h` ends: exactly at the target, if it gets there."""
         end = place.t + h
         return torch.where(self.lands(end, h, stretch, place.target), place.target, end)
 
-    def increment(self, place: Place, end: Tensor, normals: Tensor) -> Increment:
+    def increment(self, place: MeshPlace, end: Tensor, normals: Tensor) -> Increment:
         raise NotImplementedError
 
-    def space_time_area(self, place: Place, inc: Increment) -> Tensor:
+    def space_time_area(self, place: MeshPlace, inc: Increment) -> Tensor:
         """Of the step from `place` whose increment is `inc`."""
         draws = Normals(self.keys, place.path, place.step, self.dtype)
         return draws.space_time_areas(inc.h, inc.dW.shape[1])
@@ -77,7 +77,9 @@ class MeshSource(Source):
 
     area: Any  # False or None if the areas are zero.
 
-    def increments(self, first: Place, times: Sequence[float], normals: Tensor) -> list[Increment]:
+    def increments(
+        self, first: MeshPlace, times: Sequence[float], normals: Tensor
+    ) -> list[Increment]:
         """Of the steps between `times`, which all paths take. `normals` are by step."""
         raise NotImplementedError
 
@@ -119,7 +121,7 @@ class FreshSource(MeshSource):
         areas = self._areas(path, first_step, normals.new_ones(()), normals)
         return torch.cat([normals, areas.flatten(2)], 2)
 
-    def increment(self, place: Place, end: Tensor, normals: Tensor) -> Increment:
+    def increment(self, place: MeshPlace, end: Tensor, normals: Tensor) -> Increment:
         h, m = (end - place.t).to(self.dtype), self.width
         if normals.shape[1] > m:
             area = (h * normals[:, m:]).unflatten(1, (m, m))
@@ -130,7 +132,9 @@ class FreshSource(MeshSource):
         draws = Normals(self.keys, place.path, place.step, self.dtype)
         return Increment(h, dW, self.area(h, dW, draws, self.terms))
 
-    def increments(self, first: Place, times: Sequence[float], normals: Tensor) -> list[Increment]:
+    def increments(
+        self, first: MeshPlace, times: Sequence[float], normals: Tensor
+    ) -> list[Increment]:
         h, lengths = self._lengths(first.t, times)
         m = self.width
         dW = h.sqrt() * normals[:, :, :m]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..rows import while_loop
-from ..schedule import Place, Schedule
+from ..schedule import MeshPlace, Schedule
 from .cells import DrawnCells
 from .grid import Lattice, LatticeSource
 from .increment import Increment, chen, space_time_part, without_area
@@ -31,24 +31,24 @@ class TreeSource(LatticeSource):
         self.shortest_step /= self.leaves
         self.slack = min(self.slack, self.shortest_step / 4)
 
-    def _left(self, place: Place, t: Tensor) -> tuple[Tensor, Tensor]:
+    def _left(self, place: MeshPlace, t: Tensor) -> tuple[Tensor, Tensor]:
         """How many of the shortest steps lie between `t` and the target, and their length."""
         unit = self._width(place) * (self.quantum / self.leaves)
         return ((place.target - t) / unit).round().long(), unit
 
-    def reach(self, place: Place, h: Tensor, stretch: float = 0) -> Tensor:
+    def reach(self, place: MeshPlace, h: Tensor, stretch: float = 0) -> Tensor:
         left, unit = self._left(place, place.t)
         wanted, aligned = h / unit * (1 + 1e-9), (left & -left).clamp(1, self.leaves)
         (size,) = while_loop(lambda n: (n > 1) & (n > wanted), lambda n: (n >> 1,), (aligned,))
         return place.target - (left - size).clamp(min=0) * unit
 
-    def _nodes(self, place: Place, end: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _nodes(self, place: MeshPlace, end: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The first leaf of a step, the size of each of its nodes, and the shortest step."""
         (before, unit), (after, _) = self._left(place, place.t), self._left(place, end)
         mark = self.schedule.look_up(self.marks, place.slot, place.row)
         return mark * self.leaves - self.quantum * before, (before - after).clamp(min=1), unit
 
-    def increment(self, place: Place, end: Tensor, normals: Tensor) -> Increment:
+    def increment(self, place: MeshPlace, end: Tensor, normals: Tensor) -> Increment:
         first, size, unit = self._nodes(place, end)
         dW, area = self._node(place.path, first, size)
         if self.quantum == 2:
@@ -57,7 +57,7 @@ class TreeSource(LatticeSource):
         dW, area = leaf.sqrt() * dW, leaf[:, :, None] * area
         return Increment(*(x.to(self.dtype) for x in (size * unit, dW, area)))
 
-    def space_time_area(self, place: Place, inc: Increment) -> Tensor:
+    def space_time_area(self, place: MeshPlace, inc: Increment) -> Tensor:
         first, size, unit = self._nodes(place, place.t + inc.h)
 
         def part(k: int) -> Tensor:

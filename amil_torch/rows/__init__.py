@@ -1,7 +1,8 @@
 """Batched code in which each row goes its own way: all that the mathematics knows of the compiler.
 
 What is here runs as plain torch, and also inside a trace, from which a kernel is built. Only
-`call_program`, `graft` and the derivatives need a trace: outside one, autograd does their work.
+`call_program`, `with_gradient_of` and the derivatives need a trace: outside one, autograd does
+their work.
 """
 
 from ..compiler.frontend.tracing import tracing
@@ -21,16 +22,16 @@ from .control import (
     while_loop,
 )
 from .derivatives import independent, jvp, vjp
-from .hints import graft, within
+from .hints import with_gradient_of, within
+from .last_result import LastResult
 from .linear import Operator, matmul, solve_linear
 from .mapping import map_rows, map_rows_often
-from .remembered import Remembered
 from .table import Table
 from .trees import map_tensors, refill, tensors_in
 
 __all__ = [
+    "LastResult",
     "Operator",
-    "Remembered",
     "Table",
     "Unsupported",
     "all_finite",
@@ -38,7 +39,6 @@ __all__ = [
     "call_program",
     "copy_of_one_row",
     "fold",
-    "graft",
     "independent",
     "jvp",
     "largest",
@@ -59,5 +59,6 @@ __all__ = [
     "vjp",
     "where_rows",
     "while_loop",
+    "with_gradient_of",
     "within",
 ]

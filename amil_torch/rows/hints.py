@@ -27,10 +27,12 @@ def within(x: Tensor, low: float, high: float) -> Tensor:
     return primitive(("within", low, high), lowering, [x], specs(x))[0]
 
 
-def graft(value: Tensor, surrogate: Tensor) -> Tensor:
+def with_gradient_of(value: Tensor, surrogate: Tensor) -> Tensor:
     """In a trace: `value`, with the derivatives of `surrogate`, which is itself never computed."""
 
     def lowering(value: Nodes, surrogate: Nodes) -> list[Nodes]:
-        return [each_at_once(lambda a, b: graph.apply(Opcode.GRAFT, a, b), value, surrogate)]
+        return [
+            each_at_once(lambda a, b: graph.apply(Opcode.WITH_GRADIENT_OF, a, b), value, surrogate)
+        ]
 
-    return primitive("graft", lowering, [value, surrogate], specs(value))[0]
+    return primitive("with_gradient_of", lowering, [value, surrogate], specs(value))[0]

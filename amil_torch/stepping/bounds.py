@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..model.bounds import Walls, on_the_bound
+from ..model.bounds import BoundedCoordinates, on_the_bound
 from ..noise.increment import along, variances, without_area
 from ..rows import branch, largest
 from .rule import Carried, End, Rule, Step
@@ -39,46 +39,48 @@ class NaturalBounds(Rule):
     """`y` is a whole state, and `x` its bounded coordinates."""
 
     @property
-    def walls(self) -> Walls:
+    def bounded(self) -> BoundedCoordinates:
         assert self.model.domain and self.model.domain.natural
         return self.model.domain.natural
 
     def finish(self, step: Step, end: End, own: Carried) -> tuple[End, Carried]:
-        sde, t, y, walls = step.sde, step.place.t, step.y, self.walls
+        sde, t, y, bounded = step.sde, step.place.t, step.y, self.bounded
         f = sde.drift(t, y)
         # Nearness is judged before the noise is seen, or the choice would bias it.
-        near = walls.near(y, step.inc.h * variances(sde.diffusion(t, y)))
+        near = bounded.near(y, step.inc.h * variances(sde.diffusion(t, y)))
         after = branch(_any(near), self._at_bounds, lambda after, *_: after, end.y, step, f, near)
-        x = self._inside(walls.take(after), f)
+        x = self._inside(bounded.take(after), f)
         # The drift may be singular on a bound, which the controller could not see coming.
-        arrived = ((x == walls.lower) | (x == walls.upper)) & (x != walls.take(y))
-        return end._replace(y=walls.put(after, x)).with_jumps(_any(arrived)), own
+        arrived = ((x == bounded.lower) | (x == bounded.upper)) & (x != bounded.take(y))
+        return end._replace(y=bounded.put(after, x)).with_jumps(_any(arrived)), own
 
     def _inside(self, x: Tensor, f: Tensor) -> Tensor:
         """What still crosses is mirrored if the drift repels, for the bound may be singular."""
-        bound, inwards = self.walls.nearest(x)
-        repelled = (inwards * (x - bound) < 0) & (inwards * self.walls.take(f) > 0)
-        inside = torch.where(repelled, 2 * bound - x, x).clamp(self.walls.lower, self.walls.upper)
+        bound, inwards = self.bounded.nearest(x)
+        repelled = (inwards * (x - bound) < 0) & (inwards * self.bounded.take(f) > 0)
+        inside = torch.where(repelled, 2 * bound - x, x).clamp(
+            self.bounded.lower, self.bounded.upper
+        )
         return torch.where(x.abs() < math.inf, inside, x)
 
     def _at_bounds(self, after: Tensor, step: Step, f: Tensor, near: Tensor) -> Tensor:
         """The model sees a bound from a hair inside, but that must not keep a path off it."""
-        walls, h, start = self.walls, step.inc.h, self.walls.take(step.y)
+        bounded, h, start = self.bounded, step.inc.h, self.bounded.take(step.y)
         after = self._near_step(after, step, f, near)
-        x, (bound, inwards) = walls.take(after), walls.nearest(start)
+        x, (bound, inwards) = bounded.take(after), bounded.nearest(start)
         hair = torch.finfo(x.dtype).eps * bound.abs() + on_the_bound(x.dtype)
 
         def has_no_inflow(f: Tensor) -> Tensor:
-            return inwards * walls.take(h * f) <= hair
+            return inwards * bounded.take(h * f) <= hair
 
         resting = (start == bound) & has_no_inflow(f)
         if (g := step.sde.diffusion(step.place.t, step.y)).dim() == 3:
             # What is more than its own noise came from another coordinate, and must be conserved.
-            own_noise = _FURTHEST_STEERED**2 * h * walls.take(variances(g))
+            own_noise = _FURTHEST_STEERED**2 * h * bounded.take(variances(g))
             resting = resting & ((x - bound) ** 2 <= own_noise)
 
         def at_rest(after: Tensor, step: Step, resting: Tensor, bound: Tensor) -> Tensor:
-            held = walls.put(after, torch.where(resting, bound, walls.take(after)))
+            held = bounded.put(after, torch.where(resting, bound, bounded.take(after)))
             return step.sde.drift(step.sde.end_of_step(step.place.t, step.inc.h), held)
 
         operands = after.detach(), step, resting, bound
@@ -86,44 +88,44 @@ class NaturalBounds(Rule):
         absorbed = (resting & has_no_inflow(f_end)) | (
             near & ((x - bound).abs() < on_the_bound(x.dtype))
         )
-        return walls.put(after, torch.where(absorbed & (x != bound), bound, x))
+        return bounded.put(after, torch.where(absorbed & (x != bound), bound, x))
 
     def _near_step(self, after: Tensor, step: Step, f: Tensor, near: Tensor) -> Tensor:
         """In place of `after`, the solver's own result."""
-        walls, h, middle = self.walls, step.inc.h, _midpoint(step, f)
+        bounded, h, middle = self.bounded, step.inc.h, _midpoint(step, f)
         chosen = near & self._is_smooth(step, f, middle)
 
-        mean, noise = walls.take(middle.mean), walls.take(along(middle.g, step.inc.dW))
-        bound, inwards = walls.nearest(mean)
-        room, variance = inwards * (mean - bound), h * walls.take(variances(middle.g))
+        mean, noise = bounded.take(middle.mean), bounded.take(along(middle.g, step.inc.dW))
+        bound, inwards = bounded.nearest(mean)
+        room, variance = inwards * (mean - bound), h * bounded.take(variances(middle.g))
         x = bound + inwards * _never_negative(room, variance, inwards * noise)
         y = self._following(step, middle, torch.where(chosen, x - mean - noise, 0))
 
         # The drift acts on the noise too, for half of the step. An absorbing bound keeps its hold.
-        reached = walls.put(y, torch.where(chosen, x, walls.take(y)))
+        reached = bounded.put(y, torch.where(chosen, x, bounded.take(y)))
         f_reached = step.sde.drift(step.sde.end_of_step(step.place.t, h), reached)
         correction = 0.5 * h * (f_reached - middle.f_at_mean)
-        absorbed = (x == bound) & (inwards * walls.take(h * f_reached) <= _VANISHING * room)
-        tame = walls.take(correction).abs() <= (x - mean).abs() + room.abs()
+        absorbed = (x == bound) & (inwards * bounded.take(h * f_reached) <= _VANISHING * room)
+        tame = bounded.take(correction).abs() <= (x - mean).abs() + room.abs()
         if middle.g.dim() == 2:  # The others have their own noise, so they keep the solver's step.
-            x = x + torch.where(tame & ~absorbed, walls.take(correction), 0)
-            return walls.put(after, torch.where(chosen, x, walls.take(after)))
+            x = x + torch.where(tame & ~absorbed, bounded.take(correction), 0)
+            return bounded.put(after, torch.where(chosen, x, bounded.take(after)))
 
         correction = torch.where(_any(chosen & ~tame), 0, correction)
-        x = x + torch.where(absorbed, 0, walls.take(correction))
+        x = x + torch.where(absorbed, 0, bounded.take(correction))
         y = torch.where(_any(chosen), y + correction, after)
-        x = self._inside(torch.where(chosen, x, walls.take(y)), f)
+        x = self._inside(torch.where(chosen, x, bounded.take(y)), f)
         rounding = 8 * torch.finfo(y.dtype).eps * (x.abs() + mean.abs() + noise.abs())
-        conflict = _any((x - walls.take(y)) ** 2 > rounding**2 + _negligible(y))
+        conflict = _any((x - bounded.take(y)) ** 2 > rounding**2 + _negligible(y))
         operands = y, x, chosen, h.sqrt()[:, :, None] * middle.g, step.y
-        return branch(conflict, self._steered, lambda y, x, *_: walls.put(y, x), *operands)
+        return branch(conflict, self._steered, lambda y, x, *_: bounded.put(y, x), *operands)
 
     def _is_smooth(self, step: Step, f: Tensor, middle: _Midpoint) -> Tensor:
         """At a singularity or in a stiff mode the midpoint means nothing."""
-        walls, h, change = self.walls, step.inc.h, middle.f - f
-        bound, inwards = walls.nearest(walls.take(step.y))
-        reach = torch.maximum((walls.take(step.y) - bound).abs(), walls.take(h * f.abs()))
-        singular = -inwards * walls.take(h * change) > 0.5 * reach
+        bounded, h, change = self.bounded, step.inc.h, middle.f - f
+        bound, inwards = bounded.nearest(bounded.take(step.y))
+        reach = torch.maximum((bounded.take(step.y) - bound).abs(), bounded.take(h * f.abs()))
+        singular = -inwards * bounded.take(h * change) > 0.5 * reach
         bend, size = (middle.f_at_mean - middle.f - change).abs(), change.abs() + f.abs()
         # A coordinate that starts from rest bends sharply too, but its drift does not turn round.
         turns = ~(torch.minimum(f * middle.f, f * middle.f_at_mean) >= -_negligible(f))
@@ -131,13 +133,13 @@ class NaturalBounds(Rule):
 
     def _following(self, step: Step, middle: _Midpoint, excess: Tensor) -> Tensor:
         """The step by the increment that would add `excess` to x, so that correlations survive."""
-        walls, g, (h, dW) = self.walls, middle.g, (step.inc.h, step.inc.dW)
+        bounded, g, (h, dW) = self.bounded, middle.g, (step.inc.h, step.inc.dW)
         if g.dim() == 2:
             return middle.mean + along(g, dW)
-        rates = walls.take(variances(g))
+        rates = bounded.take(variances(g))
         usable = rates > _negligible(g)
         pull = torch.where(usable, excess, 0) / torch.where(usable, rates, 1)
-        dW = dW + (walls.take(g) * pull[:, :, None]).sum(1)
+        dW = dW + (bounded.take(g) * pull[:, :, None]).sum(1)
         return middle.mean + step.sde.noise_term(middle.t, middle.y, without_area(h, dW))
 
     def _steered(
@@ -148,36 +150,36 @@ class NaturalBounds(Rule):
         The coordinate that is nearest to its bound goes first, and uses up its direction of the
         noise (Gram-Schmidt). One that has no direction left follows the others.
         """
-        walls, tiny = self.walls, _negligible(y)
-        whole = walls.take(variances(spread))
-        urgency = ((whole + tiny) / (whole + tiny + walls.distance(x) ** 2)).detach()
-        waiting, done = chosen | (x != walls.take(y)), whole <= tiny
+        bounded, tiny = self.bounded, _negligible(y)
+        whole = bounded.take(variances(spread))
+        urgency = ((whole + tiny) / (whole + tiny + bounded.distance(x) ** 2)).detach()
+        waiting, done = chosen | (x != bounded.take(y)), whole <= tiny
 
         def can_move(left: Tensor, miss: Tensor) -> Tensor:
             within_reach = miss * miss <= _FURTHEST_STEERED**2 * whole
             return waiting & within_reach & (left > _INDEPENDENT * whole + tiny)
 
         for _ in range(min(x.shape[1], spread.shape[2], _MOST_STEERED)):
-            left, miss = walls.take(variances(spread)), x - walls.take(y)
+            left, miss = bounded.take(variances(spread)), x - bounded.take(y)
             able = can_move(left, miss)
             first = able & (urgency == largest(torch.where(able, urgency, 0)))
             first = first & (first.long().cumsum(1) == 1)
             weight = first * torch.where(first, left, 1).rsqrt()
-            direction = (weight[:, :, None] * walls.take(spread)).sum(1)
+            direction = (weight[:, :, None] * bounded.take(spread)).sum(1)
             move = along(spread, direction)
             y = y + move * (weight * miss).sum(1, keepdim=True)
             spread, done = spread - move[:, :, None] * direction[:, None], done | first
-        done = done | can_move(walls.take(variances(spread)), x - walls.take(y))
-        return self._cut_short(start, walls.put(y, torch.where(done, x, walls.take(y))), whole)
+        done = done | can_move(bounded.take(variances(spread)), x - bounded.take(y))
+        return self._cut_short(start, bounded.put(y, torch.where(done, x, bounded.take(y))), whole)
 
     def _cut_short(self, start: Tensor, y: Tensor, variance: Tensor) -> Tensor:
         """Ends the way to y where the noise takes a coordinate across, by more than rounding."""
-        x = self.walls.take(y)
-        beyond = x - x.clamp(self.walls.lower, self.walls.upper)
+        x = self.bounded.take(y)
+        beyond = x - x.clamp(self.bounded.lower, self.bounded.upper)
         crosses = beyond * beyond > torch.finfo(y.dtype).eps * variance
         crosses = crosses & (beyond * beyond <= _FURTHEST_STEERED**2 * variance)
         shares = torch.where(crosses, beyond, 0) / torch.where(
-            crosses, x - self.walls.take(start), 1
+            crosses, x - self.bounded.take(start), 1
         )
         return y - shares.amax(1, keepdim=True) * (y - start)
 

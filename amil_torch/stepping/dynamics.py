@@ -17,14 +17,14 @@ from ..model.coefficients import Coefficients
 from ..model.ito import Fence, ItoSDE
 from ..noise.increment import Increment
 from ..noise.source import Source
-from ..rows import Remembered, Table, map_tensors, tracing, where_rows
-from ..schedule import Place, Schedule
+from ..rows import LastResult, Table, map_tensors, tracing, where_rows
+from ..schedule import MeshPlace, Schedule
 from ..solution import Status
 from ..solvers import FixedStep, Solver
 from . import probe
 from .events import Event
 from .rule import Carried, End, Rule, Step
-from .state import RUNNING, STOPPED, Impact, Move, Point, State
+from .state import RUNNING, STOPPED, Impact, Move, State, StepInput
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,21 +56,21 @@ class Dynamics:
         return next((rule.beyond for rule in self.rules if isinstance(rule, Event)), None)
 
     @functools.cached_property
-    def _zeros(self) -> Remembered:
-        return Remembered(torch.zeros_like)
+    def _zeros(self) -> LastResult:
+        return LastResult(torch.zeros_like)
 
-    def sde(self, place: Place, y: Tensor) -> ItoSDE:
+    def sde(self, place: MeshPlace, y: Tensor) -> ItoSDE:
         return ItoSDE(self.model, self.noise.keys, place, y, self._beyond, self.noise)
 
     def coordinates(self, y: Tensor) -> Tensor:
-        """The model's part of `Point.y`, which is on the last axis."""
+        """The model's part of `StepInput.y`, which is on the last axis."""
         return y if y.shape[-1] == self.model.d else y[..., : self.model.d]
 
-    def carried(self, point: Point) -> list[Carried]:
+    def carried(self, step_input: StepInput) -> list[Carried]:
         """Each rule's part of a point."""
         found, first = [], self.model.d
-        for rule, memory in zip(self.rules, point.memory[1:], strict=True):
-            columns = point.y[..., first : first + rule.columns] if rule.columns else None
+        for rule, memory in zip(self.rules, step_input.memory[1:], strict=True):
+            columns = step_input.y[..., first : first + rule.columns] if rule.columns else None
             found.append(Carried(columns, memory))
             first += rule.columns
         return found
@@ -82,18 +82,18 @@ class Dynamics:
             status = status.masked_fill(self._beyond(place.t, y0, place.row), STOPPED)
         zero = torch.zeros_like(place.row)
         carried = [rule.start(place, y0) for rule in self.rules]
-        point = Point(place, *_joined(y0, self.solver.keeper.first_memory(y0), carried))
+        step_input = StepInput(place, *_joined(y0, self.solver.keeper.first_memory(y0), carried))
         witness = probe.first_witness(self.schedule, place, y0)
         may_bounce = self.solver.remote_floor and self.model.d > 1
         impact = Impact(witness.h, place.t, witness.y) if may_bounce else None
-        return State(point, status, zero, zero, witness, impact)
+        return State(step_input, status, zero, zero, witness, impact)
 
-    def advance(self, point: Point, normals: Tensor, live: Tensor | None = None) -> Move:
+    def advance(self, step_input: StepInput, normals: Tensor, live: Tensor | None = None) -> Move:
         """One step. On the shared clock, only the `live` rows have a say in its size."""
-        solver, place, y = self.solver, point.place, self.coordinates(point.y)
-        sde, carried = self.sde(place, y), self.carried(point)
+        solver, place, y = self.solver, step_input.place, self.coordinates(step_input.y)
+        sde, carried = self.sde(place, y), self.carried(step_input)
 
-        h, memory = solver.plan(sde, place.t, y, point.memory[0])
+        h, memory = solver.plan(sde, place.t, y, step_input.memory[0])
         h = h.clamp(min=self._h_min) if self._h_min > solver.h_min else h
         h = _smallest(h, live) if self.shared_clock else h
         t = self.noise.reach(place, h, solver.stretch)
@@ -124,7 +124,7 @@ class Dynamics:
         return Move(end.t, after, memories, backstop, end.verdict, failed, notable)
 
     def take_fixed(
-        self, place: Place, y: Tensor, memories: tuple[Any, ...], inc: Increment, t: Tensor
+        self, place: MeshPlace, y: Tensor, memories: tuple[Any, ...], inc: Increment, t: Tensor
     ) -> tuple[Tensor, tuple[Any, ...]]:
         """A point's `y` and `memory` after a step to `t`, where neither the solver nor a rule has a
         say in the mesh."""
@@ -133,7 +133,7 @@ class Dynamics:
         after = self._checked(self._fixed_step(sde, place.t, start, inc), start)
         if not self.rules:
             return after, memories
-        carried, zero = self.carried(Point(place, y, memories)), self._zeros(place.row)
+        carried, zero = self.carried(StepInput(place, y, memories)), self._zeros(place.row)
         end = self._finish(Step(sde, place, start, inc), End(t, after, zero), carried)
         return _joined(end.y, memories[0], carried)
 
@@ -179,7 +179,7 @@ class Dynamics:
     def commit(self, state: State, move: Move) -> State:
         """The state after a move that is not notable. Every accepted step passes through here."""
         place = state.place._replace(t=move.t, step=state.place.step + 1)
-        return state._replace(point=Point(place, move.y, move.memory))
+        return state._replace(step_input=StepInput(place, move.y, move.memory))
 
     def settle(self, state: State, move: Move) -> State:
         """The state after any move. A path that failed keeps its last finite state."""
@@ -188,7 +188,7 @@ class Dynamics:
         place = moved.place._replace(slot=slot, target=self.schedule.time(slot, state.place.row))
         status = torch.where(slot == self.schedule.count(), int(Status.SUCCESS), state.status)
         moved = moved._replace(
-            point=moved.point._replace(place=place),
+            step_input=moved.step_input._replace(place=place),
             status=status.masked_fill(move.verdict == STOPPED, STOPPED),
             n_backstop=state.n_backstop + move.backstop,
             n_forced=state.n_forced + (move.backstop & ~landed),
@@ -204,7 +204,7 @@ class Dynamics:
         """`earlier` is the time PROBE_FIRST steps ago."""
         t, y = state.place.t, self.coordinates(state.y).detach()
         h = (t - earlier) / probe.PROBE_FIRST
-        if measured := self.solver.keeper.last_measure(state.point.memory[0]):
+        if measured := self.solver.keeper.last_measure(state.step_input.memory[0]):
             planned = measured[0].clamp(min=self.noise.shortest_step)
             h, rate = torch.minimum(h, planned), measured[1].to(y.dtype)
         else:

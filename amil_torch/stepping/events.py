@@ -17,7 +17,7 @@ from torch import Tensor
 from ..noise.increment import along
 from ..noise.philox import Draw
 from ..rows import branch, largest, tracing, while_loop
-from ..schedule import Place
+from ..schedule import MeshPlace
 from .roots import first_root
 from .rule import NEGLIGIBLE, Carried, End, Rule, Step
 from .state import STOPPED
@@ -56,7 +56,7 @@ class Event(Rule):
 
     columns = 1
 
-    def start(self, place: Place, y: Tensor) -> Carried:
+    def start(self, place: MeshPlace, y: Tensor) -> Carried:
         zero = torch.zeros_like(place.row)
         return super().start(place, y)._replace(memory=_Memory(place.t, zero, zero))
 
@@ -79,7 +79,7 @@ class Event(Rule):
                 gradient = torch.cat([slope.jvp(unit.expand_as(y)) for unit in units], 1)
         return torch.where(gradient.abs() < math.inf, gradient, 0).detach()
 
-    def longest_step(self, place: Place, y: Tensor, own: Carried) -> Tensor | None:
+    def longest_step(self, place: MeshPlace, y: Tensor, own: Carried) -> Tensor | None:
         """With tolerances, a step is unlikely to reach the surface until it is short beside the
         time that has passed. Where in a step a path crossed is known only roughly."""
         if self.tolerance is None:
@@ -193,7 +193,7 @@ class Event(Rule):
         weight = torch.where((nu > 0) & (nu < 1), 2 * (math.pi * nu).sin(), 0)
         return torch.where(quiet, 4 * (a / b).sqrt() * usual - weight.log(), usual).detach()
 
-    def _excursion(self, place: Place, gradient: Tensor) -> Tensor:
+    def _excursion(self, place: MeshPlace, gradient: Tensor) -> Tensor:
         """A unit exponential, which sets how far the bridge reaches towards the surface."""
         normals = self.normals(place.path, place.step)
         own = normals.exponentials(Draw.EVENT, 1)
@@ -255,10 +255,10 @@ class Event(Rule):
         shift = torch.where(rows, e.detach() - e, 0) / torch.where(rows, speed, 1)
         return y + torch.where(rows, f, 0) * shift, shift
 
-    def report(self, own: Carried, place: Place, status: Tensor) -> dict[str, Tensor]:
+    def report(self, own: Carried, place: MeshPlace, status: Tensor) -> dict[str, Tensor]:
         return {"t_event": torch.where(status == STOPPED, place.t + own.columns, math.nan)[:, 0]}
 
-    def doubt(self, own: Carried, place: Place, status: Tensor) -> str | None:
+    def doubt(self, own: Carried, place: MeshPlace, status: Tensor) -> str | None:
         if ((status == STOPPED) & (place.step == 0)).all():
             return (
                 "Every path stopped at its start, where event(t, y) <= 0 already. A path runs "

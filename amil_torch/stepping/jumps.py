@@ -17,11 +17,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..errors import warn
-from ..model.analysis.run import STATE
+from ..model.analysis.recording import STATE
 from ..noise.increment import along
 from ..noise.philox import Draw, random_signs
 from ..rows import branch, largest, tracing, while_loop
-from ..schedule import Place
+from ..schedule import MeshPlace
 from ..solution import Status
 from .rule import Carried, End, Rule, Step
 
@@ -64,7 +64,7 @@ class JumpTimes(Rule):
         marks = normals(Draw.MARKS, max(1, *self.model.marks))
         return marks, normals.exponentials(Draw.BUDGET, 1)
 
-    def start(self, place: Place, y: Tensor) -> Carried:
+    def start(self, place: MeshPlace, y: Tensor) -> Carried:
         probe = y.detach().requires_grad_(self.model.differentiable)
         rates = self._rates(place.t, probe, place.row)
         if not self._are_valid(rates).all():
@@ -84,13 +84,13 @@ class JumpTimes(Rule):
         budgets = budgets.double()
         return Carried(memory=_Clocks(budgets, zero.expand_as(budgets), torch.zeros_like(budgets)))
 
-    def _waits(self, place: Place, rates: Tensor, clocks: _Clocks) -> Tensor:
+    def _waits(self, place: MeshPlace, rates: Tensor, clocks: _Clocks) -> Tensor:
         """Never 0, even for a budget that is spent already. At a rate of 0 that one waits too."""
         shortest = self.shortest_step(place.t)
         waits = torch.where(rates > 0, clocks.budgets / rates, math.inf)
         return torch.where(waits > shortest, waits, shortest)
 
-    def longest_step(self, place: Place, y: Tensor, own: Carried) -> Tensor:
+    def longest_step(self, place: MeshPlace, y: Tensor, own: Carried) -> Tensor:
         rates = self._rates(self.model.start_of_step(place), y, place.row).detach()
         wait = self._waits(place, rates, own.memory).amin(1, keepdim=True).clamp(max=2 * self.h_max)
         if not (self._rates_read_state or self._rates_read_time):
@@ -105,10 +105,10 @@ class JumpTimes(Rule):
     @functools.cached_property
     def _rates_read_state(self) -> bool:
         inspection = self.model.inspection
-        reads = (inspection.run.reads(f"rate {kind}", STATE) for kind in self._kinds)
+        reads = (inspection.recording.reads(f"rate {kind}", STATE) for kind in self._kinds)
         return not inspection.traceable or any(reads)
 
-    def _resolving_step(self, place: Place, y: Tensor, rates: Tensor) -> Tensor:
+    def _resolving_step(self, place: MeshPlace, y: Tensor, rates: Tensor) -> Tensor:
         """A step in which no rate changes much, by trials along the drift and the noise."""
         model, t = self.model, self.model.start_of_step(place)
         f, kicks = torch.zeros_like(y), []
@@ -156,7 +156,7 @@ class JumpTimes(Rule):
         h = torch.maximum(h, shortest)
         return h if self.tolerance else torch.where(fine, math.inf, h)
 
-    def _directions(self, place: Place, y: Tensor) -> list[Tensor]:
+    def _directions(self, place: MeshPlace, y: Tensor) -> list[Tensor]:
         """Signs for the channels, such that any two agree in one and differ in another."""
         m, one = self.model.m, y.new_ones((len(y), self.model.m))
         if m == 1:
@@ -213,7 +213,7 @@ class JumpTimes(Rule):
         return branch(jumped, ratios, lambda x, *_: torch.ones_like(x), before, t, y.detach(), row)
 
     def _jumps(
-        self, t: Tensor, place: Place, y: Tensor, counts: Tensor, due: Tensor
+        self, t: Tensor, place: MeshPlace, y: Tensor, counts: Tensor, due: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The state after the kinds that are due, and the next budget of each that did jump."""
         renewals = []
@@ -224,7 +224,7 @@ class JumpTimes(Rule):
             y = packed[:, 1:]
         return y, torch.cat(renewals, 1)
 
-    def _jump(self, kind: int, t: Tensor, place: Place, count: Tensor, y: Tensor) -> Tensor:
+    def _jump(self, kind: int, t: Tensor, place: MeshPlace, count: Tensor, y: Tensor) -> Tensor:
         """The next budget, and then the state after the jump."""
         marks, budget = self._draw(kind, place.path, count)
         change = self.model.evaluate(f"effect {kind}", t, y, place.row, marks)
@@ -233,10 +233,10 @@ class JumpTimes(Rule):
         budget = budget.clamp(min=torch.finfo(y.dtype).tiny)
         return torch.where(possible, torch.cat([budget, y + change], 1), pad(y, (1, 0)))
 
-    def report(self, own: Carried, place: Place, status: Tensor) -> dict[str, Tensor]:
+    def report(self, own: Carried, place: MeshPlace, status: Tensor) -> dict[str, Tensor]:
         return {"n_jumps": own.memory.counts.sum(1)}
 
-    def doubt(self, own: Carried, place: Place, status: Tensor) -> str | None:
+    def doubt(self, own: Carried, place: MeshPlace, status: Tensor) -> str | None:
         _, counts, miscounted = own.memory
         if not (miscounted.sum(0) > _MOST_MISCOUNTED * counts.sum(0) + 1).any():
             return None

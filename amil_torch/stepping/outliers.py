@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .. import internals
 from ..errors import warn
-from ..schedule import Place
+from ..schedule import MeshPlace
 from ..transforms import graph_break
 from .rule import Carried, End, Rule, Step
 
@@ -27,7 +27,7 @@ class Outliers(Rule):
 
     columns = 1
 
-    def start(self, place: Place, y: Tensor) -> Carried:
+    def start(self, place: MeshPlace, y: Tensor) -> Carried:
         return Carried(_Sensor.apply(y, *self.model.inspection.trainable))  # type: ignore[no-untyped-call]
 
     def finish(self, step: Step, end: End, own: Carried) -> tuple[End, Carried]:

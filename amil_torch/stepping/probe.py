@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ..rows import where_rows
-from ..schedule import Place, Schedule
-from .state import Witness
+from ..schedule import MeshPlace, Schedule
+from .state import SampledState
 
 # The first probe comes when a large start has died down.
 PROBE_FIRST, PROBE_PERIOD = 8, 32
@@ -19,16 +19,18 @@ STIFF = 0.251
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
-def first_witness(schedule: Schedule, place: Place, y: Tensor) -> Witness:
+def first_witness(schedule: Schedule, place: MeshPlace, y: Tensor) -> SampledState:
     """Neighbouring paths are due at very different times, so a few of them cover the span."""
     share = (0.5 + _GOLDEN * place.row.double()) % 1
     due = place.t + share * (schedule.times[-1, :, None] - place.t)
     zero = torch.zeros_like(place.row)
-    return Witness(place.t, y.detach(), zero.double(), zero.to(y.dtype), zero, due)
+    return SampledState(place.t, y.detach(), zero.double(), zero.to(y.dtype), zero, due)
 
 
-def probed(witness: Witness, t: Tensor, y: Tensor, h: Tensor, rate: Tensor) -> Witness:
+def probed(witness: SampledState, t: Tensor, y: Tensor, h: Tensor, rate: Tensor) -> SampledState:
     """The witness is the last stiff state if there is one, and else the first that is due."""
     stiff = h * rate > STIFF
     wanted = stiff | ((witness.n_stiff == 0) & (witness.t < witness.due))
-    return where_rows(wanted, Witness(t, y, h, rate, witness.n_stiff + stiff, witness.due), witness)
+    return where_rows(
+        wanted, SampledState(t, y, h, rate, witness.n_stiff + stiff, witness.due), witness
+    )

@@ -11,12 +11,12 @@ import math
 import torch
 from torch import Tensor
 
-from ..model.bounds import Walls
+from ..model.bounds import BoundedCoordinates
 from ..model.coefficients import Coefficients
 from ..noise.increment import along, variances
 from ..noise.philox import Draw
 from ..rows import branch, largest, tracing
-from ..schedule import Place
+from ..schedule import MeshPlace
 from .rule import NEGLIGIBLE, Carried, End, Rule, Step
 
 # The gap between two walls, in standard deviations of a step:
@@ -39,7 +39,7 @@ class Reflection(Rule):
         return bool(model.domain and model.domain.reflecting and model.domain.reflecting.two_sided)
 
     @property
-    def walls(self) -> Walls:
+    def walls(self) -> BoundedCoordinates:
         assert self.model.domain and self.model.domain.reflecting
         return self.model.domain.reflecting
 
@@ -47,17 +47,17 @@ class Reflection(Rule):
     def _gaps(self) -> Tensor:
         return self.walls.upper - self.walls.lower
 
-    def start(self, place: Place, y: Tensor) -> Carried:
+    def start(self, place: MeshPlace, y: Tensor) -> Carried:
         return Carried(memory=torch.zeros_like(place.row))
 
-    def _coefficients(self, place: Place, y: Tensor) -> tuple[Tensor, Tensor]:
+    def _coefficients(self, place: MeshPlace, y: Tensor) -> tuple[Tensor, Tensor]:
         """The drift and the variance of each coordinate, without gradients."""
         t = self.model.start_of_step(place)
         with torch.set_grad_enabled(tracing()):
             f, g = (self.model.evaluate(name, t, y.detach(), place.row).detach() for name in "fg")
         return f, variances(g)
 
-    def longest_step(self, place: Place, y: Tensor, own: Carried) -> Tensor | None:
+    def longest_step(self, place: MeshPlace, y: Tensor, own: Carried) -> Tensor | None:
         if not (self.walls.two_sided or self.tolerance):
             return None
         walls, y = self.walls, y.detach()
@@ -77,7 +77,7 @@ class Reflection(Rule):
         # By halves, so that a slight change of the model leaves the mesh as it is.
         return self.h_max * (share.log2() + 1e-9).floor().exp2()
 
-    def _in_a_gap(self, h: Tensor, crossing: Tensor, place: Place, y: Tensor) -> Tensor:
+    def _in_a_gap(self, h: Tensor, crossing: Tensor, place: MeshPlace, y: Tensor) -> Tensor:
         """`crossing` is the time in which the noise spreads over the narrowest gap."""
         in_vain = crossing < _NARROW**2 * self.h_max / _MOST_STEPS  # The warning need not wait.
         resolved = torch.where(in_vain, h, torch.minimum(h, crossing / _RESOLVED**2))
@@ -89,7 +89,7 @@ class Reflection(Rule):
         uniform = torch.minimum(h, times.amin(1, keepdim=True) / _WIDE**2)
         return torch.where(self._varies(place, y, _WIDE**2 * self.h_max), resolved, uniform)
 
-    def _varies(self, place: Place, y: Tensor, h: Tensor | float) -> Tensor:
+    def _varies(self, place: MeshPlace, y: Tensor, h: Tensor | float) -> Tensor:
         """Whether f or g changes across the gaps that the noise spreads over in the time h."""
         walls, (f, variance) = self.walls, self._coefficients(place, y)
         narrow = h * walls.take(variance) > self._gaps**2
@@ -160,7 +160,7 @@ class Reflection(Rule):
         varies = self._varies(step.place, step.y.detach(), _NARROW**2 * step.inc.h)
         return torch.maximum(old, varies.long())
 
-    def doubt(self, own: Carried, place: Place, status: Tensor) -> str | None:
+    def doubt(self, own: Carried, place: MeshPlace, status: Tensor) -> str | None:
         if not own.memory.any():
             return None
         return (

@@ -12,7 +12,7 @@ from ..model.ito import ItoSDE
 from ..noise.increment import Increment
 from ..noise.philox import Normals
 from ..rows import Table
-from ..schedule import Place
+from ..schedule import MeshPlace
 
 NEGLIGIBLE = 23
 """No unit exponential that `Normals` draws is this large."""
@@ -31,7 +31,7 @@ class Step(NamedTuple):
     """A step's start and its noise."""
 
     sde: ItoSDE
-    place: Place
+    place: MeshPlace
     y: Tensor
     inc: Increment
 
@@ -78,20 +78,20 @@ class Rule:
         """A step that is sure to move these times, and is as good as none."""
         return 2.0**-48 * t.abs() + 2.0**-30 * self.h_max
 
-    def start(self, place: Place, y: Tensor) -> Carried:
+    def start(self, place: MeshPlace, y: Tensor) -> Carried:
         return Carried(y.new_zeros((len(y), self.columns)) if self.columns else None)
 
-    def longest_step(self, place: Place, y: Tensor, own: Carried) -> Tensor | None:
+    def longest_step(self, place: MeshPlace, y: Tensor, own: Carried) -> Tensor | None:
         """In float64. Like the controller's step, it must not depend on the coming noise."""
         return None
 
     def finish(self, step: Step, end: End, own: Carried) -> tuple[End, Carried]:
         raise NotImplementedError
 
-    def report(self, own: Carried, place: Place, status: Tensor) -> dict[str, Tensor]:
+    def report(self, own: Carried, place: MeshPlace, status: Tensor) -> dict[str, Tensor]:
         """Fields of the Solution, from what was carried to the end."""
         return {}
 
-    def doubt(self, own: Carried, place: Place, status: Tensor) -> str | None:
+    def doubt(self, own: Carried, place: MeshPlace, status: Tensor) -> str | None:
         """A warning's text, from the same."""
         return None

@@ -7,23 +7,23 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ..schedule import Place
+from ..schedule import MeshPlace
 from ..solution import Steps
 
 RUNNING, STOPPED = -1, -2
 
 
-class Point(NamedTuple):
+class StepInput(NamedTuple):
     """All that a step reads. Every tensor has shape (batch, k)."""
 
-    place: Place
+    place: MeshPlace
     y: Tensor
     """What gradients flow through: the model's coordinates, and then each rule's columns."""
     memory: tuple[Any, ...]
     """What they do not flow through: the solver's memory, and then each rule's."""
 
 
-class Witness(NamedTuple):
+class SampledState(NamedTuple):
     """One state that each path passed through, for the checks that follow a solve."""
 
     t: Tensor
@@ -43,23 +43,23 @@ class Impact(NamedTuple):
 
 
 class State(NamedTuple):
-    point: Point
+    step_input: StepInput
     status: Tensor  # RUNNING, STOPPED, or a Status.
     n_backstop: Tensor
     n_forced: Tensor  # Backstop steps that no output time had cut short.
-    witness: Witness
+    witness: SampledState
     impact: Impact | None  # Kept where the backstop is a guard, and the model can oscillate.
 
     @property
-    def place(self) -> Place:
-        return self.point.place
+    def place(self) -> MeshPlace:
+        return self.step_input.place
 
     @property
     def y(self) -> Tensor:
-        return self.point.y
+        return self.step_input.y
 
     def with_y(self, y: Tensor) -> State:
-        return self._replace(point=self.point._replace(y=y))
+        return self._replace(step_input=self.step_input._replace(y=y))
 
 
 class Move(NamedTuple):

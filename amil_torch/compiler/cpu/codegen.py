@@ -37,7 +37,7 @@ def operands_outside(node: Node) -> Sequence[Node]:
         return node.args[: node.attr]
     if node.op == Opcode.SOLVE:
         return node.args[: node.attr[0]]
-    return node.args[:1] if node.op == Opcode.GRAFT else node.args
+    return node.args[:1] if node.op == Opcode.WITH_GRADIENT_OF else node.args
 
 
 def fused_product(node: Node) -> Node | None:

@@ -95,7 +95,7 @@ def _signed_diagonal(lu: Nodes, pivots: Nodes) -> list[Node]:
     """Its product is the determinant. Fused products leave a residue where LAPACK has a zero."""
     diagonal = [select(pivot.eq(k + 1), lu[k, k], -lu[k, k]) for k, pivot in enumerate(pivots)]
     return [
-        apply(Opcode.GRAFT, select(abs(x) < _rounding_error(lu, k), 0, x), x)
+        apply(Opcode.WITH_GRADIENT_OF, select(abs(x) < _rounding_error(lu, k), 0, x), x)
         for k, x in enumerate(diagonal)
     ]
 
@@ -111,7 +111,7 @@ def _determinant(matrix: Nodes) -> tuple[Any, ...]:
     lu, pivots, _ = _factorise(matrix)
     value: Any = math.prod(_signed_diagonal(lu, pivots))
     if len(matrix) <= _LARGEST_EXPANSION:  # The minors give the slope at a singular matrix too.
-        value = apply(Opcode.GRAFT, value, _by_minors(matrix))
+        value = apply(Opcode.WITH_GRADIENT_OF, value, _by_minors(matrix))
     return value, lu, pivots
 
 
@@ -125,7 +125,9 @@ def _log_determinant(matrix: Nodes) -> tuple[Any, ...]:
 def _cholesky(matrix: Nodes, upper: bool) -> tuple[Nodes, Node]:
     # torch reads one triangle, and shares the derivative between both.
     rest = matrix.T if upper else matrix
-    rest = each(lambda a, b: a if a is b else apply(Opcode.GRAFT, a, 0.5 * (a + b)), rest, rest.T)
+    rest = each(
+        lambda a, b: a if a is b else apply(Opcode.WITH_GRADIENT_OF, a, 0.5 * (a + b)), rest, rest.T
+    )
     factor, failures = each(lambda x: x.like(0), rest), []
     for k in range(len(rest)):
         failures.append(~(rest[k, k] > 0))

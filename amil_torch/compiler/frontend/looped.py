@@ -45,7 +45,7 @@ class _Lines(NamedTuple):
         best = self.combined(which, x)
         ties = x.eq(self.back(best))
         shared = self.total(select(ties, x, 0)) / self.total(ties.to(x.dtype))
-        return apply(Opcode.GRAFT, best, shared)
+        return apply(Opcode.WITH_GRADIENT_OF, best, shared)
 
     def first_extreme(self, which: Opcode, x: Node) -> list[Node]:
         """With its place. It has the whole derivative, and NaN beats any number."""
@@ -54,7 +54,7 @@ class _Lines(NamedTuple):
         winners = x.eq(self.back(best)) | ~x.eq(x)
         first = self.combined(Opcode.MIN, select(winners, places, math.inf))
         chosen = self.total(select(places.eq(self.back(first)), x, 0))
-        return [apply(Opcode.GRAFT, best, chosen), first.to(I64)]
+        return [apply(Opcode.WITH_GRADIENT_OF, best, chosen), first.to(I64)]
 
     def norm(self, x: Any, order: float) -> Node:
         if order == 0:

@@ -36,7 +36,7 @@ def _lgamma(x: Node) -> Node:
     series -= sum(_log(z + k) for k in range(_SHIFT))
     sine = abs(apply(Opcode.SIN, _turn(select(left, x, 0.5))))
     value = make(Opcode.LIBM, [x], x.dtype, "lgamma")
-    return apply(Opcode.GRAFT, value, select(left, -series - _log(sine), series))
+    return apply(Opcode.WITH_GRADIENT_OF, value, select(left, -series - _log(sine), series))
 
 
 def _digamma(x: Node) -> Node:
@@ -84,7 +84,7 @@ def _erfinv(p: Node) -> Node:
         newton = miss * (math.sqrt(math.pi) / 2) * _exp(x * x)
         x -= newton / (1 + x * newton)
     x = select(size.eq(1), math.inf, x)
-    return apply(Opcode.GRAFT, apply(Opcode.COPYSIGN, x, p), select(p < 0, -x, x))
+    return apply(Opcode.WITH_GRADIENT_OF, apply(Opcode.COPYSIGN, x, p), select(p < 0, -x, x))
 
 
 def _bessel(order: int, scaled: bool, x: Node) -> Node:

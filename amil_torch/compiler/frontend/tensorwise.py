@@ -67,7 +67,9 @@ def _shared_extreme(which: Opcode, line: Sequence[Node]) -> Node:
         return best
     ties = [node.eq(best) for node in line]
     total = _total([select(tie, node, 0) for tie, node in zip(ties, line, strict=True)])
-    return apply(Opcode.GRAFT, best, total / _total([tie.to(best.dtype) for tie in ties]))
+    return apply(
+        Opcode.WITH_GRADIENT_OF, best, total / _total([tie.to(best.dtype) for tie in ties])
+    )
 
 
 def _first_extreme(which: Opcode, line: Sequence[Node]) -> list[Node]:

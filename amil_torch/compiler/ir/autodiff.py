@@ -55,7 +55,7 @@ def _rule(node: Node, position: int) -> Rule:
     match node.op:
         case op if op in _SLOPES:
             return lambda v: v * _SLOPES[op](a, node)
-        case Opcode.ADD | Opcode.CAST | Opcode.WITHIN | Opcode.MARK | Opcode.GRAFT:
+        case Opcode.ADD | Opcode.CAST | Opcode.WITHIN | Opcode.MARK | Opcode.WITH_GRADIENT_OF:
             return lambda v: v
         case Opcode.SPREAD:
             return lambda v: v
@@ -98,7 +98,9 @@ def _power_slope(base: Node, exponent: Node) -> Node:
 def differentiable_operands(node: Node) -> Sequence[Node]:
     if node.op == Opcode.SOLVE:  # The operator counts as a constant.
         return node.args[: node.attr[0]]
-    if node.op == Opcode.GRAFT:  # It has the value of one operand and the derivative of the other.
+    if (
+        node.op == Opcode.WITH_GRADIENT_OF
+    ):  # It has the value of one operand and the derivative of the other.
         return node.args[1:]
     if node.op in _FLAT or not (node.dtype.is_floating_point or node.op in REGIONS):
         return ()
@@ -115,7 +117,7 @@ def _active(outputs: Iterable[Node], inputs: Iterable[Node]) -> dict[Node, None]
 
 
 def _active_operands(node: Node, active: Mapping[Node, object]) -> list[tuple[int, Node]]:
-    skip = node.op == Opcode.GRAFT
+    skip = node.op == Opcode.WITH_GRADIENT_OF
     return [(i, arg) for i, arg in enumerate(node.args) if i >= skip and arg in active]
 
 

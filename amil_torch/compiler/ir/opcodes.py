@@ -68,7 +68,7 @@ class Opcode(Enum):
     STOP = auto()  # It has no derivative, and no product is fused across it.
     MARK = auto()  # a node of its own to differentiate by, attr: a label
     WITHIN = auto()  # attr: bounds that the value is promised to keep
-    GRAFT = auto()  # (value, surrogate): the derivative is the surrogate's
+    WITH_GRADIENT_OF = auto()  # (value, surrogate): the derivative is the surrogate's
 
     # Regions have several results. Their constructors in graph.py give the operands.
     GUARD = auto()
@@ -100,5 +100,5 @@ class Opcode(Enum):
 
 
 FUNCTIONS = [op for op in Opcode if Opcode.SQRT.value <= op.value <= Opcode.FMOD.value]
-ANNOTATIONS = {Opcode.STOP, Opcode.MARK, Opcode.WITHIN, Opcode.GRAFT}
+ANNOTATIONS = {Opcode.STOP, Opcode.MARK, Opcode.WITHIN, Opcode.WITH_GRADIENT_OF}
 REGIONS = {Opcode.GUARD, Opcode.LOOP, Opcode.SOLVE}

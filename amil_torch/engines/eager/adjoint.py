@@ -22,9 +22,9 @@ from ...stepping.dynamics import Dynamics
 from ...stepping.state import Outcome, State
 from ...transforms import graph_break, without_autocast
 from . import loop
-from .coasting import SHORT_RUN
-from .loop import Cursor, Stepper
-from .recall import Recall, agree
+from .fixed_steps import SHORT_RUN
+from .loop import LoopCarry, Stepper
+from .replay_check import ReplayCheck, agree
 
 # A step's graph is far larger than a state, so many checkpoints balance a short segment.
 _CHECKPOINTS_PER_STRIDE = 8
@@ -36,7 +36,7 @@ _CANNOT_REPLAY = (
 
 
 class _Checkpoint(NamedTuple):
-    cursor: Cursor
+    carry: LoopCarry
     draws: RandomState | None
 
 
@@ -49,12 +49,12 @@ class _History:
     steps: int = 0
     failed: Tensor = dataclasses.field(init=False)
 
-    def before_step(self, cursor: Cursor) -> None:
+    def before_step(self, carry: LoopCarry) -> None:
         """The number of steps is not known ahead, so the stride doubles as they add up."""
-        self.steps = cursor.step + SHORT_RUN  # At most.
-        if cursor.step % self.stride:
+        self.steps = carry.step + SHORT_RUN  # At most.
+        if carry.step % self.stride:
             return
-        self.checkpoints.append(_Checkpoint(cursor, self.dynamics.model.inspection.random_state()))
+        self.checkpoints.append(_Checkpoint(carry, self.dynamics.model.inspection.random_state()))
         if len(self.checkpoints) > _CHECKPOINTS_PER_STRIDE * self.stride:
             self.checkpoints, self.stride = self.checkpoints[::2], 2 * self.stride
 
@@ -68,8 +68,8 @@ def run(
     progress: Progress | None,
 ) -> Outcome:
     """Backpropagation stands in for a model that remembers its calls."""
-    recall = Recall(dynamics, start)
-    if not recall.answers_alike():
+    replay_check = ReplayCheck(dynamics, start)
+    if not replay_check.answers_alike():
         return loop.run(dynamics, start, stop_at_failure, record, progress)
     history = _History(dynamics, trainable)
     with torch.no_grad():
@@ -77,7 +77,7 @@ def run(
         outcome = loop.run(
             dynamics, detached, stop_at_failure, record, progress, history.before_step
         )
-    if not recall.answers_alike():
+    if not replay_check.answers_alike():
         warn(
             "The model changed its own state during the solve, so the adjoint cannot replay it. "
             "It is solved again, from that new state. To solve it once, use sdeint or solve with "
@@ -129,7 +129,7 @@ def _gradients(
     checkpoints = history.checkpoints
     if torch.is_grad_enabled():  # The gradient needs a graph, so all steps are one segment from y0.
         checkpoints = [
-            x._replace(cursor=x.cursor._replace(state=x.cursor.state.with_y(y0)))
+            x._replace(carry=x.carry._replace(state=x.carry.state.with_y(y0)))
             for x in checkpoints[:1]
         ]
     totals: list[Tensor | None] = [None] * len(trainable)
@@ -138,7 +138,7 @@ def _gradients(
         found = _through(history, checkpoint, end, expected, by_ys, carried, trainable)
         carried = [torch.zeros_like(y0) if x is None else x for x in found[:2]]
         totals = list(map(_add, totals, found[2:]))
-        end, expected = checkpoint.cursor.step, checkpoint.cursor.state.y
+        end, expected = checkpoint.carry.step, checkpoint.carry.state.y
     return [by_ys[0] + carried[0], *totals]
 
 
@@ -188,12 +188,14 @@ def _through(
     trainable: Sequence[Tensor],
 ) -> Sequence[Tensor | None]:
     """Backpropagates from step `end` to the checkpoint's two states and to `trainable`."""
-    cursor, keep_graph = checkpoint.cursor, torch.is_grad_enabled()
-    y, shown = (
+    carry, keep_graph = checkpoint.carry, torch.is_grad_enabled()
+    y, safe_input = (
         x if x.requires_grad else x.detach().requires_grad_()
-        for x in (cursor.state.y, cursor.shown.y)
+        for x in (carry.state.y, carry.safe_input.y)
     )
-    cursor = cursor._replace(state=cursor.state.with_y(y), shown=cursor.shown._replace(y=shown))
+    carry = carry._replace(
+        state=carry.state.with_y(y), safe_input=carry.safe_input._replace(y=safe_input)
+    )
     reached: list[tuple[Tensor, Tensor]] = []
     if checkpoint.draws:
         checkpoint.draws.restore()
@@ -201,26 +203,26 @@ def _through(
     probing = checkpoint.draws is not None
     stepper = Stepper(
         history.dynamics,
-        cursor.state.place.path,
+        carry.state.place.path,
         lambda *output: reached.append(output),
         stop_at_failure=False,
         short_runs=True,
         probing=probing,
     )
     with torch.enable_grad():
-        while cursor.step < end and not cursor.done:
-            cursor = stepper.step(cursor)
-        pairs = list(zip((cursor.state.y, cursor.shown.y), carried, strict=True))
+        while carry.step < end and not carry.done:
+            carry = stepper.step(carry)
+        pairs = list(zip((carry.state.y, carry.safe_input.y), carried, strict=True))
         if reached:
             rows, values = map(torch.cat, zip(*reached, strict=True))
             pairs.append((values, by_ys[rows // len(y), rows % len(y)]))
-    if not agree(cursor.state.y.detach(), expected):
+    if not agree(carry.state.y.detach(), expected):
         raise SolveError(_CANNOT_REPLAY)
     outputs, cotangents = zip(*(pair for pair in pairs if pair[0].requires_grad), strict=True)
     stepper.idle.mend(outputs, history.failed)
     return torch.autograd.grad(
         outputs,
-        [y, shown, *trainable],
+        [y, safe_input, *trainable],
         cotangents,
         retain_graph=True,
         create_graph=keep_graph,

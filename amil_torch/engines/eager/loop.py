@@ -16,8 +16,8 @@ from ...rows import copy_of_one_row, only_rows, where_rows
 from ...solution import Steps
 from ...stepping.dynamics import Dynamics
 from ...stepping.probe import PROBE_FIRST, PROBE_PERIOD
-from ...stepping.state import RUNNING, Move, Outcome, Point, State
-from .coasting import Coaster, Position, can_coast
+from ...stepping.state import RUNNING, Move, Outcome, State, StepInput
+from .fixed_steps import FixedStepRun, SharedTime, mesh_is_known
 from .idle import IdleRows
 from .normals import NormalsAhead
 
@@ -25,31 +25,31 @@ Sink = Callable[[Tensor, Tensor], None]
 """Takes states that reached an output time, after their rows in ys.flatten(0, 1)."""
 
 
-class Cursor(NamedTuple):
+class LoopCarry(NamedTuple):
     """All that the loop carries from step to step."""
 
     state: State
     # What the model last saw. Idle rows go on showing that, since it is known to be harmless.
-    shown: Point
+    safe_input: StepInput
     earlier: Tensor
     step: int
     live: Tensor | None  # None while every path runs.
     done: bool
-    position: Position | None = None  # Of all paths, while they can coast.
+    shared_time: SharedTime | None = None  # Of all paths, while their mesh is known.
 
 
-def first_cursor(dynamics: Dynamics, state: State) -> Cursor:
-    live, shown = state.status == RUNNING, state.point
+def first_carry(dynamics: Dynamics, state: State) -> LoopCarry:
+    live, safe_input = state.status == RUNNING, state.step_input
     if live.all() or not live.any():
-        position = Position(dynamics.schedule.start, 1, 0) if can_coast(dynamics) else None
-        return Cursor(state, shown, state.place.t, 0, None, not live.any(), position)
+        shared_time = SharedTime(dynamics.schedule.start, 1, 0) if mesh_is_known(dynamics) else None
+        return LoopCarry(state, safe_input, state.place.t, 0, None, not live.any(), shared_time)
     # Paths that start beyond their event have no harmless state of their own.
-    shown = shown._replace(y=where_rows(live, state.y, copy_of_one_row(live, state.y)))
-    return Cursor(state, shown, state.place.t, 0, live, False)
+    safe_input = safe_input._replace(y=where_rows(live, state.y, copy_of_one_row(live, state.y)))
+    return LoopCarry(state, safe_input, state.place.t, 0, live, False)
 
 
 class Stepper:
-    """With `short_runs`, a cursor comes to every multiple of coasting.SHORT_RUN."""
+    """With `short_runs`, it stops at every multiple of fixed_steps.SHORT_RUN."""
 
     def __init__(
         self,
@@ -67,35 +67,35 @@ class Stepper:
         self._normals, self._short_runs = NormalsAhead(dynamics.noise, path), short_runs
 
     @functools.cached_property
-    def _coaster(self) -> Coaster:
-        return Coaster(self.dynamics, self._normals, self._short_runs)
+    def _fixed_steps(self) -> FixedStepRun:
+        return FixedStepRun(self.dynamics, self._normals, self._short_runs)
 
-    def step(self, cursor: Cursor) -> Cursor:
+    def step(self, carry: LoopCarry) -> LoopCarry:
         """One step, or a run of fixed ones."""
-        live, shown = cursor.live, self._shown(cursor, cursor.live)
-        state, earlier = self._look(cursor.step, cursor.state, cursor.earlier, shown, live)
-        position = cursor.position if self.recorded is None else None
-        if position and (run := self._coaster.run(state, position)):
+        live, safe_input = carry.live, self._safe_input(carry, carry.live)
+        state, earlier = self._look(carry.step, carry.state, carry.earlier, safe_input, live)
+        shared_time = carry.shared_time if self.recorded is None else None
+        if shared_time and (run := self._fixed_steps.run(state, shared_time)):
             for slot, y in run.outputs:
                 self.sink(state.place.row[:, 0] + slot * len(y), y)
-            (_, slot, step), after = run.position, run.state
-            for passed, point in run.passed:
-                after, earlier = self._look(passed, after, earlier, point, None)
-            done = slot == len(self._coaster.stops)
-            return Cursor(after, after.point, earlier, step, None, done, run.position)
-        normals = self._normals.of_steps(cursor.step, 1)[0]
-        move = self._advance(shown, normals, live)
+            (_, slot, step), after = run.shared_time, run.state
+            for passed, step_input in run.passed:
+                after, earlier = self._look(passed, after, earlier, step_input, None)
+            done = slot == len(self._fixed_steps.stops)
+            return LoopCarry(after, after.step_input, earlier, step, None, done, run.shared_time)
+        normals = self._normals.of_steps(carry.step, 1)[0]
+        move = self._advance(safe_input, normals, live)
         if not (move.notable if live is None else move.notable & live).any():
             after = self.dynamics.commit(state, move)
             after = after if live is None else where_rows(live, after, state)
             self._record(state, after, move)
-            return Cursor(after, shown, earlier, cursor.step + 1, live, False)
+            return LoopCarry(after, safe_input, earlier, carry.step + 1, live, False)
 
         failed = move.failed if live is None else move.failed & live
         any_failed = bool(failed.any())
         halt = any_failed and self.stop_at_failure
         if any_failed and not halt:
-            shown, move = self._without_failed(cursor, shown, move, failed, normals)
+            safe_input, move = self._without_failed(carry, safe_input, move, failed, normals)
         after = self.dynamics.settle(state, move)
         after = after if live is None else where_rows(live, after, state)
         self._record(state, after, move)
@@ -105,24 +105,24 @@ class Stepper:
         live = after.status == RUNNING
         running = int(live.sum())
         live = None if running == len(live) else live
-        return Cursor(after, shown, earlier, cursor.step + 1, live, halt or not running)
+        return LoopCarry(after, safe_input, earlier, carry.step + 1, live, halt or not running)
 
-    def _shown(self, cursor: Cursor, live: Tensor | None) -> Point:
+    def _safe_input(self, carry: LoopCarry, live: Tensor | None) -> StepInput:
         if live is None:
-            return cursor.state.point
-        place, y, memory = where_rows(live, cursor.state.point, cursor.shown)
+            return carry.state.step_input
+        place, y, memory = where_rows(live, carry.state.step_input, carry.safe_input)
         if self.dynamics.model.in_lockstep:
             t, target, slot = copy_of_one_row(live, (place.t, place.target, place.slot))
             own = self.dynamics.schedule.per_path
             target, slot = where_rows(live, place[1:3], (target, slot)) if own else (target, slot)
             place = place._replace(t=t, target=target, slot=slot)
-        return Point(place, y, memory)
+        return StepInput(place, y, memory)
 
-    def _advance(self, shown: Point, normals: Tensor, live: Tensor | None) -> Move:
+    def _advance(self, safe_input: StepInput, normals: Tensor, live: Tensor | None) -> Move:
         # Rows that may be coupled have to take every branch and iteration together.
         model, first_node = self.dynamics.model, internals.next_node_number()
         with only_rows(live if model.inspection.obstacle is None else None):
-            move = self.dynamics.advance(shown, normals, live)
+            move = self.dynamics.advance(safe_input, normals, live)
         if live is not None and move.y.requires_grad:
             # An idle row's state is harmless at its own time, but it may be shown the others'.
             timed = model.in_lockstep and (model.inspection.timed or model.inspection.reads_time)
@@ -132,32 +132,32 @@ class Stepper:
 
     def _without_failed(
         self,
-        cursor: Cursor,
-        shown: Point,
+        carry: LoopCarry,
+        safe_input: StepInput,
         move: Move,
         failed: Tensor,
         normals: Tensor,
-    ) -> tuple[Point, Move]:
+    ) -> tuple[StepInput, Move]:
         """Takes the step again with harmless inputs in the failed rows, whose NaN would spread."""
-        healthy = ~failed if cursor.live is None else cursor.live & ~failed
+        healthy = ~failed if carry.live is None else carry.live & ~failed
         if not healthy.any():
-            return shown, move._replace(y=move.y.detach())
-        if cursor.step == 0 or cursor.position:  # No earlier state was kept.
-            harmless = where_rows(failed, copy_of_one_row(healthy, shown.y), shown.y)
-            cursor = cursor._replace(shown=shown._replace(y=harmless))
-        shown = self._shown(cursor, healthy)
-        return shown, where_rows(
-            failed, move._replace(y=shown.y), self._advance(shown, normals, healthy)
+            return safe_input, move._replace(y=move.y.detach())
+        if carry.step == 0 or carry.shared_time:  # No earlier state was kept.
+            harmless = where_rows(failed, copy_of_one_row(healthy, safe_input.y), safe_input.y)
+            carry = carry._replace(safe_input=safe_input._replace(y=harmless))
+        safe_input = self._safe_input(carry, healthy)
+        return safe_input, where_rows(
+            failed, move._replace(y=safe_input.y), self._advance(safe_input, normals, healthy)
         )
 
     def _look(
-        self, step: int, state: State, earlier: Tensor, shown: Point, live: Tensor | None
+        self, step: int, state: State, earlier: Tensor, safe_input: StepInput, live: Tensor | None
     ) -> tuple[State, Tensor]:
-        """Probes the point `shown` if that is due, or notes the time that a probe looks back to."""
+        """Probes `safe_input` if that is due, or notes the time that a probe looks back to."""
         if step % PROBE_PERIOD != PROBE_FIRST or not self.probing:
-            return state, earlier if step % PROBE_PERIOD else shown.place.t
+            return state, earlier if step % PROBE_PERIOD else safe_input.place.t
         with torch.no_grad():
-            found = self.dynamics.probed(state._replace(point=shown), earlier).witness
+            found = self.dynamics.probed(state._replace(step_input=safe_input), earlier).witness
             found = found if live is None else where_rows(live, found, state.witness)
         return state._replace(witness=found), earlier
 
@@ -199,23 +199,23 @@ def run(
     stop_at_failure: bool,
     record: bool = False,
     progress: Progress | None = None,
-    before_step: Callable[[Cursor], None] | None = None,
+    before_step: Callable[[LoopCarry], None] | None = None,
 ) -> Outcome:
     outputs = Outputs(len(dynamics.schedule.times), start.y)
     short_runs = bool(before_step or progress)
     stepper = Stepper(dynamics, start.place.path, outputs.add, stop_at_failure, short_runs)
-    cursor = first_cursor(dynamics, start)
+    carry = first_carry(dynamics, start)
     stepper.recorded = [] if record else None
-    while not cursor.done:
+    while not carry.done:
         if before_step:
-            before_step(cursor)
-        cursor = stepper.step(cursor)
-        if progress and cursor.step % PROBE_FIRST == 0:
-            progress(dynamics.share_done(cursor.state))
+            before_step(carry)
+        carry = stepper.step(carry)
+        if progress and carry.step % PROBE_FIRST == 0:
+            progress(dynamics.share_done(carry.state))
     steps = None
     if stepper.recorded:
         steps = Steps(*map(torch.stack, zip(*stepper.recorded, strict=True)))
     ys = outputs.ys()
-    if ys.requires_grad or cursor.state.y.requires_grad:
-        stepper.idle.mend([ys, cursor.state.y], cursor.state.status > 0)
-    return Outcome(ys, cursor.state, steps)
+    if ys.requires_grad or carry.state.y.requires_grad:
+        stepper.idle.mend([ys, carry.state.y], carry.state.status > 0)
+    return Outcome(ys, carry.state, steps)

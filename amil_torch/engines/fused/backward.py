@@ -19,7 +19,7 @@ from .traced import TracedStep, nodes_of
 
 def record_size(step: TracedStep) -> int:
     """How many vectors one replayed step leaves: its point and its normals."""
-    return sum(x.shape[1] for x in tensors_in(step.example.point)) + step.width
+    return sum(x.shape[1] for x in tensors_in(step.example.step_input)) + step.width
 
 
 def write_backward(builder: KernelBuilder, step: TracedStep, trainable: Sequence[Input]) -> None:
@@ -86,7 +86,7 @@ class _Sweep:
         builder.store("by_first", LANE_ROW * _size(self.adjoint), self.adjoint)
 
     def _record(self, normals: Sequence[Node]) -> list[Node]:
-        return [*nodes_of(self.lanes.state.point), *normals]
+        return [*nodes_of(self.lanes.state.step_input), *normals]
 
     def _replay(self, length: Node) -> None:
         builder, lanes = self.builder, self.lanes
@@ -103,18 +103,18 @@ class _Sweep:
         builder, step, d = self.builder, self.lanes.step, len(self.adjoint)
         like = self._record(self.lanes.like_normals)
         record = builder.unstash("records", offset * record_size(step), like)
-        point, normals = (
-            step.regroup(step.example.point, record),
+        step_input, normals = (
+            step.regroup(step.example.step_input, record),
             record[len(record) - len(self.lanes.like_normals) :],
         )
-        y, slot, number = flat([point.y]), point.place.slot.item(), first_step + offset
+        y, slot, number = flat([step_input.y]), step_input.place.slot.item(), first_step + offset
         with builder.only(number < self.steps):
             with builder.when(slot < self.later_slot):
                 row = slot * builder.integer("batch") + LANE_ROW
-                by_output = vectors.load_flat("by_ys", row, point.y.size, y[0].dtype)
+                by_output = vectors.load_flat("by_ys", row, step_input.y.size, y[0].dtype)
                 summed = list(map(Node.__add__, self.adjoint, by_output))
                 builder.assign([*self.adjoint, self.later_slot], [*summed, slot])
-            after = flat([step.advance(point, normals).y])
+            after = flat([step.advance(step_input, normals).y])
             inputs, reads = [*y, *self.sums], self.tables.reads(after)
             found = autodiff.vjp(after, self.adjoint, [*inputs, *reads])
             found = self.tables.add(after, reads, found)

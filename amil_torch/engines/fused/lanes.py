@@ -73,7 +73,7 @@ class Lanes:
     ) -> None:
         builder, state = self.builder, self.state
         with builder.only(self.running):
-            move = self.step.advance(state.point, normals)
+            move = self.step.advance(state.step_input, normals)
             move = self.step.regroup(self.step.example_move, builder.compute(nodes_of(move)))
             if watch:
                 watch(move)

@@ -17,12 +17,12 @@ from ...model.analysis.python_state import Snapshot
 from ...rows import map_tensors, refill, tensors_in, trace_call
 from ...stepping.dynamics import Dynamics
 from ...stepping.state import Move, State
-from .remembered import step_identity
+from .identity import step_identity
 from .size import has_loops
 
 
 def leaves(tree: Any) -> list[Nodes]:
-    """The arrays in nested tuples. Here a State, a Place or a Move holds arrays of nodes."""
+    """The arrays in nested tuples. Here a State, a MeshPlace or a Move holds arrays of nodes."""
     if isinstance(tree, tuple):
         return [leaf for item in tree for leaf in leaves(item)]
     return [] if tree is None else [tree]
@@ -58,9 +58,11 @@ class TracedStep:
         self.looped = has_loops(dynamics.model)
         self.example = map_tensors(lambda x: x.new_empty((TRACE_BATCH, x.shape[1])), start)
         self._normals = self.example.y.new_empty((TRACE_BATCH, max(self.width, 1)))
-        point, count = self.example.point, self.example.status
+        step_input, count = self.example.step_input, self.example.status
         flag = count.bool()
-        self.example_move = Move(point.place.t, point.y, point.memory, flag, count, flag, flag)
+        self.example_move = Move(
+            step_input.place.t, step_input.y, step_input.memory, flag, count, flag, flag
+        )
 
         self._programs: dict[str, Program] = {}
         identity = step_identity(dynamics)
@@ -77,7 +79,7 @@ class TracedStep:
 
     @functools.cached_property
     def _trace(self) -> Trace:
-        dynamics, arguments = self.dynamics, (self.example.point, self._normals)
+        dynamics, arguments = self.dynamics, (self.example.step_input, self._normals)
         try:
             trace, changed = Snapshot(dynamics.solver).watch(
                 lambda: trace_call(dynamics.advance, *arguments, name="step")
@@ -101,9 +103,9 @@ class TracedStep:
     def regroup(self, like: Any, nodes: Sequence[Node]) -> Any:
         return refill(like, shaped(nodes, [x[:1] for x in tensors_in(like)]))
 
-    def advance(self, point: Any, normals: Sequence[Node]) -> Any:
+    def advance(self, step_input: Any, normals: Sequence[Node]) -> Any:
         normals = normals or [const(0, self._normals.dtype)]
-        results = lower(self.program, [*leaves(point), self.regroup(self._normals, normals)])
+        results = lower(self.program, [*leaves(step_input), self.regroup(self._normals, normals)])
         return refill(self.example_move, results)
 
     def _run(self, function: Callable[..., Any], like: tuple[Any, ...], *arguments: Any) -> Any:

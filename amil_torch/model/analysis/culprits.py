@@ -12,7 +12,7 @@ from ...compiler.frontend.locations import Location, locating
 from ...compiler.frontend.lowering import unsupported
 from ...compiler.frontend.recorder import Call
 from .inspection import Inspection
-from .run import TIME
+from .recording import TIME
 
 __all__ = ["Culprit", "culprits", "locating"]
 
@@ -45,7 +45,7 @@ def culprits(inspection: Inspection, refusal: str | None) -> list[Culprit]:
 
 
 def _search(inspection: Inspection, refusal: str | None) -> Iterator[Culprit]:
-    analysis = inspection.run.analysis
+    analysis = inspection.recording.analysis
     calls = analysis.recorder.calls
     refusals = filter(None, [refusal, *map(unsupported, inspection.programs.values())])
     lacking = set(re.findall(r"(?:operation|form of|differentiate) (\w+)", " ".join(refusals)))

@@ -16,7 +16,7 @@ from ...compiler.frontend.program import Program
 from ...compiler.frontend.tape import Op
 from ..user import UserModel
 from .python_state import RandomState, Snapshot
-from .run import STATE, TIME, Run
+from .recording import STATE, TIME, Recording
 
 Function = Callable[..., Tensor]
 
@@ -49,18 +49,18 @@ def _initialise_lazy_modules(user: UserModel, held: Snapshot, t: Tensor, y: Tens
             _on_a_copy(function)(t, y, *_example_marks(user, y))
 
 
-def _first_run(
+def _first_recording(
     functions: Mapping[str, Function], t: Tensor, y: Tensor, marks: tuple[Tensor, ...]
-) -> tuple[Run, str | None]:
+) -> tuple[Recording, str | None]:
     """Also says why, if the model runs only while it is not observed."""
     caller_has_grad = torch.is_grad_enabled()
     # With grad enabled, a recording shows where the model itself disables it.
     for grad in (True,) if caller_has_grad else (True, False):
         try:
-            return Run(functions, t, y, marks, grad), None
+            return Recording(functions, t, y, marks, grad), None
         except Exception as error:
             reason = f"recording the model raised {error!r}"
-    return Run(functions, t, y, marks, caller_has_grad, observed=False), reason
+    return Recording(functions, t, y, marks, caller_has_grad, observed=False), reason
 
 
 class Inspection:
@@ -80,46 +80,54 @@ class Inspection:
         _initialise_lazy_modules(user, untouched, t0, y0)
         on_copies = {name: _on_a_copy(function) for name, function in user.functions.items()}
         self.marks = _example_marks(user, y0)
-        run, unobserved = _first_run(user.functions, t0, y0, self.marks)
-        self.writes_state = run.writes_state
-        self._needs_copies = run.writes_state or run.writes_time
+        recording, unobserved = _first_recording(user.functions, t0, y0, self.marks)
+        self.writes_state = recording.writes_state
+        self._needs_copies = recording.writes_state or recording.writes_time
         if self._needs_copies:
-            run, unobserved = _first_run(on_copies, t0, y0, self.marks)
-        if run.recorder.autograd_at:  # Such code often asks whether y requires a gradient.
+            recording, unobserved = _first_recording(on_copies, t0, y0, self.marks)
+        if recording.recorder.autograd_at:  # Such code often asks whether y requires a gradient.
             with contextlib.suppress(Exception):
-                run = Run(run.functions, t0, y0, self.marks, run.grad, tracked=True)
+                recording = Recording(
+                    recording.functions, t0, y0, self.marks, recording.grad, tracked=True
+                )
         distrust = distrust or unobserved
-        self.run, names = run, list(user.functions)
-        self.m = run.outputs["g"].shape[-1]
-        self.autograd_sees_state = {x: not distrust and run.autograd_sees_state(x) for x in names}
-        self.has_taped_gradients = {x: not distrust and run.has_taped_gradients(x) for x in names}
-        self._uses_autograd = set(filter(run.uses_autograd, names))
-        self.timed = {name for name in names if distrust or run.reads(name, TIME)}
-        self.reads_time = any(leak.arguments & TIME for leak in run.analysis.leaks())
-        self.g_is_singular = any(map(_is_singular, run.tapes["g"].ops))
-        self.g_reads_state = bool(distrust) or run.reads("g", STATE)
+        self.recording, names = recording, list(user.functions)
+        self.m = recording.outputs["g"].shape[-1]
+        self.autograd_sees_state = {
+            x: not distrust and recording.autograd_sees_state(x) for x in names
+        }
+        self.has_taped_gradients = {
+            x: not distrust and recording.has_taped_gradients(x) for x in names
+        }
+        self._uses_autograd = set(filter(recording.uses_autograd, names))
+        self.timed = {name for name in names if distrust or recording.reads(name, TIME)}
+        self.reads_time = any(leak.arguments & TIME for leak in recording.analysis.leaks())
+        self.g_is_singular = any(map(_is_singular, recording.tapes["g"].ops))
+        self.g_reads_state = bool(distrust) or recording.reads("g", STATE)
 
         before = Snapshot(*self._roots)
         self._device, self._generators = y0.device, before.generators
-        self.obstacle = distrust or self._why_untraceable(run, before, later, y0)
+        self.obstacle = distrust or self._why_untraceable(recording, before, later, y0)
         self.mixing: set[Obstacle] = set()  # The operations that may couple the rows.
         self.traceable, self.coupled = self.obstacle is None, False
         self.keeps_state = not self.traceable and (
-            run.analysis.writes_outside or before.values != untouched.values
+            recording.analysis.writes_outside or before.values != untouched.values
         )
-        read = [seen.tensor for seen in run.analysis.outside if seen.tensor.requires_grad]
+        read = [seen.tensor for seen in recording.analysis.outside if seen.tensor.requires_grad]
         self._read_and_held = set(map(id, read)) & set(map(id, before.tensors))
         held = read + ([] if self.traceable else before.tensors)
         self.trainable = list({id(x): x for x in held if x.requires_grad}.values())
-        self.functions = run.functions if self.traceable else on_copies
-        self.programs = {} if distrust else self._programs(run)
+        self.functions = recording.functions if self.traceable else on_copies
+        self.programs = {} if distrust else self._programs(recording)
 
-    def record_again(self, user: UserModel, t: Tensor, y: Tensor) -> Run:
+    def record_again(self, user: UserModel, t: Tensor, y: Tensor) -> Recording:
         """A run of the model as it is now, in the manner of the first."""
-        run, functions = self.run, user.functions
+        recording, functions = self.recording, user.functions
         if self._needs_copies:
             functions = {name: _on_a_copy(function) for name, function in functions.items()}
-        return Run(functions, t, y, run.marks, run.grad, tracked=run.tracked)
+        return Recording(
+            functions, t, y, recording.marks, recording.grad, tracked=recording.tracked
+        )
 
     def call(self, name: str, t: Tensor, y: Tensor, *marks: Tensor) -> Tensor:
         """Calls a function in the present grad mode, unless it needs autograd itself."""
@@ -129,7 +137,7 @@ class Inspection:
         if name not in self._uses_autograd:
             with contextlib.suppress(RuntimeError):  # A branch may need it only now.
                 return function(t, y, *marks)
-        with torch.set_grad_enabled(self.run.grad):
+        with torch.set_grad_enabled(self.recording.grad):
             return function(t, y.detach(), *marks).detach()
 
     def mismatch(self, points: Iterable[tuple[Tensor, Tensor]]) -> str | None:
@@ -137,7 +145,7 @@ class Inspection:
         draws = RandomState(self._device, self._generators)
         for (t, y), name in itertools.product(points, self.functions):
             try:
-                if self.run.holds_at(name, t, y):
+                if self.recording.holds_at(name, t, y):
                     continue
                 reason = f"{name} departs from its trace"
             except Exception as error:
@@ -160,34 +168,36 @@ class Inspection:
         draws = self.random_state()
         return draws.pin(function) if draws else function
 
-    def _why_untraceable(self, run: Run, before: Snapshot, t: Tensor, y0: Tensor) -> str | None:
-        if run.analysis.leaks():
+    def _why_untraceable(
+        self, recording: Recording, before: Snapshot, t: Tensor, y0: Tensor
+    ) -> str | None:
+        if recording.analysis.leaks():
             return f"the model reads {'t' if self.reads_time else 'the state'} into Python"
-        if run.analysis.random:
+        if recording.analysis.random:
             return "the model draws random numbers"
-        if run.analysis.writes_outside:
+        if recording.analysis.writes_outside:
             return _CHANGES
         # At another point, anything that the tape took for a constant but is none shows up.
         for outwards in (True, False):
             again = functools.partial(
-                Run,
-                run.functions,
+                Recording,
+                recording.functions,
                 t,
                 jitter(y0, outwards),
-                run.marks,
-                run.grad,
-                tracked=run.tracked,
+                recording.marks,
+                recording.grad,
+                tracked=recording.tracked,
             )
             with contextlib.suppress(Exception):
                 second, changed = before.watch(again)
-                return None if not changed and run.equals(second) else _CHANGES
+                return None if not changed and recording.equals(second) else _CHANGES
         return "the model raises an error at states near y0"
 
-    def _programs(self, run: Run) -> dict[str, Program]:
+    def _programs(self, recording: Recording) -> dict[str, Program]:
         programs = {}
-        for name, tape in run.tapes.items():
+        for name, tape in recording.tapes.items():
             try:
-                program = Program.of(tape, run.analysis.bindings, "model")
+                program = Program.of(tape, recording.analysis.bindings, "model")
             except Exception:  # A form that the analysis does not know proves nothing.
                 program = Obstacle("an operation", certain=False)
             if isinstance(program, Obstacle):
@@ -199,7 +209,7 @@ class Inspection:
                 programs[name] = program
             if name in self.timed and (
                 not self.has_taped_gradients[name]
-                or (torch.is_grad_enabled() and run.hides_parameters(name))
+                or (torch.is_grad_enabled() and recording.hides_parameters(name))
             ):
                 self.obstacle = self.obstacle or f"{name} depends on t, and bypasses autograd"
         return programs

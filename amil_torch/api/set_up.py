@@ -36,7 +36,7 @@ from .complex_states import warn_of_cost
 from .request import Request
 
 
-class Prepared(NamedTuple):
+class SetUp(NamedTuple):
     dynamics: Dynamics
     first_path: int  # The noise's number for the path in row 0.
     why_shared: str | None  # The reason for a shared clock.
@@ -44,9 +44,9 @@ class Prepared(NamedTuple):
     reused: bool = False  # Whether an earlier solve has run on it.
 
 
-def prepare(
+def set_up(
     request: Request, user: UserModel, schedule: Schedule, seed: int, distrust: str | None
-) -> Prepared:
+) -> SetUp:
     """`distrust` is a reason to use no tape of the model."""
     y0, solver, noise = request.y0.flatten(1).detach().clone(), request.solver, request.noise
     area = solver.levy_area
@@ -88,7 +88,7 @@ def prepare(
     dynamics = Dynamics(model, solver, source, schedule, bool(why_shared), rules)
     sizes.check_steps(request, dynamics, y0)
     warn_of_cost(user, dynamics)
-    return Prepared(dynamics, first_path or 0, why_shared, trainable)
+    return SetUp(dynamics, first_path or 0, why_shared, trainable)
 
 
 def _set_up_gradients(request: Request, model: Coefficients) -> list[Tensor]:

@@ -17,7 +17,7 @@ from .python_state import same_entries, same_values
 TIME, STATE = 1, 2  # The arguments, as bits of `Analysis.sources`.
 
 
-class Run:
+class Recording:
     """`grad` is the mode to run in. Unless `observed`, only the results' shapes mean anything.
 
     `marks` holds an example of the third argument, if the functions take one. With `tracked`
@@ -59,7 +59,7 @@ class Run:
             for seen, given in zip(self.recorder.arguments, (t, y), strict=False)
         )
 
-    def equals(self, other: Run) -> bool:
+    def equals(self, other: Recording) -> bool:
         ours, theirs = self.analysis.bindings, other.analysis.bindings
         if self.tapes != other.tapes or list(ours.scalars) != list(theirs.scalars):
             return False

@@ -14,18 +14,18 @@ import torch
 from torch import Tensor
 
 from ...noise.source import MeshSource
-from ...schedule import Place
+from ...schedule import MeshPlace
 from ...solvers import FixedStep
 from ...stepping.dynamics import Dynamics
 from ...stepping.probe import PROBE_FIRST, PROBE_PERIOD
-from ...stepping.state import Move, Point, State
+from ...stepping.state import Move, State, StepInput
 from .normals import NormalsAhead
 
 SHORT_RUN, _LONGEST_RUN = PROBE_FIRST, 512
 _MOST_NUMBERS = 2**20  # In the noise of a longer run. A step with more hides a short run's cost.
 
 
-class Position(NamedTuple):
+class SharedTime(NamedTuple):
     """Where all paths are."""
 
     t: float
@@ -33,14 +33,14 @@ class Position(NamedTuple):
     step: int
 
 
-class Run(NamedTuple):
+class RunResult(NamedTuple):
     state: State
-    position: Position
-    passed: list[tuple[int, Point]]  # By step: where a probe is due, or will look back to.
+    shared_time: SharedTime
+    passed: list[tuple[int, StepInput]]  # By step: where a probe is due, or will look back to.
     outputs: list[tuple[int, Tensor]]  # By slot.
 
 
-def can_coast(dynamics: Dynamics) -> bool:
+def mesh_is_known(dynamics: Dynamics) -> bool:
     solver = dynamics.solver
     return (
         type(solver) is FixedStep
@@ -50,7 +50,7 @@ def can_coast(dynamics: Dynamics) -> bool:
     )
 
 
-class Coaster:
+class FixedStepRun:
     """With `short_runs` it stops at every multiple of SHORT_RUN."""
 
     def __init__(self, dynamics: Dynamics, normals: NormalsAhead, short_runs: bool) -> None:
@@ -68,7 +68,7 @@ class Coaster:
             fitting = min(fitting, PROBE_PERIOD - (step - PROBE_FIRST) % PROBE_PERIOD)
         return SHORT_RUN * max(1, fitting // SHORT_RUN)
 
-    def _mesh(self, first: Position, length: int) -> tuple[list[float], list[int]]:
+    def _mesh(self, first: SharedTime, length: int) -> tuple[list[float], list[int]]:
         """The times and slots of the next run, with both its ends."""
         solver, stops, (t, slot, _) = self.dynamics.solver, self.stops, first
         times, slots, h, stretch = [t], [slot], solver.h_max, solver.stretch
@@ -81,7 +81,7 @@ class Coaster:
                 break
         return times, slots
 
-    def _places(self, first: Place, t: Tensor, slots: list[int]) -> list[Place]:
+    def _places(self, first: MeshPlace, t: Tensor, slots: list[int]) -> list[MeshPlace]:
         """`t` has the steps as a first axis."""
         steps = first.step[:1] + torch.arange(len(t), device=t.device)[:, None, None]
         goals = {slots[0]: (first.target, first.slot)}
@@ -92,23 +92,23 @@ class Coaster:
             goals.update(zip(later, zip(*columns, strict=True), strict=True))
         row, path = first.row, first.path
         places = zip(t.unbind(), slots, steps.expand_as(t).unbind(), strict=True)
-        return [Place(time, *goals[slot], step, row, path) for time, slot, step in places]
+        return [MeshPlace(time, *goals[slot], step, row, path) for time, slot, step in places]
 
-    def run(self, state: State, position: Position) -> Run | None:
+    def run(self, state: State, shared_time: SharedTime) -> RunResult | None:
         """None if a step failed. The general loop then takes these steps, and finds the culprit."""
         dynamics, place = self.dynamics, state.place
-        times, slots = self._mesh(position, self._length(position.step, len(state.y)))
+        times, slots = self._mesh(shared_time, self._length(shared_time.step, len(state.y)))
         scalars = place.t.new_tensor(times)
         places = self._places(place, scalars[:, None, None].expand(-1, *place.t.shape), slots)
-        normals = self.normals.of_steps(position.step, len(times) - 1)
+        normals = self.normals.of_steps(shared_time.step, len(times) - 1)
         increments = self.noise.increments(place, times, normals)
         dynamics.model.expect([x.t for x in places], scalars)
 
-        _, y, memory = state.point
+        _, y, memory = state.step_input
         passed, outputs, total = [], [], torch.zeros_like(y)
         for k, inc in enumerate(increments):
-            if k and (position.step + k) % PROBE_PERIOD in (0, PROBE_FIRST):
-                passed.append((position.step + k, Point(places[k], y, memory)))
+            if k and (shared_time.step + k) % PROBE_PERIOD in (0, PROBE_FIRST):
+                passed.append((shared_time.step + k, StepInput(places[k], y, memory)))
             try:
                 y, memory = dynamics.take_fixed(places[k], y, memory, inc, places[k + 1].t)
             except Exception:
@@ -125,7 +125,10 @@ class Coaster:
         no, zero = torch.zeros_like(state.status, dtype=torch.bool), torch.zeros_like(state.status)
         move = Move(places[-1].t, y, memory, no, zero, no, no)
         commit = dynamics.settle if slots[-1] > slots[-2] else dynamics.commit
-        state = commit(state._replace(point=state.point._replace(place=places[-2])), move)
-        return Run(
-            state, Position(times[-1], slots[-1], position.step + len(increments)), passed, outputs
+        state = commit(state._replace(step_input=state.step_input._replace(place=places[-2])), move)
+        return RunResult(
+            state,
+            SharedTime(times[-1], slots[-1], shared_time.step + len(increments)),
+            passed,
+            outputs,
         )

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..compiler.frontend.tracing import tracing
 
 
-class Remembered:
+class LastResult:
     """A function of one tensor, which keeps its last result. Nothing may write to either."""
 
     def __init__(self, function: Callable[[Tensor], Tensor]) -> None:

@@ -10,7 +10,7 @@ from ...stepping.dynamics import Dynamics
 from ...stepping.state import State
 
 
-class Recall:
+class ReplayCheck:
     """Asks the model the same question more than once. A count of calls changes no answer."""
 
     def __init__(self, dynamics: Dynamics, start: State) -> None:
