@@ -26,7 +26,7 @@ BENCHMARKS := headline calls programs compilation eager device default features 
 benchmarks: .venv/benchmarks.installed
 	for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py || exit 1; done
 
-# Each part downloads up to several gigabytes. TESTS picks tests, as in TESTS=tests/test_edges.py.
+# Each part downloads up to several gigabytes. TESTS picks tests, as in TESTS=tests/compiler/test_special_values.py.
 compatibility: test-oldest test-newest test-cuda-build test-aarch64
 
 # $(call test_with,name,Python,pip's arguments)
@@ -51,7 +51,7 @@ test-cuda-build:
 # It needs Debian's qemu-user and mmdebstrap. Emulation is slow, so it takes the kernels' tests.
 test-aarch64:
 	PYTHON=$(PYTHON) sh tests/aarch64.sh .venv-aarch64
-	.venv-aarch64/python -m pytest $(or $(TESTS),tests/test_edges.py tests/test_reference.py)
+	.venv-aarch64/python -m pytest $(or $(TESTS),tests/compiler/test_special_values.py tests/plugins/test_authors_vectors.py)
 
 .venv/%.installed: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --editable ".[$*]"

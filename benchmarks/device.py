@@ -13,7 +13,7 @@ from timing import print_header, print_row
 
 import amil_torch as amil
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
+sys.path.append(str(Path(__file__).parents[1] / "tests" / "engines"))
 from simulated_device import DEVICE, counting
 
 H, PATHS = 2**-10, 64

@@ -15,7 +15,7 @@ from helpers import states
 import amil_torch as amil
 from amil_torch import progress
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 
 
 def python(*arguments, cwd=ROOT):

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 
 import amil_torch as amil
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 GALLERY = sorted({path.stem for path in ROOT.glob("examples/*.py")} - {"common", "demo"})
 
 
