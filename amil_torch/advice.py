@@ -25,7 +25,7 @@ def front_end(
         spellings = {name: f"{name}=%s" for name in inspect.signature(function).parameters}
         spellings |= {name: f'options={{"{name}": %s}}' for name in options}
         if spellings.keys() & {"solver", "solvers"}:
-            spellings |= {name: f"a solver with {name}=%s" for name in _SOLVER_SETTINGS}
+            spellings = {name: f"a solver with {name}=%s" for name in _SOLVER_SETTINGS} | spellings
 
         @functools.wraps(function)
         def wrapper(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:

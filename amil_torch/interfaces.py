@@ -5,10 +5,11 @@ Each is a small module on batched tensors, written once. Both engines run the sa
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 from torch import Tensor, nn
 
+from .adapter import Memory, MemoryHooks
 from .arguments import real_number
 from .model.ito import ItoSDE
 from .noise.areas import LevyArea
@@ -16,13 +17,6 @@ from .noise.increment import Increment, chen, wedge
 from .rows import largest
 
 __all__ = ["Controller", "Increment", "LevyArea", "Scheme", "chen", "wedge"]
-
-
-LENIENT = 0.5
-"""Who chooses the steps without regard to the model's rates expects some error from them."""
-
-Memory: TypeAlias = Any
-"""Nested tuples of float or int64 tensors (batch, k). No gradient flows through them."""
 
 
 class Attempt(NamedTuple):
@@ -41,6 +35,12 @@ class Scheme(nn.Module):
 
     uses_area = True
     """Set this to False if `forward` never reads the Lévy area, and none is drawn."""
+
+    strong_order: float | None = None
+    """The order that it claims for single paths, with all noise that it accepts. See `verify`."""
+
+    weak_order: float | None = None
+    """Likewise, for expectations."""
 
     estimates_error = False
     """Set this to True if the scheme defines `attempt`. It then needs no `forward` of its own."""
@@ -61,35 +61,8 @@ class Scheme(nn.Module):
         return None
 
 
-class MemoryKeeper(nn.Module):
-    """Owns what each path carries from step to step, which by default is nothing."""
-
-    def first_memory(self, y: Tensor) -> Memory:
-        """What each path carries into its first step."""
-        return ()
-
-    def outdated(self, memory: Memory, rows: Tensor) -> Memory:
-        """The memory after the state or the model has jumped in these rows."""
-        return memory
-
-    def last_measure(self, memory: Memory) -> tuple[Tensor, Tensor] | None:
-        """If it measures the model's rate: its last step, and the rate."""
-        return None
-
-    def doubt(self, memory: Memory) -> str | None:
-        """A warning's text, from the memory that the paths ended with."""
-        return None
-
-
-class Controller(MemoryKeeper):
+class Controller(MemoryHooks):
     """Proposes each path's next step. The solver keeps it between h_max / rho and h_max."""
-
-    remote_floor = False
-    """Whether h_min lies far below the usual steps. Then no cost may grow as 1/h_min, a step that
-    an output time cuts short stays explicit, and a step may stretch a little to land on one."""
-
-    tolerated_error = LENIENT
-    """The relative error of a variance or an energy above which a solve warns."""
 
     def __init__(self, h_max: float, rho: float = 4) -> None:
         super().__init__()
@@ -105,7 +78,7 @@ class Controller(MemoryKeeper):
         raise NotImplementedError(f"{type(self).__name__} must define forward(sde, t, y).")
 
     def plan(self, sde: ItoSDE, t: Tensor, y: Tensor, memory: Memory) -> tuple[Tensor, Memory]:
-        """`forward`, for a controller with a memory."""
+        """In place of `forward`, for a controller with a memory: the steps and the new memory."""
         return self(sde, t, y), memory
 
     def review(self, sde: ItoSDE, step: Attempt, memory: Memory) -> tuple[Tensor, Memory]:

@@ -8,33 +8,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import registry
+from . import contracts, registry
+from .adapter import ControlledHooks, Memory, SolverHooks, with_twins
 from .arguments import real_number
-from .interfaces import (
-    LENIENT,
-    Attempt,
-    Controller,
-    Increment,
-    LevyArea,
-    Memory,
-    MemoryKeeper,
-    Scheme,
-)
+from .interfaces import Attempt, Controller, Increment, LevyArea, Scheme
 from .model.ito import ItoSDE
 from .noise.increment import spread
 from .rows import branch
 
 DEFAULT_STEP = 1e-3
-STRETCH = 0.02
-"""By how much a step may grow to land on an output time, in the solvers that allow it."""
 
 
-class Solver(MemoryKeeper):
-    """What the engines ask of a solver. `levy_area` is None where it was left at "auto"."""
-
-    stretch = 0.0
-    remote_floor = False  # These two are a Controller's.
-    tolerated_error = LENIENT
+class Solver(SolverHooks):
+    """It has `plan` to choose a step, and `take` to take it. `levy_area` is None for "auto"."""
 
     def __init__(self, levy_area: str | LevyArea) -> None:
         super().__init__()
@@ -56,41 +42,17 @@ class Solver(MemoryKeeper):
     def uses_area(self) -> bool:
         return True
 
-    @property
-    def h_usual(self) -> float:
-        """The shortest step that costs, such as the areas' terms, are planned for."""
-        return self.h_max if self.remote_floor else self.h_min
-
-    def propose(self, sde: ItoSDE, t: Tensor, y: Tensor) -> Tensor:
-        """The float64 steps (batch, 1), before they are cut to land on an output time."""
-        return torch.full_like(t, self.h_max)
-
-    def forward(
-        self, sde: ItoSDE, t: Tensor, y: Tensor, inc: Increment, smallest: Tensor
-    ) -> Tensor:
-        """The next state. `smallest` (batch, 1) marks the steps that are at most h_min."""
-        raise NotImplementedError
-
-    @property
-    def keeper(self) -> MemoryKeeper:
-        return self
-
-    def plan(self, sde: ItoSDE, t: Tensor, y: Tensor, memory: Memory) -> tuple[Tensor, Memory]:
-        """`propose`, for a solver with a memory."""
-        return self.propose(sde, t, y), memory
-
-    def take(
-        self, sde: ItoSDE, t: Tensor, y: Tensor, inc: Increment, smallest: Tensor, memory: Memory
-    ) -> tuple[Tensor, Tensor, Memory]:
-        """`forward`, for a solver with a memory. It also says where the backstop took the step."""
-        return self(sde, t, y, inc, smallest), smallest, memory
-
     def with_step(self, h: float) -> Solver:
         """A copy whose largest step is `h`."""
         raise NotImplementedError
 
 
-class AdaptiveMilstein(Solver):
+def _step(scheme: Scheme, sde: ItoSDE, t: Tensor, y: Tensor, inc: Increment) -> Tensor:
+    return contracts.state(scheme, "forward", scheme(sde, t, y, inc), y)
+
+
+@with_twins
+class AdaptiveMilstein(Solver, ControlledHooks):
     """Explicit steps of `scheme` above h_min, and steps of the backstop at it.
 
     With Milstein's scheme and a path-bounded controller it is the method of Kelly, Lord and Sun,
@@ -103,6 +65,8 @@ class AdaptiveMilstein(Solver):
         h_max: The longest step of a controller that is given by name.
         scheme: The usual step. The default solver of `solve` has "corrected".
     """
+
+    controller: Controller
 
     def __init__(
         self,
@@ -126,18 +90,6 @@ class AdaptiveMilstein(Solver):
             self.scheme = registry.scheme("milstein")
 
     @property
-    def stretch(self) -> float:  # type: ignore[override]
-        return STRETCH if self.remote_floor else 0.0
-
-    @property
-    def remote_floor(self) -> bool:  # type: ignore[override]
-        return self.controller.remote_floor
-
-    @property
-    def tolerated_error(self) -> float:  # type: ignore[override]
-        return self.controller.tolerated_error
-
-    @property
     def h_max(self) -> float:
         return self.controller.h_max
 
@@ -145,47 +97,56 @@ class AdaptiveMilstein(Solver):
     def h_min(self) -> float:
         return self.controller.h_min
 
-    def propose(self, sde: ItoSDE, t: Tensor, y: Tensor) -> Tensor:
-        return self._clamped(self.controller(sde, t, y), t)
-
-    def _clamped(self, h: Tensor, t: Tensor) -> Tensor:
-        h, h_min = h.detach(), self.h_min
-        if h.shape != t.shape or h.dtype != t.dtype:
-            h = h.double().reshape(-1, 1).expand_as(t)
-        # Written this way round, NaN becomes h_min.
-        return torch.where(h > h_min, h, h_min).clamp(max=self.h_max)
-
-    def forward(
-        self, sde: ItoSDE, t: Tensor, y: Tensor, inc: Increment, smallest: Tensor
-    ) -> Tensor:
-        return branch(smallest, self.backstop, self.scheme, sde, t, y, inc)
-
     @property
-    def keeper(self) -> MemoryKeeper:
-        return self.controller
+    def uses_area(self) -> bool:
+        return self.scheme.uses_area or self.backstop.uses_area
 
     def plan(self, sde: ItoSDE, t: Tensor, y: Tensor, memory: Memory) -> tuple[Tensor, Memory]:
-        if not memory:
-            return super().plan(sde, t, y, memory)
-        h, memory = self.controller.plan(sde, t, y, memory)
-        return self._clamped(h, t), memory
+        controller = self.controller
+        name = "forward" if type(controller).plan is Controller.plan else "plan"
+        planned = controller.plan(sde, t, y, memory)
+        h, after = contracts.pair(controller, name, "the steps and the memory", planned)
+        h, memory = (
+            contracts.steps(controller, name, h, t),
+            contracts.memory(controller, name, after, memory),
+        )
+        # Written this way round, NaN becomes h_min.
+        return torch.where(h > self.h_min, h, self.h_min).clamp(max=self.h_max), memory
 
     def take(
         self, sde: ItoSDE, t: Tensor, y: Tensor, inc: Increment, smallest: Tensor, memory: Memory
     ) -> tuple[Tensor, Tensor, Memory]:
-        if not self.scheme.estimates_error:
-            return super().take(sde, t, y, inc, smallest, memory)
-        predicted, error = self.scheme.attempt(sde, t, y, inc)
-        usual = spread(sde.diffusion(t, y), inc.h)
-        step = Attempt(t, y.detach(), inc.h, predicted.detach(), error.detach(), usual)
-        needs_backstop, memory = self.controller.review(sde, step, memory)
+        needs_backstop, attempted = smallest, None
+        if self.scheme.estimates_error:
+            attempted, overshot, memory = self._reviewed(sde, t, y, inc, memory)
+            needs_backstop = smallest | overshot
+
+        def backstop(sde: ItoSDE, t: Tensor, start: Tensor, inc: Increment) -> Tensor:
+            return _step(self.backstop, sde, t, start, sde._with_deferred_area(inc))
 
         def explicit(sde: ItoSDE, t: Tensor, start: Tensor, inc: Increment) -> Tensor:
             # `branch` asks again with tamer inputs, if an overflow would spoil the gradient.
-            return predicted + error if start is y else self.scheme(sde, t, start, inc)
+            if attempted is not None and start is y:
+                return attempted
+            return _step(self.scheme, sde, t, start, inc)
 
-        backstop = smallest | needs_backstop
-        return branch(backstop, self.backstop, explicit, sde, t, y, inc), backstop, memory
+        return branch(needs_backstop, backstop, explicit, sde, t, y, inc), needs_backstop, memory
+
+    def _reviewed(
+        self, sde: ItoSDE, t: Tensor, y: Tensor, inc: Increment, memory: Memory
+    ) -> tuple[Tensor, Tensor, Memory]:
+        """The explicit step, and what the controller makes of it."""
+        scheme, controller = self.scheme, self.controller
+        parts = contracts.pair(
+            scheme, "attempt", "a step and its correction", scheme.attempt(sde, t, y, inc)
+        )
+        predicted, error = (contracts.state(scheme, "attempt", x, y) for x in parts)
+        usual = spread(sde.diffusion(t, y), inc.h)
+        step = Attempt(t, y.detach(), inc.h, predicted.detach(), error.detach(), usual)
+        review = controller.review(sde, step, memory)
+        rows, after = contracts.pair(controller, "review", "a mask and the memory", review)
+        rows = contracts.rows(controller, "review", rows, t)
+        return predicted + error, rows, contracts.memory(controller, "review", after, memory)
 
     def with_step(self, h: float) -> AdaptiveMilstein:
         solver = copy.deepcopy(self)
@@ -193,6 +154,7 @@ class AdaptiveMilstein(Solver):
         return solver
 
 
+@with_twins
 class FixedStep(Solver):
     """One scheme at the step `dt`, cut short only to land on an output time."""
 
@@ -209,11 +171,13 @@ class FixedStep(Solver):
     def uses_area(self) -> bool:
         return self.scheme.uses_area
 
-    def forward(
-        self, sde: ItoSDE, t: Tensor, y: Tensor, inc: Increment, smallest: Tensor
-    ) -> Tensor:
-        after: Tensor = self.scheme(sde, t, y, inc)
-        return after
+    def plan(self, sde: ItoSDE, t: Tensor, y: Tensor, memory: Memory) -> tuple[Tensor, Memory]:
+        return torch.full_like(t, self.h_max), memory
+
+    def take(
+        self, sde: ItoSDE, t: Tensor, y: Tensor, inc: Increment, smallest: Tensor, memory: Memory
+    ) -> tuple[Tensor, Tensor, Memory]:
+        return _step(self.scheme, sde, t, y, inc), smallest, memory
 
     def with_step(self, h: float) -> FixedStep:
         solver = copy.deepcopy(self)

@@ -14,20 +14,21 @@ from ..errors import SolveError, warn
 from ..model.user import UserModel
 from ..solution import Solution
 from ..stepping.dynamics import Dynamics
-from .request import Request, Solve
+from .options import Problem, Solve
 from .sizes import check_matrix
 
 _MOST_CHEAP_CHANNELS = 32
 
 
-def in_real_parts(solve: Solve, request: Request, user: UserModel) -> Solution:
-    if request.logqp:
+def in_real_parts(solve: Solve, problem: Problem) -> Solution:
+    user, y0 = problem.sde, problem.y0
+    if "integrand" in user.functions:
         raise ValueError(
             "logqp=True needs a real state: real noise moves a complex one along g only, so the "
             "divergence is in general infinite. Write the model in its real and imaginary parts."
         )
-    diagonal, shape = user.noise_type == "diagonal", request.y0.shape[1:]
-    parts = _parts(request.y0.flatten(1))
+    diagonal, shape = user.noise_type == "diagonal", y0.shape[1:]
+    parts = _parts(y0.flatten(1))
     if diagonal:
         remedy = "Write the model in real parts, if each may have its own noise. "
         check_matrix(parts, shape.numel(), "Complex diagonal noise is solved as a matrix. ", remedy)
@@ -35,7 +36,7 @@ def in_real_parts(solve: Solve, request: Request, user: UserModel) -> Solution:
     real.functions = {name: _on_parts(name, f, diagonal) for name, f in user.functions.items()}
     real.noise_type = "general" if diagonal else user.noise_type
     try:
-        solution = solve(dataclasses.replace(request, y0=parts), real)
+        solution = solve(problem._replace(sde=real, y0=parts))
     except SolveError as error:
         if error.state is not None:
             error.state = z = _joined(error.state)

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..arguments import real_number
 from ..controllers import ErrorBounded, RateBounded
 from ..controllers.tolerance import DEFAULT_RTOL
-from ..interfaces import Controller
+from ..interfaces import Controller, Scheme
 from ..solvers import DEFAULT_STEP, AdaptiveMilstein, Solver
 from . import validation
 
@@ -48,17 +48,26 @@ def tolerances(
 
 
 def chosen_solver(
-    solver: Solver | None, ts: Any, y0: Tensor, dt: Any = None, rtol: Any = None, atol: Any = None
+    solver: Solver | None,
+    ts: Any,
+    y0: Tensor,
+    dt: Any = None,
+    rtol: Any = None,
+    atol: Any = None,
+    backstop: Scheme | str | None = None,
 ) -> Solver:
-    given = [name for name, x in {"dt": dt, "rtol": rtol, "atol": atol}.items() if x is not None]
+    settings = {"dt": dt, "rtol": rtol, "atol": atol, "backstop": backstop}
+    given = [name for name, x in settings.items() if x is not None]
     if solver is not None and given:
+        own = "backstop" if given[0] == "backstop" else "steps"
         raise ValueError(
-            f"{given[0]} sets up the default solver, and a solver has its own steps. "
+            f"{given[0]} sets up the default solver, and a solver has its own {own}. "
             f"Give either solver or {given[0]}."
         )
     if solver is not None:
         return solver
     h_max = None if dt is None else real_number("dt", dt, above=0)
+    parts = {} if backstop is None else {"backstop": backstop}
     if rtol is None and atol is None:
-        return default_solver(RateBounded(h_max or default_step(ts, y0)))
-    return default_solver(tolerances(ts, y0, rtol, atol, h_max))
+        return default_solver(RateBounded(h_max or default_step(ts, y0)), **parts)
+    return default_solver(tolerances(ts, y0, rtol, atol, h_max), **parts)

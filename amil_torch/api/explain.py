@@ -11,16 +11,15 @@ from torch import Tensor
 from ..advice import front_end
 from ..engines.choice import Choice
 from ..errors import NotFusable, collecting_warnings
+from ..interfaces import Scheme
 from ..model.analysis.culprits import Culprit, culprits, locating
-from ..model.user import UserModel
 from ..noise.source import FreshSource
-from ..schedule import Schedule
 from ..solvers import Solver
 from ..stepping.dynamics import Dynamics
 from ..transforms import untransformed
 from .defaults import chosen_solver
 from .integrate import engine_for, integrate
-from .request import Request
+from .options import Options, Problem
 from .set_up import set_up
 
 
@@ -39,33 +38,31 @@ def explain(
     dt: float | None = None,
     rtol: float | None = None,
     atol: float | None = None,
+    backstop: Scheme | str | None = None,
     **options: Any,
 ) -> str:
     """Says what `solve` would run with these arguments, and why. It takes no step.
 
     For each line of the model that forces the slow engine, it gives a form that would compile.
     """
-    solver = chosen_solver(solver, ts, y0, dt, rtol, atol)
+    solver = chosen_solver(solver, ts, y0, dt, rtol, atol, backstop)
     options.setdefault("seed", 0)  # So that torch's generator is left alone.
-    request = Request(sde, y0, ts, solver, **options)
     try:
         with locating(), collecting_warnings() as doubts:
-            integrate(request, _describe)
+            integrate(sde, y0, ts, solver, Options(**options), _describe)
     except _Explained as explained:
         return "\n".join([str(explained), *(_entry("warning", doubt) for doubt in doubts)])
     raise AssertionError("a description always ends the solve")
 
 
-def _describe(
-    request: Request, user: UserModel, schedule: Schedule, seed: int, distrust: str | None
-) -> NoReturn:
-    if not len(request.y0):
+def _describe(problem: Problem, options: Options, distrust: str | None) -> NoReturn:
+    if not len(problem.y0):
         raise _Explained("y0 has no rows, so nothing would run.")
-    prepared = set_up(request, user, schedule, seed, distrust)
-    dynamics, first_path, why_shared, *_ = prepared
-    start = dynamics.start(request.y0.flatten(1).clone(), first_path)
+    ready = set_up(problem, options, distrust)
+    dynamics, first_path, why_shared, *_ = ready
+    start = dynamics.start(problem.y0.flatten(1).clone(), first_path)
     try:
-        choice = engine_for(request, prepared, start, many_steps=False)
+        choice = engine_for(options, ready, start, many_steps=False)
     except NotFusable as error:
         choice = Choice(why_eager=str(error.__cause__))
     lines = [
@@ -73,7 +70,7 @@ def _describe(
         _entry("engine", _engine(choice)),
         _entry("clock", f"shared, because {why_shared}" if why_shared else "each path has its own"),
         _entry("noise", _noise(dynamics)),
-        _entry("gradients", _gradients(request, dynamics, choice)),
+        _entry("gradients", _gradients(options, dynamics, choice)),
     ]
     if not choice.fused:
         lines += map(_rewrite, culprits(dynamics.model.inspection, choice.why_eager))
@@ -101,16 +98,17 @@ def _noise(dynamics: Dynamics) -> str:
         return f"{kind}. It commutes, so it needs no Lévy areas."
     if isinstance(noise, FreshSource) and noise.area:
         cost = noise.area.cost(model.m, noise.terms)
-        return f"{kind}. It may not commute, so each step draws {cost} numbers for Lévy areas."
+        each = "each step of the backstop" if noise.defers_area else "each step"
+        return f"{kind}. It may not commute, so {each} draws {cost} numbers for Lévy areas."
     return f"{kind}. It may not commute."
 
 
-def _gradients(request: Request, dynamics: Dynamics, choice: Choice) -> str:
+def _gradients(options: Options, dynamics: Dynamics, choice: Choice) -> str:
     if not dynamics.model.differentiable:
         return "none are needed"
     if choice.fused:
         return "by a compiled backward pass"
-    return "by replaying the steps" if request.gradient == "adjoint" else "by backpropagation"
+    return "by replaying the steps" if options.gradient == "adjoint" else "by backpropagation"
 
 
 def _rewrite(culprit: Culprit) -> str:

@@ -1,14 +1,19 @@
-"""The way of one solve: from a request to an engine, and from its outcome to a Solution."""
+"""The way of one solve: from its arguments to an engine, and from the outcome to a Solution."""
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import time
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..checks import Finished, judge
+from ..checks.failures import final_status
+from ..checks.hooks import of_schemes_at
 from ..engines.choice import Choice, WorthCompiling, choose_engine
 from ..engines.eager import adjoint, loop
 from ..errors import ReplayFailed, warn
@@ -16,57 +21,60 @@ from ..model.user import UserModel
 from ..noise.external import seed_beside
 from ..noise.philox import choose_seed
 from ..progress import share_bar
-from ..schedule import Schedule
 from ..solution import Solution
-from ..stepping.dynamics import Dynamics
+from ..solvers import Solver
 from ..stepping.state import Outcome, State
 from ..transforms import without_autocast
-from . import diagnosis, packing, validation
+from . import packing, validation
 from .complex_states import in_real_parts
-from .impacts import warn_of_impacts
-from .request import Request, Solve
+from .options import Options, Problem, Solve
 from .reverse_time import in_reverse
-from .rounding import warn_of_rounding
 from .set_up import SetUp, set_up
-from .stiffness import warn_of_stiffness
 
 
-def integrate(request: Request, core: Callable[..., Solution] | None = None) -> Solution:
+def integrate(
+    sde: Any,
+    y0: Tensor,
+    ts: Any,
+    solver: Solver,
+    options: Options,
+    core: Callable[[Problem, Options, str | None], Solution] | None = None,
+) -> Solution:
     """With `logqp`, `ys` has one more column: the integral of the rate of divergence.
 
-    `core` takes the place of the solve itself, once the request is checked and is real and forward.
+    `core` takes the place of the solve itself, once the problem is checked and is real and forward.
     """
-    y0, noise, seed = request.y0, request.noise, request.seed
+    validation.check_state(y0)
+    validation.check_first_path(options.first_path, len(y0))
+    noise, event, seed = options.noise, options.event, options.seed
     seed = choose_seed(seed) if noise is None or seed is not None else getattr(noise, "seed", 0)
     wants_gradient = torch.is_grad_enabled()
 
     # Milstein needs autograd, which inference mode forbids.
     with torch.inference_mode(False):
-        schedule = validation.schedule_of(request.ts, y0, request.breakpoints)
-        validation.check_solver(request.solver, schedule)
+        schedule = validation.schedule_of(ts, y0, options.breakpoints)
+        validation.check_solver(solver, schedule)
         validation.check_finite(y0)
         size = validation.noise_size(noise)
-        channels = size[1] if size else None
-        user = UserModel(request.sde, y0, request.event, request.names, request.logqp, channels)
-
-        if (
-            noise is not None
-            and request.seed is None
-            and (user.marks or user.domain or request.event)
-        ):
+        model = UserModel(sde, y0, event, options.names, options.logqp, size[1] if size else None)
+        if noise is not None and options.seed is None and (model.marks or model.domain or event):
             seed = seed_beside(noise)
+        seeded = dataclasses.replace(options, seed=seed)
 
         def attempt(distrust: str | None) -> Solution:
-            solve: Solve = functools.partial(
-                core or _solve, schedule=schedule, seed=seed, distrust=distrust
-            )
-            if validation.direction_of(request.ts) < 0:
-                solve = functools.partial(in_reverse, solve)
+            def inner(problem: Problem) -> Solution:
+                if not len(y0) and core is None:
+                    return packing.empty(problem, seeded)
+                return (core or _solve)(problem, seeded, distrust)
+
+            solve: Solve = inner
+            if validation.direction_of(ts) < 0:
+                solve = functools.partial(in_reverse, solve, noise)
             if y0.is_complex():
                 solve = functools.partial(in_real_parts, solve)
             # The user's functions restore the caller's autocast. The solver's sums are never cast.
             with torch.set_grad_enabled(wants_gradient), without_autocast(y0.device.type):
-                return solve(request, user)
+                return solve(Problem(model, y0, schedule, solver))
 
         try:
             return attempt(None)
@@ -75,75 +83,63 @@ def integrate(request: Request, core: Callable[..., Solution] | None = None) -> 
         return attempt(distrust)
 
 
-def _solve(
-    request: Request, user: UserModel, schedule: Schedule, seed: int, distrust: str | None
-) -> Solution:
-    if not len(request.y0):
-        return packing.empty(request, schedule, seed)
-    prepared = set_up(request, user, schedule, seed, distrust)
-    return carry_out(request, prepared, seed, functools.partial(engine_for, request, prepared))
+def _solve(problem: Problem, options: Options, distrust: str | None) -> Solution:
+    ready = set_up(problem, options, distrust)
+    return carry_out(problem.y0, options, ready, functools.partial(engine_for, options, ready))
 
 
-def engine_for(request: Request, prepared: SetUp, start: State, many_steps: bool) -> Choice:
+def engine_for(options: Options, ready: SetUp, start: State, many_steps: bool) -> Choice:
     return choose_engine(
-        request.engine, prepared.dynamics, start, request.record_steps, request.gradient, many_steps
+        options.engine, ready.dynamics, start, options.record_steps, options.gradient, many_steps
     )
 
 
 def carry_out(
-    request: Request, prepared: SetUp, seed: int, choose: Callable[[State, bool], Choice]
+    y0: Tensor, options: Options, ready: SetUp, choose: Callable[[State, bool], Choice]
 ) -> Solution:
     """`choose` gets the first state, and whether the steps are known to be many."""
-    dynamics, first_path, why_shared, trainable, reused = prepared
-    start = dynamics.start(request.y0.flatten(1).clone(), first_path)
-    distorted = diagnosis.check_schemes(dynamics, start.place, start.y)
+    dynamics = ready.dynamics
+    start = dynamics.start(y0.flatten(1).clone(), ready.first_path)
+    for doubt in (distorted := of_schemes_at(dynamics, start.place, dynamics.coordinates(start.y))):
+        warn(doubt)
     choice, began = choose(start, False), time.perf_counter()
     try:
-        outcome = _run(request, dynamics, choice, start, trainable)
+        outcome = _run(options, ready, choice, start)
     except WorthCompiling:
         choice, began = choose(start, True), time.perf_counter()
-        outcome = _run(request, dynamics, choice, start, trainable)
-    state, seconds = outcome.state, time.perf_counter() - began
+        outcome = _run(options, ready, choice, start)
+    seconds = time.perf_counter() - began
 
-    diagnosis.check_tapes(dynamics, start, state, reused)
-    if request.as_torchsde and dynamics.model.inspection.writes_state:
-        warn(
-            "The model writes to y in place. In torchsde that changes the path, but here the "
-            "model gets a copy, so the results differ. Compute a new tensor instead, as in "
-            "y = y.clamp(min=0)."
-        )
-    status = diagnosis.final_status(dynamics, start, state)
-    if request.stop_at_failure and status.any():
-        raise diagnosis.failure(dynamics, state, status, int(request.first_path or 0))
-    if not distorted:
-        diagnosis.check_schemes(dynamics, start.place, diagnosis.last_states(start, state))
-    checks = warn_of_impacts, warn_of_stiffness
-    if distorted or not any(warned(dynamics, start, state) for warned in checks):
-        diagnosis.warn_of_steps(dynamics, state)
-    diagnosis.warn_of_rules(dynamics, state)
-    warn_of_rounding(dynamics, start, state)
-    diagnosis.hint_at_speed(dynamics, seconds)
-
-    notes = {"not the path clock": why_shared, "not fused": choice.why_eager}
+    finished = Finished(
+        dynamics,
+        start,
+        outcome.state,
+        final_status(dynamics, start, outcome.state),
+        seconds,
+        first_path=int(options.first_path or 0),
+        raises=options.on_failure == "raise",
+        as_torchsde=options.as_torchsde,
+        reused=ready.reused,
+        distorted=bool(distorted),
+    )
+    judge(finished)
+    notes = {"not the path clock": ready.why_shared, "not fused": choice.why_eager}
     return Solution(
-        **packing.fields(request, dynamics, outcome),
-        status=status,
+        **packing.fields(y0, options, dynamics, outcome),
+        status=finished.status,
         engine="fused" if choice.fused else "eager",
-        clock="shared" if why_shared else "path",
-        seed=seed,
+        clock="shared" if ready.why_shared else "path",
         seconds=seconds,
         notes=tuple(f"{what}: {why}" for what, why in notes.items() if why),
     )
 
 
-def _run(
-    request: Request, dynamics: Dynamics, choice: Choice, start: State, trainable: list[Tensor]
-) -> Outcome:
-    stop, record = request.stop_at_failure, request.record_steps
-    with share_bar(request.progress) as report:
+def _run(options: Options, ready: SetUp, choice: Choice, start: State) -> Outcome:
+    dynamics, stop, record = ready.dynamics, options.on_failure == "raise", options.record_steps
+    with share_bar(options.progress) as report:
         if choice.fused:
             return choice.fused.run(start, stop, report)
         report = choice.watching(report)
-        if request.gradient == "adjoint" and dynamics.model.differentiable:
-            return adjoint.run(dynamics, start, trainable, stop, record, report)
+        if options.gradient == "adjoint" and dynamics.model.differentiable:
+            return adjoint.run(dynamics, start, ready.trainable, stop, record, report)
         return loop.run(dynamics, start, stop, record, report)

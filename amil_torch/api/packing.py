@@ -12,35 +12,37 @@ from ..schedule import Schedule
 from ..solution import Solution, Steps
 from ..stepping.dynamics import Dynamics
 from ..stepping.state import Outcome
-from .request import Request
+from .options import Options, Problem
 
 
-def fields(request: Request, dynamics: Dynamics, outcome: Outcome) -> dict[str, Any]:
+def fields(y0: Tensor, options: Options, dynamics: Dynamics, outcome: Outcome) -> dict[str, Any]:
     state, ys = outcome.state, dynamics.schedule.returned(_completed(outcome))
     n_steps = state.place.step[:, 0]
     ys = (
         ys
-        if ys.shape[2] == (width := dynamics.model.d + request.logqp)
+        if ys.shape[2] == (width := dynamics.model.d + options.logqp)
         else ys[..., :width].contiguous()
     )
     found: dict[str, Any] = {
-        "ys": ys.view(-1, *_shape(request)),
+        "ys": ys.view(-1, *_shape(y0, options)),
         "ts": _output_times(dynamics.schedule),
+        "seed": options.seed,
         "n_steps": n_steps,
         "n_backstop": state.n_backstop[:, 0],
         "n_jumps": torch.zeros_like(n_steps),
         "t_event": torch.full_like(state.place.t[:, 0], math.nan),
-        "steps": _steps(request, outcome.steps, int(n_steps.max())),
+        "steps": _steps(y0, options, outcome.steps, int(n_steps.max())),
     }
     for rule, own in zip(dynamics.rules, dynamics.carried(state.step_input), strict=True):
         found |= rule.report(own, state.place, state.status)
     return found
 
 
-def empty(request: Request, schedule: Schedule, seed: int) -> Solution:
-    counts = request.y0.new_zeros(0, dtype=torch.int64)
+def empty(problem: Problem, options: Options) -> Solution:
+    y0, schedule, seed = problem.y0, problem.schedule, options.seed or 0
+    counts = y0.new_zeros(0, dtype=torch.int64)
     count = len(schedule.times if schedule.outputs is None else schedule.outputs)
-    ys, steps = request.y0.reshape(count, *_shape(request)), _steps(request, None, 0)
+    ys, steps = y0.reshape(count, *_shape(y0, options)), _steps(y0, options, None, 0)
     return Solution(
         ys, counts, counts, counts, counts.double(), "eager", "path", seed, 0.0, steps, (), counts
     )
@@ -50,9 +52,9 @@ def _output_times(schedule: Schedule) -> Tensor:
     return schedule.returned(schedule.times[:, :, None])[:, :, 0].squeeze(1)
 
 
-def _shape(request: Request) -> tuple[int, ...]:
-    batch, *rest = request.y0.shape
-    return (batch, rest[0] + 1) if request.logqp else (batch, *rest)
+def _shape(y0: Tensor, options: Options) -> tuple[int, ...]:
+    batch, *rest = y0.shape
+    return (batch, rest[0] + 1) if options.logqp else (batch, *rest)
 
 
 def _completed(outcome: Outcome) -> Tensor:
@@ -64,9 +66,8 @@ def _completed(outcome: Outcome) -> Tensor:
     return torch.where(reached, ys, state.y.masked_fill(state.status > 0, math.nan))
 
 
-def _steps(request: Request, steps: Steps | None, count: int) -> Steps | None:
-    y0 = request.y0
-    if not request.record_steps:
+def _steps(y0: Tensor, options: Options, steps: Steps | None, count: int) -> Steps | None:
+    if not options.record_steps:
         return None
     if steps is None:
         none = y0.new_empty((0, len(y0)), dtype=torch.float64)

@@ -16,6 +16,7 @@ from ..engines.choice import Choice
 from ..engines.fused.identity import step_identity
 from ..engines.fused.solve import FusedSolve
 from ..errors import ReplayFailed
+from ..interfaces import Scheme
 from ..model.analysis.python_state import Snapshot, same_values
 from ..model.analysis.recording import Recording
 from ..model.user import UserModel, autocast_dtypes
@@ -26,10 +27,11 @@ from ..solution import Solution
 from ..solvers import Solver
 from ..stepping.state import State
 from ..transforms import untransformed
-from . import packing, set_up, validation
+from . import packing, validation
 from .defaults import chosen_solver
 from .integrate import carry_out, engine_for, integrate
-from .request import Request
+from .options import Options, Problem
+from .set_up import SetUp, set_up
 
 
 def prepare(
@@ -41,6 +43,7 @@ def prepare(
     dt: float | None = None,
     rtol: float | None = None,
     atol: float | None = None,
+    backstop: Scheme | str | None = None,
     **options: Any,
 ) -> Callable[..., Solution]:
     """Returns a function `(y0=y0, *, seed=seed, first_path=first_path)` for many small solves.
@@ -53,20 +56,21 @@ def prepare(
     @functools.lru_cache(maxsize=1)
     def solver_for(span: float | None) -> Solver:
         """The default one depends on the span, and `ts` may be changed in place."""
-        return chosen_solver(solver, ts, y0, dt, rtol, atol)
+        return chosen_solver(solver, ts, y0, dt, rtol, atol, backstop)
 
-    first, core = Request(sde, y0, ts, solver_for(None), **options), _Core()
+    validation.check_state(y0)
+    solver_for(None)  # So that a mistake shows here.
+    first, core = Options(**options), _Core()
 
     @untransformed
     @front_end()
     def prepared_solve(
         y0: Tensor = y0, *, seed: int | None = first.seed, first_path: int | None = first.first_path
     ) -> Solution:
-        request = dataclasses.replace(first, y0=y0, seed=seed, first_path=first_path)
-        if solver is None:
-            span = validation.schedule_of(ts, y0).span
-            request = dataclasses.replace(request, solver=solver_for(span))
-        return integrate(request, core)
+        validation.check_state(y0)
+        chosen = solver_for(validation.schedule_of(ts, y0).span if solver is None else None)
+        options = dataclasses.replace(first, seed=seed, first_path=first_path)
+        return integrate(sde, y0, ts, chosen, options, core)
 
     return prepared_solve
 
@@ -82,14 +86,15 @@ class _Kept:
     setting: tuple[Any, ...]
     summary: tuple[Any, ...]
     copies: list[Tensor]  # Of its `_tensors`. A write through `.data` or NumPy leaves no mark.
-    prepared: set_up.SetUp
+    ready: SetUp
     fused: FusedSolve | None  # None if only a trace shows what the solver does.
 
-    def holds_for(self, request: Request, user: UserModel, schedule: Schedule) -> bool:
-        if self.setting != _setting(request, user, schedule):
+    def holds_for(self, problem: Problem) -> bool:
+        if self.setting != _setting(problem):
             return False
-        inspection = self.prepared.dynamics.model.inspection
-        y0 = request.y0.detach().flatten(1)
+        user, y0, schedule, _ = problem
+        inspection = self.ready.dynamics.model.inspection
+        y0 = y0.detach().flatten(1)
         try:
             recording = inspection.record_again(user, y0.new_tensor(schedule.start), y0)
         except Exception:  # A new set-up will report it.
@@ -100,63 +105,63 @@ class _Kept:
             for x in (recording, inspection.recording)
         )
 
-    def solve(self, request: Request, seed: int) -> Solution:
-        old = self.prepared.dynamics
-        noise = old.noise.with_keys(round_keys(seed, request.y0.device))
+    def solve(self, y0: Tensor, options: Options) -> Solution:
+        old = self.ready.dynamics
+        noise = old.noise.with_keys(round_keys(options.seed or 0, y0.device))
         dynamics = dataclasses.replace(old, noise=noise)
-        prepared = self.prepared._replace(
-            dynamics=dynamics, first_path=int(request.first_path or 0), reused=True
+        ready = self.ready._replace(
+            dynamics=dynamics, first_path=int(options.first_path or 0), reused=True
         )
 
         def choose(start: State, _: bool) -> Choice:
             if self.fused:
                 return Choice(self.fused.again(dynamics))
-            return engine_for(request, prepared, start, many_steps=True)
+            return engine_for(options, ready, start, many_steps=True)
 
         with torch.no_grad():
-            return carry_out(request, prepared, seed, choose)
+            return carry_out(y0, options, ready, choose)
 
 
 class _Core:
     def __init__(self) -> None:
         self._kept: _Kept | None = None
 
-    def __call__(
-        self, request: Request, user: UserModel, schedule: Schedule, seed: int, distrust: str | None
-    ) -> Solution:
-        if not len(request.y0):
-            return packing.empty(request, schedule, seed)
+    def __call__(self, problem: Problem, options: Options, distrust: str | None) -> Solution:
+        user, y0, schedule, _ = problem
+        if not len(y0):
+            return packing.empty(problem, options)
         kept = self._kept
-        if kept and not distrust and kept.holds_for(request, user, schedule):
+        if kept and not distrust and kept.holds_for(problem):
             with contextlib.suppress(ReplayFailed):
-                return kept.solve(request, seed)
-        self._kept, setting = None, _setting(request, user, schedule)
-        prepared = set_up.set_up(request, user, schedule, seed, distrust)
-        dynamics = prepared.dynamics
+                return kept.solve(y0, options)
+        self._kept, setting = None, _setting(problem)
+        ready = set_up(problem, options, distrust)
+        dynamics = ready.dynamics
 
         def choose(start: State, _: bool) -> Choice:
-            choice, model = engine_for(request, prepared, start, many_steps=True), dynamics.model
+            choice, model = engine_for(options, ready, start, many_steps=True), dynamics.model
             # A backward pass frees the graph that leads to the kernel's inputs.
-            if choice.fused and not model.differentiable and request.noise is None:
+            if choice.fused and not model.differentiable and options.noise is None:
                 recording = model.inspection.recording
                 copies = [x.detach().clone() for x in _tensors(recording, user, schedule)]
                 is_plain = step_identity(dataclasses.replace(dynamics, rule_types=())) is not None
                 fused = choice.fused if is_plain else None
-                self._kept = _Kept(setting, recording.summary(), copies, prepared, fused)
+                self._kept = _Kept(setting, recording.summary(), copies, ready, fused)
             return choice
 
-        return carry_out(request, prepared, seed, choose)
+        return carry_out(y0, options, ready, choose)
 
 
-def _setting(request: Request, user: UserModel, schedule: Schedule) -> tuple[Any, ...]:
+def _setting(problem: Problem) -> tuple[Any, ...]:
     """What a set-up is made from, apart from the model's functions and `_tensors`."""
-    y0, solver = request.y0, Snapshot(request.solver)
+    user, y0, schedule, solver = problem
+    held = Snapshot(solver)
     return (
         (user.shape, y0.shape, y0.dtype, y0.device, y0.requires_grad),
         (user.noise_type, user.sde_type, user.marks, user.direction, user.domain is None),
         (schedule.given_as, schedule.has_breakpoints),
-        (solver.values, [x.requires_grad for x in solver.tensors]),
-        (request.solver.h_max, request.solver.h_min, *map(type, request.solver.modules())),
+        (held.values, [x.requires_grad for x in held.tensors]),
+        (solver.h_max, solver.h_min, *map(type, solver.modules())),
         (torch.is_grad_enabled(), torch.get_default_dtype(), autocast_dtypes()),
     )
 

@@ -10,27 +10,25 @@ from torch import Tensor
 
 from ..errors import SolveError
 from ..lattice import BrownianLattice
-from ..model.user import UserModel
 from ..noise.grid import Lattice
 from ..solution import Solution
-from .request import Request, Solve
+from .options import Problem, Solve
 
 
-def in_reverse(solve: Solve, request: Request, user: UserModel) -> Solution:
-    """`solve` has the schedule in the time s."""
+def in_reverse(solve: Solve, noise: object, problem: Problem) -> Solution:
+    """The schedule is in the time s."""
     # The lattices of a multilevel estimate belong to its schedule, and so are fresh noise too.
-    noise = request.noise
     if isinstance(noise, BrownianLattice) or not isinstance(noise, Lattice | None):
         raise ValueError(
             "ts is decreasing, so the noise must be fresh: a Brownian path that is read backwards "
             "would not retrace a forward solve. Leave noise (bm) out, and give a seed to repeat "
             "the paths."
         )
-    mirrored = copy.copy(user)
+    user, mirrored = problem.sde, copy.copy(problem.sde)
     mirrored.functions = {name: _mirrored(name, f) for name, f in user.functions.items()}
     mirrored.direction = -1
     try:
-        solution = solve(request, mirrored)
+        solution = solve(problem._replace(sde=mirrored))
     except SolveError as error:
         if error.time is not None:
             s, error.time = error.time, 0 - error.time

@@ -11,17 +11,18 @@ from torch import Tensor, nn
 from torchsde.settings import METHODS
 
 from .. import registry
+from ..adapter import STRETCH
 from ..advice import front_end
 from ..arguments import real_number
 from ..controllers import GrowthBounded, PathBounded, RateBounded
 from ..errors import warn
 from ..model.user import METHOD_NAMES
 from ..noise.grid import Lattice
-from ..solvers import DEFAULT_STEP, STRETCH, AdaptiveMilstein, FixedStep, Solver
+from ..solvers import DEFAULT_STEP, AdaptiveMilstein, FixedStep, Solver
 from ..transforms import graph_break, refuse_transforms
 from .defaults import default_solver, default_step, tolerances
 from .integrate import integrate
-from .request import Request
+from .options import Options
 
 
 class _Default(float):
@@ -30,7 +31,7 @@ class _Default(float):
 
 _DT, _RTOL, _ATOL, _DT_MIN = map(_Default, (DEFAULT_STEP, 1e-5, 1e-4, 1e-5))
 _SHAPE_OPTIONS = {None: ("rho", "theta"), "amil": ("rho", "kappa", "scale")}
-_REQUEST_OPTIONS = ("engine", "clock", "breakpoints")
+_SOLVE_OPTIONS = ("engine", "clock", "breakpoints")
 _OWN_OPTIONS = (
     "rho",
     "theta",
@@ -39,7 +40,7 @@ _OWN_OPTIONS = (
     "backstop",
     "levy_area",
     "seed",
-    *_REQUEST_OPTIONS,
+    *_SOLVE_OPTIONS,
 )
 
 
@@ -151,7 +152,7 @@ def _dispatch(original: Any, gradient: str, call: _Call) -> Any:
     listed = others.pop("adjoint_params", None)
     adjoint_params = tuple(_tensors(listed))
     solver = _solver(call, others, options)
-    settings = {name: options.pop(name) for name in _REQUEST_OPTIONS if name in options}
+    settings = {name: options.pop(name) for name in _SOLVE_OPTIONS if name in options}
     if call.bm is None:
         settings["seed"] = options.pop("seed", None)
     if method is None and (idle := [x for x in ("rtol", "atol") if _given(others.pop(x, None))]):
@@ -161,11 +162,7 @@ def _dispatch(original: Any, gradient: str, call: _Call) -> Any:
     ignored += [f"names[{name!r}]" for name in call.names or () if name not in METHOD_NAMES]
     _warn_of(ignored, f"with method={method!r}" + (" and a bm" if "seed" in options else ""))
 
-    request = Request(
-        call.sde,
-        y0,
-        call.ts,
-        solver=solver,
+    chosen = Options(
         noise=call.bm,
         gradient=gradient,
         names=call.names,
@@ -174,7 +171,7 @@ def _dispatch(original: Any, gradient: str, call: _Call) -> Any:
         as_torchsde=True,
         **settings,
     )
-    ys = integrate(request).ys
+    ys = integrate(call.sde, y0, call.ts, solver, chosen).ys
     if gradient == "adjoint":
         by_default = listed is None and isinstance(call.sde, nn.Module)
         params = call.sde.parameters() if by_default else adjoint_params

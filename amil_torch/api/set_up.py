@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from .. import registry
+from ..adapter import method_of
 from ..advice import advise
+from ..checks import OBSERVERS
 from ..devices import naming_exhaustion
 from ..engines import choice
 from ..errors import warn
 from ..model.analysis.python_state import Snapshot
 from ..model.coefficients import MOST_CHANNELS_AS_GENERAL, Coefficients
-from ..model.user import UserModel
 from ..noise.areas import relative_step
 from ..noise.external import ExternalSource
 from ..noise.grid import Lattice, LatticeSource
@@ -22,7 +23,7 @@ from ..noise.philox import round_keys
 from ..noise.source import FreshSource, Source
 from ..noise.tree import TreeSource
 from ..schedule import Schedule
-from ..solvers import Solver
+from ..solvers import AdaptiveMilstein, Solver
 from ..stepping.bounds import NaturalBounds
 from ..stepping.dynamics import Dynamics
 from ..stepping.events import Event
@@ -33,7 +34,7 @@ from ..stepping.reflection import Reflection
 from ..stepping.rule import Rule
 from . import sizes, validation
 from .complex_states import warn_of_cost
-from .request import Request
+from .options import Options, Problem
 
 
 class SetUp(NamedTuple):
@@ -44,11 +45,10 @@ class SetUp(NamedTuple):
     reused: bool = False  # Whether an earlier solve has run on it.
 
 
-def set_up(
-    request: Request, user: UserModel, schedule: Schedule, seed: int, distrust: str | None
-) -> SetUp:
+def set_up(problem: Problem, options: Options, distrust: str | None) -> SetUp:
     """`distrust` is a reason to use no tape of the model."""
-    y0, solver, noise = request.y0.flatten(1).detach().clone(), request.solver, request.noise
+    (user, given, schedule, solver), noise = problem, options.noise
+    y0 = given.flatten(1).detach().clone()
     area = solver.levy_area
     declined = area is not None and area.cost(2, 1) == 0
     with naming_exhaustion(sizes.calling_the_model(y0)):
@@ -59,13 +59,13 @@ def set_up(
     external = noise is not None and not isinstance(noise, Lattice)
     validation.check_noise(noise, len(y0), [model.m, *(spare if external else [])], schedule)
 
-    why_shared = choice.why_shared(request.clock, model.inspection, external)
+    why_shared = choice.why_shared(options.clock, model.inspection, external)
     if why_shared and bool((schedule.times[0] != schedule.start).any()):
         raise ValueError(
             f"All paths share one clock, because {why_shared}. So they must all start at one "
             "time: make ts[0] the same for every path."
         )
-    trainable = _set_up_gradients(request, model)
+    trainable = _set_up_gradients(problem, options, model)
     rules = _rules(model, len(y0))
     own_times = any(rule.needs_own_times(model) for rule in rules)
     one_mesh = not (solver.adaptive or schedule.per_path or own_times) or len(y0) == 1
@@ -81,22 +81,24 @@ def set_up(
             )
             + advise("To accept order 1/2 and silence this, pass {}.", "levy_area", "zero")
         )
-    source = _source(noise, model, solver, schedule, seed, wants_area and not model.half_order)
-    first_path = None if request.first_path is None else int(request.first_path)
+    source = _source(
+        noise, model, solver, schedule, options.seed or 0, wants_area and not model.half_order
+    )
+    first_path = None if options.first_path is None else int(options.first_path)
     if isinstance(noise, Lattice):
         first_path = noise.first_path(len(y0), first_path)
-    dynamics = Dynamics(model, solver, source, schedule, bool(why_shared), rules)
-    sizes.check_steps(request, dynamics, y0)
+    dynamics = Dynamics(model, solver, source, schedule, bool(why_shared), rules, OBSERVERS)
+    sizes.check_steps(options, dynamics, y0)
     warn_of_cost(user, dynamics)
     return SetUp(dynamics, first_path or 0, why_shared, trainable)
 
 
-def _set_up_gradients(request: Request, model: Coefficients) -> list[Tensor]:
+def _set_up_gradients(problem: Problem, options: Options, model: Coefficients) -> list[Tensor]:
     """Leaves autograd on only if something needs it."""
     wanted = torch.is_grad_enabled()
-    held = *model.inspection.trainable, *Snapshot(request.solver).tensors, *request.adjoint_params
+    held = *model.inspection.trainable, *Snapshot(problem.solver).tensors, *options.adjoint_params
     trainable = list({id(x): x for x in held if x.requires_grad}.values())
-    model.differentiable = wanted and bool(request.y0.requires_grad or trainable)
+    model.differentiable = wanted and bool(problem.y0.requires_grad or trainable)
     # A model that runs Python may reach for a parameter late, so its graph is always kept.
     torch.set_grad_enabled(model.differentiable or (wanted and not model.inspection.traceable))
     return trainable
@@ -132,9 +134,7 @@ def _source(
         fixed_step = None if solver.adaptive else solver.h_max
         return ExternalSource(*common, noise, model.m, area, schedule, fixed_step)
     generator = registry.levy_area(solver.levy_area or "auto") if area else None
-    terms = (
-        generator.terms_for(relative_step(solver.h_usual, schedule.span), model.m)
-        if generator
-        else 0
-    )
-    return FreshSource(*common, model.m, generator, terms, solver.h_max)
+    step = relative_step(method_of(solver).h_usual, schedule.span)
+    terms = generator.terms_for(step, model.m) if generator else 0
+    for_the_backstop = type(solver) is AdaptiveMilstein and not solver.scheme.uses_area
+    return FreshSource(*common, model.m, generator, terms, solver.h_max, for_the_backstop)

@@ -20,7 +20,7 @@ from ..noise.areas import COPIES_OF_AREAS
 from ..noise.philox import BLOCK
 from ..noise.source import FreshSource
 from ..stepping.dynamics import Dynamics
-from .request import Request
+from .options import Options
 from .validation import bytes_of_states, check_memory, fewer_paths
 
 _COPIES_OF_G = 2  # The model's tape is checked against a second call.
@@ -63,7 +63,7 @@ def calling_the_model(y0: Tensor) -> Cause:
     )
 
 
-def check_steps(request: Request, dynamics: Dynamics, y0: Tensor) -> None:
+def check_steps(options: Options, dynamics: Dynamics, y0: Tensor) -> None:
     """`y0` is real and flat."""
     model, schedule = dynamics.model, dynamics.schedule
     if model.as_matrix:
@@ -75,12 +75,12 @@ def check_steps(request: Request, dynamics: Dynamics, y0: Tensor) -> None:
 
     def require(needed: int, what: str, remedy: str, only_eager: bool) -> None:
         if not fits(stored + needed, y0.device) and (
-            not only_eager or _runs_eagerly(request, dynamics, y0)
+            not only_eager or _runs_eagerly(options, dynamics, y0)
         ):
             require_memory(stored + needed, y0.device, lambda: (what, remedy + fewer_paths()))
 
     require(
-        request.record_steps * steps * (y0.nbytes + _BYTES_OF_A_RECORD * len(y0)),
+        options.record_steps * steps * (y0.nbytes + _BYTES_OF_A_RECORD * len(y0)),
         f"record_steps=True, with {steps:,} steps of {len(y0):,} paths,",
         "Leave it out, or record a shorter span. ",
         only_eager=False,
@@ -92,7 +92,7 @@ def check_steps(request: Request, dynamics: Dynamics, y0: Tensor) -> None:
         only_eager=True,
     )
     require(
-        (model.differentiable and request.gradient != "adjoint") * steps * y0.nbytes,
+        (model.differentiable and options.gradient != "adjoint") * steps * y0.nbytes,
         f"Backpropagation through {steps:,} steps of states of shape {tuple(y0.shape)}",
         'Use the adjoint (sdeint_adjoint, or gradient="adjoint"), or torch.no_grad(). ',
         only_eager=True,
@@ -108,12 +108,12 @@ def _matrices_of_integrals(dynamics: Dynamics) -> int:
     return COPIES_OF_AREAS * BLOCK if drawn_ahead else 2  # ΔW ΔWᵀ, and that less h.
 
 
-def _runs_eagerly(request: Request, dynamics: Dynamics, y0: Tensor) -> bool:
+def _runs_eagerly(options: Options, dynamics: Dynamics, y0: Tensor) -> bool:
     """A kernel keeps a step's numbers only for the few paths that it is working on."""
     with contextlib.suppress(NotFusable):  # The solve is about to raise it.
-        start, record = dynamics.start(y0, 0), request.record_steps
+        start, record = dynamics.start(y0, 0), options.record_steps
         return not choose_engine(
-            request.engine, dynamics, start, record, request.gradient, False
+            options.engine, dynamics, start, record, options.gradient, False
         ).fused
     return False
 

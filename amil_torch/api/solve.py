@@ -9,13 +9,14 @@ from torch import Tensor
 
 from ..advice import front_end
 from ..errors import NotFusable
+from ..interfaces import Scheme
 from ..model.user import Function
 from ..solution import Solution
 from ..solvers import Solver
 from ..transforms import untransformed
 from .defaults import chosen_solver
 from .integrate import integrate
-from .request import Request
+from .options import Options
 
 
 @untransformed
@@ -40,6 +41,7 @@ def solve(
     rtol: float | None = None,
     atol: float | None = None,
     breakpoints: Any = None,
+    backstop: Scheme | str | None = None,
 ) -> Solution:
     """Solves an SDE from the states `y0` at `ts[0]`, and returns the states at all of `ts`.
 
@@ -66,12 +68,10 @@ def solve(
             left out, rtol is 1e-3, and atol a millionth of each coordinate's largest size so far.
         atol: See `rtol`.
         breakpoints: Times at which f or g jumps. They are stepped to, and not returned.
+        backstop: The default solver's, as a registered name or a Scheme. By default "ssbm".
     """
-    request = Request(
-        sde,
-        y0,
-        ts,
-        chosen_solver(solver, ts, y0, dt, rtol, atol),
+    solver = chosen_solver(solver, ts, y0, dt, rtol, atol, backstop)
+    options = Options(
         noise=noise,
         seed=seed,
         first_path=first_path,
@@ -84,7 +84,7 @@ def solve(
         progress=progress,
         breakpoints=breakpoints,
     )
-    return integrate(request)
+    return integrate(sde, y0, ts, solver, options)
 
 
 def solve_repeatedly(*args: Any, **options: Any) -> Solution:

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..adapter import method_of
 from ..advice import advise
 from ..arguments import whole_number
 from ..devices import require_float64, require_memory
@@ -190,15 +191,16 @@ def check_solver(solver: Any, schedule: Schedule) -> None:
         )
     if not 0 < solver.h_min <= solver.h_max < math.inf:
         raise ValueError(f"The solver needs h_max (or dt) > 0 and rho > 1, but it is {solver}.")
-    if schedule.span / solver.h_usual > MOST_STEPS:
+    h_usual = method_of(solver).h_usual
+    if schedule.span / h_usual > MOST_STEPS:
         raise ValueError(
-            f"A span of {schedule.span:g} at steps down to {solver.h_usual:g} can take "
-            f"{schedule.span / solver.h_usual:.2g} steps, and the limit is 2^40 a path. "
+            f"A span of {schedule.span:g} at steps down to {h_usual:g} can take "
+            f"{schedule.span / h_usual:.2g} steps, and the limit is 2^40 a path. "
             "Raise dt (h_max), lower rho, or shorten ts."
         )
-    if solver.h_usual < schedule.resolution:
+    if h_usual < schedule.resolution:
         raise ValueError(
-            f"Steps of {solver.h_usual:g} are lost in rounding at times near {schedule.largest:g}. "
+            f"Steps of {h_usual:g} are lost in rounding at times near {schedule.largest:g}. "
             "Shift ts to start near 0, or raise dt (h_max)."
         )
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from .. import internals
 from ..noise.increment import Increment, along, variances
 from ..noise.philox import Draw, Normals, random_signs
-from ..noise.source import Source
+from ..noise.source import FreshSource, Source
 from ..rows import Table, matmul, subroutine, tracing
 from ..schedule import MeshPlace
 from . import rates
@@ -127,6 +127,12 @@ class ItoSDE:
         if self._noise is None:  # A trial step on a straight path.
             return torch.zeros_like(inc.dW)
         return self._noise.space_time_area(self._place, inc)
+
+    def _with_deferred_area(self, inc: Increment) -> Increment:
+        noise = self._noise
+        if isinstance(noise, FreshSource) and noise.defers_area:
+            return noise.with_area(self._place, inc)
+        return inc
 
     def drift_rate(self, t: Tensor, y: Tensor, units: Tensor | None = None) -> Tensor:
         """An estimate of the spectral radius of Df, of shape (batch, 1), without a gradient.

@@ -14,6 +14,7 @@ from ..api import validation
 from ..api.defaults import chosen_solver
 from ..arguments import one_of, real_number, whole_number
 from ..errors import warn
+from ..interfaces import Scheme
 from ..model.user import Function
 from ..noise.philox import MOST_PATHS, choose_seed
 from ..progress import counting_bar
@@ -50,6 +51,7 @@ def estimate(
     progress: bool | None = None,
     dt: float | None = None,
     breakpoints: Any = None,
+    backstop: Scheme | str | None = None,
 ) -> Estimate:
     """The mean of `statistic(ys)` over paths from the one state `y0`, in constant memory.
 
@@ -66,6 +68,7 @@ def estimate(
         progress: Whether to show a progress bar. By default a terminal gets one after 2 seconds.
         dt: In place of `solver`, the default solver's longest step.
         breakpoints: Times at which f or g jumps, as in `solve`.
+        backstop: The default solver's backstop, as in `solve`.
     """
     if (paths is None) == (rmse is None):
         raise ValueError("Give either paths, for a number of paths, or rmse, for an accuracy.")
@@ -76,7 +79,7 @@ def estimate(
     times = validation.direction_of(ts) * schedule.times[:, 0].to(schedule.given_as)
     if solver is None and dt is None and rmse is not None and schedule.span > 0:
         dt = schedule.span / _STEPS_ON_LEVEL_ZERO
-    solver = chosen_solver(solver, ts, y0[None], dt)
+    solver = chosen_solver(solver, ts, y0[None], dt, backstop=backstop)
     validation.check_solver(solver, schedule)
     if rmse is not None:
         rmse, budget = real_number("rmse", rmse, above=0), real_number("budget", budget, above=0)

@@ -6,6 +6,7 @@ import math
 
 from torch import Tensor, nn
 
+from .. import contracts
 from ..arguments import real_number, whole_number
 from ..devices import require_memory
 from .increment import Increment
@@ -82,7 +83,11 @@ class LevyArea(nn.Module):
         require_areas(len(dW), dW, dW.shape[1])
         steps = dW.new_full((len(dW), 1), h)
         normals = Normals.for_rows(seed, dW)
-        return Increment(steps, dW, self(steps, dW, normals, self.terms_for(h, dW.shape[1])))
+        return Increment(steps, dW, drawn(self, steps, dW, normals, self.terms_for(h, dW.shape[1])))
 
     def extra_repr(self) -> str:
         return "" if self.terms is None else f"terms={self.terms}"
+
+
+def drawn(generator: LevyArea, h: Tensor, dW: Tensor, normals: Normals, terms: int) -> Tensor:
+    return contracts.areas(generator, generator(h, dW, normals, terms), dW)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..rows import Table, fold
-from .areas import LevyArea
+from .areas import LevyArea, drawn
 from .increment import chen
 from .philox import BLOCK, Normals
 
@@ -53,7 +53,7 @@ class DrawnCells(NamedTuple):
     def _cell(self, k: Tensor, path: Tensor, first: Tensor) -> tuple[Tensor, Tensor]:
         dW = self._increment(k, path, first)
         one = torch.ones_like(dW[:, :1])
-        return dW, self.area(one, dW, self._normals(path, first + k), self.terms)
+        return dW, drawn(self.area, one, dW, self._normals(path, first + k), self.terms)
 
 
 class StoredCells(NamedTuple):

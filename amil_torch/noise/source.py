@@ -15,7 +15,7 @@ from torch import Tensor
 from .. import internals
 from ..rows import Table, shortcut
 from ..schedule import MeshPlace
-from .areas import LevyArea
+from .areas import LevyArea, drawn
 from .increment import Increment, without_area
 from .philox import Normals, normal_blocks
 
@@ -104,19 +104,26 @@ class FreshSource(MeshSource):
         area: LevyArea | None,
         terms: int,
         h_max: float,
+        defers_area: bool = False,
     ) -> None:
+        """With `defers_area` only the backstop reads areas, and it asks for them."""
         super().__init__(keys, dtype, slack)
         self.width, self.area, self.terms = m, area, terms
-        self.h_max = h_max
+        self.h_max, self.defers_area = h_max, defers_area
 
     @property
     def cost_ahead(self) -> int:
-        return self.width + (self.area.cost(self.width, self.terms) if self.area else 0)
+        return self.width + self.cost_of_area
+
+    @property
+    def cost_of_area(self) -> int:
+        """In normal numbers, for the usual step."""
+        return self.area.cost(self.width, self.terms) if self.area and not self.defers_area else 0
 
     def extended(self, path: Tensor, first_step: int, normals: Tensor) -> Tensor:
         """By Brownian scaling, a step's area is h times that of a unit step with the same normals.
         The library's generators keep to that, but a user's may do anything with h."""
-        if not (self.area and internals.is_own(self.area)):
+        if self.defers_area or not (self.area and internals.is_own(self.area)):
             return normals
         areas = self._areas(path, first_step, normals.new_ones(()), normals)
         return torch.cat([normals, areas.flatten(2)], 2)
@@ -126,11 +133,14 @@ class FreshSource(MeshSource):
         if normals.shape[1] > m:
             area = (h * normals[:, m:]).unflatten(1, (m, m))
             return Increment(h, self._root(h) * normals[:, :m], area)
-        dW = self._root(h) * normals
+        inc = without_area(h, self._root(h) * normals)
+        return inc if self.defers_area else self.with_area(place, inc)
+
+    def with_area(self, place: MeshPlace, inc: Increment) -> Increment:
         if self.area is None:
-            return without_area(h, dW)
+            return inc
         draws = Normals(self.keys, place.path, place.step, self.dtype)
-        return Increment(h, dW, self.area(h, dW, draws, self.terms))
+        return inc._replace(area=drawn(self.area, inc.h, inc.dW, draws, self.terms))
 
     def increments(
         self, first: MeshPlace, times: Sequence[float], normals: Tensor
@@ -153,7 +163,7 @@ class FreshSource(MeshSource):
         step = first_step + torch.arange(len(dW), device=dW.device)[:, None, None]
         h, path, step = (x.expand(*shape, 1).reshape(-1, 1) for x in (h, path, step))
         draws = Normals(self.keys, path, step, self.dtype)
-        areas: Tensor = self.area(h, dW.flatten(0, 1), draws, self.terms)
+        areas = drawn(self.area, h, dW.flatten(0, 1), draws, self.terms)
         return areas.reshape(*shape, *areas.shape[1:])
 
     def _root(self, h: Tensor) -> Tensor:

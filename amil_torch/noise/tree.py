@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..rows import while_loop
 from ..schedule import MeshPlace, Schedule
+from .areas import drawn
 from .cells import DrawnCells
 from .grid import Lattice, LatticeSource
 from .increment import Increment, chen, space_time_part, without_area
@@ -93,4 +94,4 @@ class TreeSource(LatticeSource):
         h = size.double()
         if not self.area or cells.m == 1:
             return dW, without_area(h, dW).area
-        return dW, cells.area(h, dW, normals(size, first), cells.terms)
+        return dW, drawn(cells.area, h, dW, normals(size, first), cells.terms)

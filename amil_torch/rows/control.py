@@ -176,13 +176,18 @@ def fold(
     """The sum of `term(k, *operands)` for k = 0, ..., count - 1, in code of a fixed size.
 
     `count` is a number, or has shape (batch, 1), as k has. A term is a tensor or a tuple of them.
-    It must reach per-row tensors through `operands` only, because torch evaluates many terms at
-    once as extra rows. `join` replaces addition: it must be associative, with zero as identity.
+    Pass per-row tensors as `operands`: torch then evaluates many terms at once, as extra rows, and
+    else one by one. `join` replaces addition: it must be associative, with zero as identity.
     """
     join = join or (lambda a, b: map_tensors(torch.add, a, b))
+    if not (given := tensors_in((operands, count))):
+        raise TypeError("fold needs a tensor with the batch in front, as in fold(n, term, y).")
+    rows = given[0]
     if not tracing():
-        return _fold_in_a_tree(count, term, join, operands)
-    rows = tensors_in(operands)[0]
+        room = _FOLD_ROWS if rows.is_cpu else _FOLD_ROWS_ON_A_DEVICE
+        with contextlib.suppress(RuntimeError, IndexError):  # It may close over a per-row tensor.
+            return _fold_in_a_tree(count, term, join, operands, room)
+        return _fold_in_a_tree(count, term, join, operands, room=0)
     start = rows.new_zeros((len(rows), 1), dtype=torch.int64)
     if isinstance(count, int):  # As a float it is an input of the kernel, and not compiled in.
         count = torch.full_like(start, float(count), dtype=torch.float64)
@@ -199,12 +204,13 @@ def _fold_in_a_tree(
     term: Callable[..., Tree],
     join: Callable[[Tree, Tree], Tree],
     operands: Any,
+    room: int,
 ) -> Tree:
-    """The tree's shape does not depend on the batch size, so neither does the rounding."""
-    rows = tensors_in(operands)[0]
+    """Terms are evaluated together while they have `room` numbers. The tree's shape depends
+    neither on that nor on the batch size, so neither does the rounding."""
+    rows = tensors_in((operands, count))[0]
     batch, most = len(rows), max(1, count if isinstance(count, int) else int(count.max()))
-    room = _FOLD_ROWS if rows.is_cpu else _FOLD_ROWS_ON_A_DEVICE
-    widest = max(tensor[0].numel() for tensor in tensors_in(operands))
+    widest = max(tensor[0].numel() for tensor in tensors_in((rows, operands)))
 
     def subtree(first: int, size: int) -> Tree:
         if size > 1 and size * batch * widest > room:
@@ -216,6 +222,8 @@ def _fold_in_a_tree(
         terms = term(
             k if isinstance(limit, int) else k.minimum(limit.long() - 1).clamp(min=0), *tiled
         )
+        if any(x.shape[:1] != (len(k),) for x in tensors_in(terms)):
+            raise RuntimeError("A term of fold must have a row for each row of k.")
         if isinstance(limit, Tensor) or limit < 1:
             terms = where_rows(k < limit, terms, map_tensors(torch.zeros_like, terms))
         while size > 1:

@@ -11,7 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .. import internals
+from .. import contracts, internals
+from ..adapter import Method, method_of
 from ..controllers import ErrorBounded
 from ..model.coefficients import Coefficients
 from ..model.ito import Fence, ItoSDE
@@ -21,10 +22,10 @@ from ..rows import LastResult, Table, map_tensors, tracing, where_rows
 from ..schedule import MeshPlace, Schedule
 from ..solution import Status
 from ..solvers import FixedStep, Solver
-from . import probe
 from .events import Event
+from .observer import Observer
 from .rule import Carried, End, Rule, Step
-from .state import RUNNING, STOPPED, Impact, Move, State, StepInput
+from .state import RUNNING, STOPPED, Move, State, StepInput
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,10 +38,15 @@ class Dynamics:
     schedule: Schedule
     shared_clock: bool
     rule_types: Sequence[type[Rule]]
+    observers: Sequence[Observer] = ()
+
+    @functools.cached_property
+    def method(self) -> Method:
+        return method_of(self.solver)
 
     @functools.cached_property
     def rules(self) -> list[Rule]:
-        controller = self.solver.keeper
+        controller = self.method.memory_owner
         tolerance = controller.relative_accuracy if isinstance(controller, ErrorBounded) else None
         return [
             rule_type(self.model, self.noise.keys, self.solver.h_max, tolerance)
@@ -67,7 +73,7 @@ class Dynamics:
         return y if y.shape[-1] == self.model.d else y[..., : self.model.d]
 
     def carried(self, step_input: StepInput) -> list[Carried]:
-        """Each rule's part of a point."""
+        """Each rule's part of it."""
         found, first = [], self.model.d
         for rule, memory in zip(self.rules, step_input.memory[1:], strict=True):
             columns = step_input.y[..., first : first + rule.columns] if rule.columns else None
@@ -80,23 +86,21 @@ class Dynamics:
         status = torch.full_like(place.row, RUNNING if len(self.schedule.times) > 1 else 0)
         if self._beyond:
             status = status.masked_fill(self._beyond(place.t, y0, place.row), STOPPED)
-        zero = torch.zeros_like(place.row)
-        carried = [rule.start(place, y0) for rule in self.rules]
-        step_input = StepInput(place, *_joined(y0, self.solver.keeper.first_memory(y0), carried))
-        witness = probe.first_witness(self.schedule, place, y0)
-        may_bounce = self.solver.remote_floor and self.model.d > 1
-        impact = Impact(witness.h, place.t, witness.y) if may_bounce else None
-        return State(step_input, status, zero, zero, witness, impact)
+        owner, carried = self.method.memory_owner, [rule.start(place, y0) for rule in self.rules]
+        memory = contracts.first_memory(owner, owner.first_memory(y0), len(y0))
+        first = StepInput(place, *_joined(y0, memory, carried))
+        observed = tuple(observer.start(self, first) for observer in self.observers)
+        return State(first, status, torch.zeros_like(place.row), observed)
 
     def advance(self, step_input: StepInput, normals: Tensor, live: Tensor | None = None) -> Move:
         """One step. On the shared clock, only the `live` rows have a say in its size."""
-        solver, place, y = self.solver, step_input.place, self.coordinates(step_input.y)
+        method, place, y = self.method, step_input.place, self.coordinates(step_input.y)
         sde, carried = self.sde(place, y), self.carried(step_input)
 
-        h, memory = solver.plan(sde, place.t, y, step_input.memory[0])
-        h = h.clamp(min=self._h_min) if self._h_min > solver.h_min else h
+        h, memory = method.plan(sde, place.t, y, step_input.memory[0])
+        h = h.clamp(min=self._h_min) if self._h_min > self.solver.h_min else h
         h = _smallest(h, live) if self.shared_clock else h
-        t = self.noise.reach(place, h, solver.stretch)
+        t = self.noise.reach(place, h, method.stretch)
         for rule, own in zip(self.rules, carried, strict=True):
             if (longest := rule.longest_step(place, y, own)) is not None:
                 t = torch.minimum(t, self.noise.reach(place, longest))
@@ -105,16 +109,16 @@ class Dynamics:
 
         inc = self.noise.increment(place, t, normals)
         smallest = self._is_smallest(t - place.t, h)
-        after, backstop, memory = solver.take(sde, place.t, y, inc, smallest, memory)
-        after = self._checked(after, y)
+        after, backstop, memory = method.take(sde, place.t, y, inc, smallest, memory)
+        after = contracts.state(self.solver, "forward", after, y)
         end = self._finish(Step(sde, place, y, inc), End(t, after, self._zeros(place.row)), carried)
         if end.jumped is not None:
-            memory = solver.keeper.outdated(memory, end.jumped)
+            memory = self._outdated(memory, end.jumped)
         if end.jumped is not None and self._beyond:
             over = end.jumped & (end.verdict == 0) & self._beyond(end.t, end.y, place.row)
             end = end._replace(verdict=end.verdict.masked_fill(over, STOPPED))
         if self.schedule.has_breakpoints:
-            memory = solver.keeper.outdated(memory, end.t >= place.target)
+            memory = self._outdated(memory, end.t >= place.target)
 
         after, memories = _joined(end.y, memory, carried)
         failed = ~(after.detach().abs().sum(1, keepdim=True) < math.inf)
@@ -126,11 +130,13 @@ class Dynamics:
     def take_fixed(
         self, place: MeshPlace, y: Tensor, memories: tuple[Any, ...], inc: Increment, t: Tensor
     ) -> tuple[Tensor, tuple[Any, ...]]:
-        """A point's `y` and `memory` after a step to `t`, where neither the solver nor a rule has a
+        """The `y` and `memory` after a step to `t`, where neither the solver nor a rule has a
         say in the mesh."""
         start = self.coordinates(y) if self.rules else y
         sde = self.sde(place, start)
-        after = self._checked(self._fixed_step(sde, place.t, start, inc), start)
+        after = contracts.state(
+            self.solver.scheme, "forward", self._fixed_step(sde, place.t, start, inc), start
+        )
         if not self.rules:
             return after, memories
         carried, zero = self.carried(StepInput(place, y, memories)), self._zeros(place.row)
@@ -147,10 +153,9 @@ class Dynamics:
             return solver.scheme.forward
         return lambda sde, t, y, inc: solver(sde, t, y, inc, torch.zeros_like(t, dtype=torch.bool))
 
-    def _checked(self, after: Any, y: Tensor) -> Tensor:
-        if not isinstance(after, Tensor) or after.shape != y.shape:
-            raise TypeError(f"A scheme must return a tensor of the shape of y, in {self.solver}.")
-        return after if after.dtype == y.dtype else after.to(y.dtype)
+    def _outdated(self, memory: Any, rows: Tensor) -> Any:
+        owner = self.method.memory_owner
+        return contracts.memory(owner, "outdated", owner.outdated(memory, rows), memory)
 
     def _finish(self, step: Step, end: End, carried: list[Carried]) -> End:
         """Each rule has its turn, and updates its entry of `carried`."""
@@ -170,7 +175,7 @@ class Dynamics:
         return h_min + min(self.noise.slack, (h_max - h_min) / 2) if h_min < h_max else -1.0
 
     def _is_smallest(self, taken: Tensor, proposed: Tensor) -> Tensor:
-        if self.solver.remote_floor:  # Only the controller's wish counts, if cells can follow it.
+        if self.method.cut_steps_stay_explicit:  # Only the wish counts, if cells can follow it.
             return proposed <= max(self._h_min, self.noise.shortest_step / 4)
         if self.noise.shortest_step > self._backstop_limit > 0:  # No step can be h_min.
             taken = torch.minimum(taken, proposed)
@@ -191,25 +196,21 @@ class Dynamics:
             step_input=moved.step_input._replace(place=place),
             status=status.masked_fill(move.verdict == STOPPED, STOPPED),
             n_backstop=state.n_backstop + move.backstop,
-            n_forced=state.n_forced + (move.backstop & ~landed),
+            observed=self._observed("settled", state, move),
         )
-        if state.impact:
-            impact = Impact(move.t - state.place.t, move.t, self.coordinates(move.y).detach())
-            moved = moved._replace(impact=where_rows(move.backstop, impact, state.impact))
         cause = torch.where(move.backstop, int(Status.NOT_CONVERGED), int(Status.BLOW_UP))
         cause = torch.where(move.verdict > 0, move.verdict, cause)
         return where_rows(move.failed, state._replace(status=cause), moved)
 
     def probed(self, state: State, earlier: Tensor) -> State:
         """`earlier` is the time PROBE_FIRST steps ago."""
-        t, y = state.place.t, self.coordinates(state.y).detach()
-        h = (t - earlier) / probe.PROBE_FIRST
-        if measured := self.solver.keeper.last_measure(state.step_input.memory[0]):
-            planned = measured[0].clamp(min=self.noise.shortest_step)
-            h, rate = torch.minimum(h, planned), measured[1].to(y.dtype)
-        else:
-            rate = self.sde(state.place, y).drift_rate(t, y)
-        return state._replace(witness=probe.probed(state.witness, t, y, h, rate))
+        return state._replace(observed=self._observed("probed", state, earlier))
+
+    def _observed(self, occasion: str, state: State, detail: Any) -> tuple[Any, ...]:
+        return tuple(
+            None if memory is None else getattr(x, occasion)(self, memory, state.step_input, detail)
+            for x, memory in zip(self.observers, state.observed, strict=True)
+        )
 
     def share_done(self, state: State) -> float:
         times = self.schedule.times
@@ -218,7 +219,7 @@ class Dynamics:
 
 
 def _joined(y: Tensor, memory: Any, carried: Sequence[Carried]) -> tuple[Tensor, tuple[Any, ...]]:
-    """A point's `y` and `memory`, from the solver's part and the rules'."""
+    """A StepInput's `y` and `memory`, from the solver's part and the rules'."""
     columns = [own.columns for own in carried if own.columns is not None]
     memories = map_tensors(_detached, (memory, *(own.memory for own in carried)))
     return torch.cat([y, *columns], 1) if columns else y, memories

@@ -92,7 +92,7 @@ class Event(Rule):
         variance = across.square().sum(1, keepdim=True)
         direction = torch.where(variance > 0, across * variance.rsqrt(), across.shape[1] ** -0.5)
         rarity = -2 * math.log(self.tolerance)  # The square of a move, in standard deviations.
-        shortest = self.tolerance * (t - own.memory.start) + self.shortest_step(t)
+        shortest: Tensor = self.tolerance * (t - own.memory.start) + self.shortest_step(t)
 
         def too_long(h: Tensor) -> Tensor:
             end = t if self._one_time_for_all else torch.minimum(t + h, place.target)

@@ -42,7 +42,7 @@ def _dip(value: Along, at_zero: Tensor, at_one: Tensor, rows: Tensor) -> tuple[T
     Secants from the left cannot leap over the first root of a convex function, and they also
     close in on one that only touches zero, as a square does.
     """
-    tolerance = torch.finfo(at_zero.dtype).eps ** 0.4  # Nearer, a square is lost in rounding.
+    tolerance = math.pow(torch.finfo(at_zero.dtype).eps, 0.4)  # Nearer, a square is only rounding.
 
     def advance(k: Tensor, s: Tensor, e: Tensor, move: Tensor) -> tuple[Tensor, ...]:
         after = value(s + move)

@@ -23,32 +23,11 @@ class StepInput(NamedTuple):
     """What they do not flow through: the solver's memory, and then each rule's."""
 
 
-class SampledState(NamedTuple):
-    """One state that each path passed through, for the checks that follow a solve."""
-
-    t: Tensor
-    y: Tensor
-    h: Tensor  # The mean step just before it, or 0 until there has been a probe.
-    rate: Tensor  # How fast the drift changes there.
-    n_stiff: Tensor  # How many probes found the step long for that rate.
-    due: Tensor  # When to take it, on a path that is never stiff.
-
-
-class Impact(NamedTuple):
-    """The backstop's last step on each path: its length, or 0 if there was none, and its end."""
-
-    h: Tensor
-    t: Tensor
-    y: Tensor
-
-
 class State(NamedTuple):
     step_input: StepInput
     status: Tensor  # RUNNING, STOPPED, or a Status.
     n_backstop: Tensor
-    n_forced: Tensor  # Backstop steps that no output time had cut short.
-    witness: SampledState
-    impact: Impact | None  # Kept where the backstop is a guard, and the model can oscillate.
+    observed: tuple[Any, ...]  # Each observer's memory.
 
     @property
     def place(self) -> MeshPlace:

@@ -14,7 +14,9 @@ from helpers import adaptive, assert_close, both_engines, double
 
 import amil_torch as amil
 
-VECTORS = json.loads((Path(__file__).parents[1] / "data" / "authors_vectors.json").read_text("utf-8"))
+VECTORS = json.loads(
+    (Path(__file__).parents[1] / "data" / "authors_vectors.json").read_text("utf-8")
+)
 pytestmark = pytest.mark.filterwarnings("ignore:.*assumes states of size about 1")
 
 

@@ -17,7 +17,7 @@ from ...noise.source import MeshSource
 from ...schedule import MeshPlace
 from ...solvers import FixedStep
 from ...stepping.dynamics import Dynamics
-from ...stepping.probe import PROBE_FIRST, PROBE_PERIOD
+from ...stepping.observer import PROBE_FIRST, PROBE_PERIOD
 from ...stepping.state import Move, State, StepInput
 from .normals import NormalsAhead
 
@@ -71,7 +71,7 @@ class FixedStepRun:
     def _mesh(self, first: SharedTime, length: int) -> tuple[list[float], list[int]]:
         """The times and slots of the next run, with both its ends."""
         solver, stops, (t, slot, _) = self.dynamics.solver, self.stops, first
-        times, slots, h, stretch = [t], [slot], solver.h_max, solver.stretch
+        times, slots, h, stretch = [t], [slot], solver.h_max, self.dynamics.method.stretch
         for _ in range(length):
             lands = self.noise.lands(t + h, h, stretch, stops[slot])
             t, slot = stops[slot] if lands else t + h, slot + lands

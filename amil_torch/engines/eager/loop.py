@@ -15,7 +15,7 @@ from ...progress import Progress
 from ...rows import copy_of_one_row, only_rows, where_rows
 from ...solution import Steps
 from ...stepping.dynamics import Dynamics
-from ...stepping.probe import PROBE_FIRST, PROBE_PERIOD
+from ...stepping.observer import PROBE_FIRST, PROBE_PERIOD
 from ...stepping.state import RUNNING, Move, Outcome, State, StepInput
 from .fixed_steps import FixedStepRun, SharedTime, mesh_is_known
 from .idle import IdleRows
@@ -157,9 +157,9 @@ class Stepper:
         if step % PROBE_PERIOD != PROBE_FIRST or not self.probing:
             return state, earlier if step % PROBE_PERIOD else safe_input.place.t
         with torch.no_grad():
-            found = self.dynamics.probed(state._replace(step_input=safe_input), earlier).witness
-            found = found if live is None else where_rows(live, found, state.witness)
-        return state._replace(witness=found), earlier
+            found = self.dynamics.probed(state._replace(step_input=safe_input), earlier).observed
+            found = found if live is None else where_rows(live, found, state.observed)
+        return state._replace(observed=found), earlier
 
     def _record(self, before: State, after: State, move: Move) -> None:
         if self.recorded is not None:

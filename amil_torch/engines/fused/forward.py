@@ -11,7 +11,7 @@ from ...compiler.frontend.lowering import LANE_ROW
 from ...compiler.ir import graph, vectors
 from ...compiler.ir.graph import I64
 from ...noise.philox import BLOCK
-from ...stepping.probe import PROBE_FIRST, PROBE_PERIOD
+from ...stepping.observer import PROBE_FIRST, PROBE_PERIOD
 from .lanes import Lanes, counter
 from .traced import TracedStep
 

@@ -72,7 +72,14 @@ class TracedStep:
             known.append(_Summary(program.key, program.inputs, program.buffers(), matches_autograd))
         self._summary = summary = known[0]
         self.matches_autograd = summary.matches_autograd
-        self.key: Hashable = summary.key, dynamics.model.key, dynamics.noise.key, self.looped
+        observed = tuple(memory is None for memory in start.observed)
+        self.key: Hashable = (
+            summary.key,
+            dynamics.model.key,
+            dynamics.noise.key,
+            self.looped,
+            observed,
+        )
         self._models = list(dynamics.model.inspection.programs.values())
         inputs = [*summary.inputs, *(x for program in self._models for x in program.inputs)]
         self.inputs: dict[str, Input] = {x.name: x for x in inputs}

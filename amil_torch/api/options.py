@@ -1,28 +1,37 @@
-"""The arguments of one solve, whichever front end it came through."""
+"""What a solve is given: the problem, and the options of how to run it."""
 
 from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from ..arguments import one_of
 from ..model.user import Function, UserModel
+from ..schedule import Schedule
 from ..solution import Solution
 from ..solvers import Solver
-from . import validation
+
+
+class Problem(NamedTuple):
+    """The first four arguments of `solve`, once they are checked."""
+
+    sde: UserModel
+    y0: Tensor
+    schedule: Schedule
+    solver: Solver
+
+
+Solve = Callable[[Problem], Solution]
+"""What a layer wraps: it changes the problem on the way in, and the solution on the way out."""
 
 
 @dataclasses.dataclass(frozen=True)
-class Request:
-    """The fields are the arguments of `solve`, and then those that only `sdeint` has."""
+class Options:
+    """The other arguments of `solve`, and then those that only `sdeint` has."""
 
-    sde: Any
-    y0: Tensor
-    ts: Any
-    solver: Solver
     noise: Any = None
     seed: int | None = None
     first_path: int | None = None
@@ -34,6 +43,7 @@ class Request:
     record_steps: bool = False
     progress: bool = False
     breakpoints: Any = None
+
     names: Mapping[str, str] | None = None
     logqp: bool = False
     adjoint_params: tuple[Tensor, ...] = ()
@@ -44,13 +54,3 @@ class Request:
         one_of("clock", self.clock, "auto", "path", "shared")
         one_of("gradient", self.gradient, "auto", "backprop", "adjoint")
         one_of("on_failure", self.on_failure, "raise", "mask")
-        validation.check_state(self.y0)
-        validation.check_first_path(self.first_path, len(self.y0))
-
-    @property
-    def stop_at_failure(self) -> bool:
-        return self.on_failure == "raise"
-
-
-Solve = Callable[[Request, UserModel], Solution]
-"""What a layer wraps: it changes the problem on the way in, and the solution on the way out."""

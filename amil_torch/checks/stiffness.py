@@ -9,12 +9,12 @@ from __future__ import annotations
 
 import contextlib
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..errors import warn
 from ..model.coefficients import Coefficients
 from ..model.ito import ItoSDE
 from ..model.user import SDE, UserModel
@@ -23,9 +23,10 @@ from ..noise.philox import round_keys
 from ..schedule import Schedule
 from ..solvers import Solver
 from ..stepping.dynamics import Dynamics
-from ..stepping.probe import PROBE_FIRST, PROBE_PERIOD, STIFF
-from ..stepping.state import SampledState, State
-from .diagnosis import last_states
+from ..stepping.observer import PROBE_FIRST, PROBE_PERIOD
+from ..stepping.state import State
+from .finished import Finished
+from .sampled_states import STIFF, SampledState, SampledStates
 
 _GOOD_ENOUGH = 0.055  # The relative error that an advised step may leave in a variance.
 _FEW_STATES, _MOST_STATES = 64, 1024  # For a dense eigenproblem: always, and after as many steps.
@@ -40,83 +41,82 @@ class _Modes(NamedTuple):
 
 
 @torch.no_grad()
-def warn_of_stiffness(dynamics: Dynamics, start: State, state: State) -> bool:
-    """Returns whether it warned."""
-    if dynamics.solver.tolerated_error == math.inf:
-        return False
-    witness, lasting = _witness_and_duration(dynamics, start, state)
+def doubts(solve: Finished) -> Iterator[str]:
+    dynamics, start, state = solve.dynamics, solve.start, solve.state
+    if solve.distorted or dynamics.method.tolerated_error == math.inf:
+        return
+    sample, lasting = _sample_and_duration(solve)
     if lasting is None or not len(rows := lasting[:, 0].nonzero()[:, 0]):
-        return False
+        return
     # One state may be special by chance, so the typical one needs a second to agree.
-    rows = rows[(witness.h * witness.rate)[rows, 0].argsort()]
+    rows = rows[(sample.h * sample.rate)[rows, 0].argsort()]
     typical, *others = dict.fromkeys(int(rows[len(rows) * k // 4]) for k in (2, 1, 3))
 
     def advice(row: int) -> float | None:
         guarded = bool(2 * state.n_backstop[row] > state.place.step[row])
-        return _advice(dynamics, start, witness, row, int(lasting[row]), guarded)
+        return _advice(dynamics, start, sample, row, int(lasting[row]), guarded)
 
     if not (step := advice(typical)):
-        return False
+        return
     seconds = [x for x in map(advice, others) if x]
     if others and not seconds:
-        return False
-    warn(
+        return
+    yield (
         "The steps are too long for this stiff or oscillating problem, so the result may be far "
         f"off though it looks plausible. The drift changes at a rate of about "
-        f"{float(witness.rate[typical]):.3g}. Use dt (h_max) <= {min([step, *seconds]):.1g}."
+        f"{float(sample.rate[typical]):.3g}. Use dt (h_max) <= {min([step, *seconds]):.1g}."
     )
-    return True
 
 
-def _witness_and_duration(
-    dynamics: Dynamics, start: State, state: State
-) -> tuple[SampledState, Tensor | None]:
-    """For how many steps each path may have been like its witness: 0 or None if harmless."""
-    witness, steps, solver = state.witness, state.place.step, dynamics.solver
+def _sample_and_duration(solve: Finished) -> tuple[SampledState, Tensor | None]:
+    """For how many steps each path may have been like its sample: 0 or None if harmless."""
+    dynamics, start, state = solve.dynamics, solve.start, solve.state
+    sample, steps = solve.observed(SampledStates), state.place.step
     probes = (steps + PROBE_PERIOD - PROBE_FIRST - 1) // PROBE_PERIOD
-    if solver.adaptive and not solver.remote_floor and 0 < int(steps.max()) <= PROBE_FIRST:
+    unguarded = dynamics.solver.adaptive and not dynamics.method.backstop_is_a_guard
+    if unguarded and 0 < int(steps.max()) <= PROBE_FIRST:
         # Too short for a probe on the way, so the end stands in.
-        t, y = start.place.t, dynamics.coordinates(last_states(start, state))
+        t, y = start.place.t, solve.last_states
         h, rate = (state.place.t - t) / steps, dynamics.sde(start.place, y).drift_rate(t, y)
         probes = (state.status == 0).long()
-        witness = SampledState(t, y, h, rate, probes * (h * rate > STIFF), t)
+        sample = SampledState(t, y, h, rate, probes * (h * rate > STIFF), t)
     # Any path may meet a steep spot now and then. Stiffness is common, or lasts on one path.
-    if witness.n_stiff.any():
-        n_stiff = witness.n_stiff * ~_is_large_start(start, witness, probes)
+    if sample.n_stiff.any():
+        n_stiff = sample.n_stiff * ~_is_large_start(start, sample, probes)
         if int(n_stiff.sum()) <= 0.05 * int(probes.sum()):
             n_stiff = n_stiff * ((n_stiff >= 4) & (4 * n_stiff >= probes))
         if n_stiff.any():
-            return witness, torch.minimum(n_stiff * PROBE_PERIOD, steps)
+            return sample, torch.minimum(n_stiff * PROBE_PERIOD, steps)
     # Shorter steps do harm only to an oscillation, by a small error in each of many of them.
     if dynamics.model.d == 1:
-        return witness, None
-    adds_up = (witness.n_stiff == 0) & (steps * (witness.h * witness.rate) ** 2 > 1)
-    return witness, steps * adds_up if int(adds_up.sum()) > 0.05 * len(steps) else None
+        return sample, None
+    adds_up = (sample.n_stiff == 0) & (steps * (sample.h * sample.rate) ** 2 > 1)
+    return sample, steps * adds_up if int(adds_up.sum()) > 0.05 * len(steps) else None
 
 
-def _is_large_start(start: State, witness: SampledState, probes: Tensor) -> Tensor:
+def _is_large_start(start: State, sample: SampledState, probes: Tensor) -> Tensor:
     """Whether the path was stiff only while it fell from afar, long before its first output."""
     t0 = start.place.t
-    return (witness.n_stiff < probes) & (witness.t - t0 < 0.1 * (start.place.target - t0))
+    return (sample.n_stiff < probes) & (sample.t - t0 < 0.1 * (start.place.target - t0))
 
 
 def _advice(
-    dynamics: Dynamics, start: State, witness: SampledState, row: int, steps: int, guarded: bool
+    dynamics: Dynamics, start: State, sample: SampledState, row: int, steps: int, guarded: bool
 ) -> float | None:
     """A step that would do, if this path's did not. A `guarded` one mostly took the backstop."""
-    solver, h, rate = dynamics.solver, float(witness.h[row]), float(witness.rate[row])
+    solver, h, rate = dynamics.solver, float(sample.h[row]), float(sample.rate[row])
     # A look at the result must not make the solve fail, whatever the model or a plugin does here.
     with contextlib.suppress(Exception):
         modes = _Modes(torch.tensor([-rate + 0j], device="cpu"), torch.ones(1, 1, device="cpu"))
         if affords_jacobians(dynamics, steps):
-            t = witness.t[row].expand_as(witness.t)
-            modes = _modes(dynamics.sde(start.place._replace(t=t), witness.y), t, witness.y, row)
+            t = sample.t[row].expand_as(sample.t)
+            modes = _modes(dynamics.sde(start.place._replace(t=t), sample.y), t, sample.y, row)
         z = h * modes.rates
         lifetime = (0.5 / z.real.abs()).clamp(max=steps)
         if (z.abs() <= STIFF).all() and (lifetime * z.imag**2 < 0.2).all():
             return None
         backstop = solver.adaptive and (guarded or h <= 1.01 * solver.h_min)
-        if _errors(solver, modes, [h], h * steps, backstop) <= solver.tolerated_error:
+        if _errors(solver, modes, [h], h * steps, backstop) <= dynamics.method.tolerated_error:
             return None
         top = math.ceil(math.log10(h))
         shorter = [x for k in range(top, top - 12, -1) for n in (5, 2, 1) if (x := n * 10.0**k) < h]

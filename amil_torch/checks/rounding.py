@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
-from ..errors import warn
 from ..noise.increment import variances
 from ..stepping.dynamics import Dynamics
 from ..stepping.state import State
-from .diagnosis import last_states
+from .finished import Finished
 
 # In spacings of the numbers around the state.
 _COARSE = 4  # A move this small is changed by a tenth or so when it is rounded.
@@ -23,10 +23,11 @@ _MOST_SUSPECTS = 4  # Each costs a call of the model.
 
 
 @torch.no_grad()
-def warn_of_rounding(dynamics: Dynamics, start: State, state: State) -> None:
+def doubts(solve: Finished) -> Iterator[str]:
     """A coordinate that hardly moved may be at rest. The model tells if it was not."""
+    dynamics, start, state = solve.dynamics, solve.start, solve.state
     t, y, steps = start.place.t, dynamics.coordinates(start.y).detach(), state.place.step
-    last = dynamics.coordinates(last_states(start, state))
+    last = solve.last_states
     spacing, moved = torch.finfo(y.dtype).eps * y.abs(), last - y
     still = (moved.abs() < _COARSE * spacing * steps) & (steps > _COARSE) & (state.status == 0)
     if not still.any():
@@ -66,11 +67,12 @@ def warn_of_rounding(dynamics: Dynamics, start: State, state: State) -> None:
         pulled = (span * rate > 1) & (reach(1 / rate, f, g) <= _NOTABLE * spacing)
         if (rows := (lost & ~pulled)[:, column]).any():
             remedy = "Use float64" if y.dtype == torch.float32 else "Use a longer dt"
-            return warn(
+            yield (
                 f"Coordinate {column} is about {float(y[rows, column][0]):.3g}, and moves so "
                 f"little in a step that rounding distorts it. {remedy}, or measure it from a "
                 "nearer origin."
             )
+            return
 
 
 def _own_rate(dynamics: Dynamics, start: State, y: Tensor, column: int) -> Tensor:
