@@ -25,7 +25,8 @@ from ..noise.philox import choose_seed
 from ..progress import counting_bar
 from ..solution import Solution
 from ..solvers import AdaptiveMilstein, FixedStep, Solver
-from .results import Row, Study
+from .measurements import Row
+from .results import Study
 
 Contender = Solver | Scheme | str
 ClosedForm = Callable[[float, Increment], Tensor]

@@ -17,7 +17,8 @@ from ..lattice import BrownianLattice
 from ..solvers import AdaptiveMilstein, FixedStep, Solver
 from . import plotting
 from .convergence import study
-from .results import slope, write_csv, write_json
+from .measurements import slope
+from .results import write_csv, write_json
 
 _SOLVERS = ["amil+pmil", "amil", "pmil", "ssbm", "tmil", "tsrk1"]
 
@@ -35,8 +36,8 @@ def _study_panels(axes: Any, name: str, letters: str, quick: bool, out: Path) ->
         )
     result.to_csv(out / f"{name}.csv")
     result.to_json(out / f"{name}.json")
-    plotting.convergence(axes[0], result, f"({letters[0]}) {name}: convergence")
-    plotting.efficiency(axes[1], result, f"({letters[1]}) {name}: efficiency")
+    plotting.convergence(axes[0], result.rows, f"({letters[0]}) {name}: convergence")
+    plotting.efficiency(axes[1], result.rows, result.paths, f"({letters[1]}) {name}: efficiency")
     print(f"{name}, orders:", ", ".join(f"{k} {v:.2f}" for k, v in result.orders.items() if v == v))
 
 

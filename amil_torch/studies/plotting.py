@@ -14,7 +14,7 @@ try:
 except ImportError as error:
     raise ImportError("Plots need matplotlib. Install it: pip install matplotlib") from error
 
-from .results import Study
+from .measurements import Row, order_of, successes_by_solver
 
 _STYLES = {
     "amil+pmil": ("#d55e00", "o"),
@@ -24,6 +24,7 @@ _STYLES = {
     "tmil": ("#cc79a7", "v"),
     "tsrk1": ("#e69f00", "D"),
 }
+_NARROW_RANGE = 300  # On a logarithmic axis of a smaller ratio, matplotlib's labels may collide.
 _SPARE_COLOURS = ["#56b4e9", "#882255", "#999933", "#332288", "#44aa99", "#aa4499", "#777777"]
 
 
@@ -57,24 +58,26 @@ def reference_slope(axes: Axes, x: Sequence[float], first: float, order: float) 
     )
 
 
-def _errors(axes: Axes, study: Study, x: str, y: str) -> list[tuple[float, float]]:
+def _errors(axes: Axes, rows: Sequence[Row], x: str, y: str) -> list[tuple[float, float]]:
     points: list[tuple[float, float]] = []
-    for solver, order in study.orders.items():
-        rows = [row._asdict() for row in study.successes(solver) if getattr(row, y) > 0]
-        if rows:
+    by_solver = successes_by_solver(rows)
+    for solver, successes in by_solver.items():
+        if shown := [row._asdict() for row in successes if getattr(row, y) > 0]:
             at, error, low, high = (
-                np.array([r[k] for r in rows]) for k in (x, y, f"{y}_low", f"{y}_high")
+                np.array([r[k] for r in shown]) for k in (x, y, f"{y}_low", f"{y}_high")
             )
-            look = style(solver, study.solvers)
-            look["label"] += f" ({order:.2f})" if (x, y) == ("h_mean", "error") else ""
+            look = style(solver, list(by_solver))
+            look["label"] += (
+                f" ({order_of(successes):.2f})" if (x, y) == ("h_mean", "error") else ""
+            )
             axes.errorbar(at, error, np.array([error - low, high - error]), **look)
             axes.set(xscale="log", yscale="log")
             points += zip(at, error, strict=True)
     return points
 
 
-def convergence(axes: Axes, study: Study, title: str, error: str = "error") -> None:
-    if points := _errors(axes, study, "h_mean", error):
+def convergence(axes: Axes, rows: Sequence[Row], title: str, error: str = "error") -> None:
+    if points := _errors(axes, rows, "h_mean", error):
         steps, lowest = [h for h, _ in points], min(value for _, value in points)
         for order in (1, 0.5):
             reference_slope(axes, steps, lowest / 2, order)
@@ -82,10 +85,10 @@ def convergence(axes: Axes, study: Study, title: str, error: str = "error") -> N
     finish(axes, title, "mean step", "RMS error at T" if error == "error" else "largest RMS error")
 
 
-def efficiency(axes: Axes, study: Study, title: str) -> None:
-    times = [seconds for seconds, _ in _errors(axes, study, "seconds", "error")]
-    if times and max(times) < 300 * min(times):  # Here matplotlib's own labels may collide.
+def efficiency(axes: Axes, rows: Sequence[Row], paths: int, title: str) -> None:
+    times = [seconds for seconds, _ in _errors(axes, rows, "seconds", "error")]
+    if times and max(times) < _NARROW_RANGE * min(times):
         axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axes.xaxis.set_major_formatter("{x:g}")
         axes.xaxis.set_minor_formatter("")
-    finish(axes, title, f"seconds for {study.paths} paths", "RMS error at T")
+    finish(axes, title, f"seconds for {paths} paths", "RMS error at T")

@@ -9,42 +9,15 @@ import math
 import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
+from .measurements import Row, order_of, successes_by_solver
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMAT_VERSION = 1
 _FORMULA = ("=", "+", "-", "@")
-
-
-class Row(NamedTuple):
-    """One solver at one step size. Each low and high pair is a 95% confidence interval."""
-
-    solver: str
-    h: float
-    status: str  # "ok", "diverged" or "refused".
-    h_mean: float = math.nan
-    error: float = math.nan  # RMS, at the last time.
-    error_low: float = math.nan
-    error_high: float = math.nan
-    max_error: float = math.nan  # The largest RMS error over time.
-    max_error_low: float = math.nan
-    max_error_high: float = math.nan
-    backstop_share: float = math.nan
-    seconds: float = math.nan
-    note: str = ""
-
-
-def slope(x: Sequence[float], y: Sequence[float]) -> float:
-    """Of the least-squares line through the positive points, on logarithmic axes."""
-    points = [(a, b) for a, b in zip(x, y, strict=True) if a > 0 and b > 0]
-    if len({a for a, _ in points}) < 2:
-        return math.nan
-    log_x, log_y = np.log(points).T
-    return float(np.polyfit(log_x, log_y, 1)[0])
 
 
 def write_csv(path: str | os.PathLike[str], header: Sequence[str], rows: Iterable[Any]) -> None:
@@ -78,18 +51,15 @@ class Study:
 
     @property
     def solvers(self) -> list[str]:
-        return list(dict.fromkeys(row.solver for row in self.rows))
+        return list(successes_by_solver(self.rows))
 
     def successes(self, solver: str) -> list[Row]:
-        return [row for row in self.rows if row.solver == solver and row.status == "ok"]
+        return successes_by_solver(self.rows).get(solver, [])
 
     @property
     def orders(self) -> dict[str, float]:
         """Each solver's strong order: the slope of its error at the last time against h_mean."""
-        found = {solver: self.successes(solver) for solver in self.solvers}
-        return {
-            name: slope([x.h_mean for x in xs], [x.error for x in xs]) for name, xs in found.items()
-        }
+        return {name: order_of(rows) for name, rows in successes_by_solver(self.rows).items()}
 
     def __repr__(self) -> str:
         lines = [f"{self.paths} paths against {self.reference}. RMS errors with 95% intervals."]
@@ -121,9 +91,9 @@ class Study:
         from . import plotting
 
         figure, (axes,) = plotting.grid(1, 3)
-        plotting.convergence(axes[0], self, "Convergence at T")
-        plotting.convergence(axes[1], self, "Convergence over time", "max_error")
-        plotting.efficiency(axes[2], self, "Efficiency")
+        plotting.convergence(axes[0], self.rows, "Convergence at T")
+        plotting.convergence(axes[1], self.rows, "Convergence over time", "max_error")
+        plotting.efficiency(axes[2], self.rows, self.paths, "Efficiency")
         if path is not None:
             figure.savefig(path)
         return figure

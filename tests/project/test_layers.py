@@ -69,9 +69,7 @@ def test_each_part_imports_only_from_lower_layers(imports):
 
 
 def test_no_modules_import_each_other_in_a_circle(imports):
-    lazy = ("studies", "plotting")  # It needs matplotlib, so a Study imports it only to plot.
-    graph = {name: uses - {lazy} for name, uses in imports.items()}
-    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(imports)
+    assert len(list(graphlib.TopologicalSorter(imports).static_order())) == len(imports)
 
 
 def test_the_mathematics_knows_the_compiler_only_through_rows(imports):
