@@ -12,7 +12,7 @@ from ..adapter import method_of
 from ..advice import advise
 from ..checks import OBSERVERS
 from ..devices import naming_exhaustion
-from ..engines import choice
+from ..engines import clock
 from ..errors import warn
 from ..model.analysis.python_state import Snapshot
 from ..model.coefficients import MOST_CHANNELS_AS_GENERAL, Coefficients
@@ -59,7 +59,7 @@ def set_up(problem: Problem, options: Options, distrust: str | None) -> SetUp:
     external = noise is not None and not isinstance(noise, Lattice)
     validation.check_noise(noise, len(y0), [model.m, *(spare if external else [])], schedule)
 
-    why_shared = choice.why_shared(options.clock, model.inspection, external)
+    why_shared = clock.why_shared(options.clock, model.inspection, external)
     if why_shared and bool((schedule.times[0] != schedule.start).any()):
         raise ValueError(
             f"All paths share one clock, because {why_shared}. So they must all start at one "

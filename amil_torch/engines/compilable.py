@@ -1,0 +1,50 @@
+"""What the fused engine refuses before it traces a step, each time with the reason."""
+
+from __future__ import annotations
+
+from torch import Tensor
+
+from ..compiler.frontend.lowering import unsupported
+from ..compiler.ir.graph import Unsupported
+from ..noise.external import ExternalSource
+from ..stepping.dynamics import Dynamics
+from .fused.size import size_of_step
+
+_MOST_CODE = 12_000  # Beyond this, compiling takes minutes.
+_MOST_WORK = 400_000  # Beyond this, the tensors of one step are far too large for the caches.
+_MOST_WEIGHTS = 50_000  # The backward pass keeps their sums for each lane of each task.
+_MOST_CHANNELS = 2_000  # Tracing makes a matrix of areas, even where they are all zero.
+
+
+def require_compilable(dynamics: Dynamics, y0: Tensor) -> None:
+    inspection, differentiable = dynamics.model.inspection, dynamics.model.differentiable
+    if not y0.is_cpu:
+        raise Unsupported(f"it compiles for the CPU, and y0 is on {y0.device}")
+    if isinstance(dynamics.noise, ExternalSource):
+        raise Unsupported("a torchsde Brownian object cannot be compiled")
+    if inspection.obstacle:
+        raise Unsupported(inspection.obstacle)
+    if dynamics.shared_clock and (
+        dynamics.solver.adaptive or dynamics.schedule.per_path or dynamics.model.marks
+    ):
+        raise Unsupported("it has no shared clock")
+    if differentiable and not all(inspection.has_taped_gradients.values()):
+        raise Unsupported("the model detaches or has its own backward, and gradients are needed")
+    _check_size(dynamics)
+    for program in inspection.programs.values():
+        if reason := unsupported(program):
+            raise Unsupported(reason)
+
+
+def _check_size(dynamics: Dynamics) -> None:
+    model, size = dynamics.model, size_of_step(dynamics.model)
+    inputs = (x for program in model.inspection.programs.values() for x in program.inputs)
+    weights = sum(x.tensor.numel() for x in inputs if x.tensor.requires_grad and not x.per_row)
+    for count, what, limit in (
+        (size.code, "operations to unroll", _MOST_CODE),
+        (size.work, "operations", _MOST_WORK),
+        (weights * model.differentiable, "trainable numbers", _MOST_WEIGHTS),
+        (model.m * dynamics.solver.uses_area, "channels of noise", _MOST_CHANNELS),
+    ):
+        if count > limit:
+            raise Unsupported(f"a step has about {count} {what}, over the limit of {limit}")
