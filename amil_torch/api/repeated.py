@@ -17,8 +17,8 @@ from ..engines.fused.identity import step_identity
 from ..engines.fused.solve import FusedSolve
 from ..errors import ReplayFailed
 from ..interfaces import Scheme
-from ..model.analysis.python_state import Snapshot, same_values
-from ..model.analysis.recording import Recording
+from ..model.analysis.python_state import Snapshot
+from ..model.analysis.recording import Recording, same_values
 from ..model.user import UserModel, autocast_dtypes
 from ..noise.philox import round_keys
 from ..rows import tensors_in

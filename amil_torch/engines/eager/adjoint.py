@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ... import internals
 from ...errors import SolveError, warn
-from ...model.analysis.python_state import RandomState
+from ...model.analysis.random_state import RandomState
 from ...progress import Progress
 from ...stepping.dynamics import Dynamics
 from ...stepping.state import Outcome, State
@@ -37,7 +37,7 @@ _CANNOT_REPLAY = (
 
 class _Checkpoint(NamedTuple):
     carry: LoopCarry
-    draws: RandomState | None
+    draws: RandomState
 
 
 @dataclasses.dataclass
@@ -113,8 +113,7 @@ class _Adjoint(torch.autograd.Function):
             ):
                 return None, None, *_gradients(history, y0, trainable, ctx.last, by_ys, by_last)
         finally:
-            if draws:
-                draws.restore()
+            draws.restore()
 
 
 def _gradients(
@@ -197,10 +196,9 @@ def _through(
         state=carry.state.with_y(y), safe_input=carry.safe_input._replace(y=safe_input)
     )
     reached: list[tuple[Tensor, Tensor]] = []
-    if checkpoint.draws:
-        checkpoint.draws.restore()
+    checkpoint.draws.restore()
     # A probe would consume the random numbers of a model that draws them, as it did before.
-    probing = checkpoint.draws is not None
+    probing = not history.dynamics.model.inspection.traceable
     stepper = Stepper(
         history.dynamics,
         carry.state.place.path,

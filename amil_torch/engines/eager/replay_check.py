@@ -20,8 +20,6 @@ class ReplayCheck:
         self._first = self._values(self._y)
 
     def answers_alike(self) -> bool:
-        if self._draws is None:  # The model is traceable.
-            return True
         try:
             self._values(jitter(self._y))
             again = self._values(self._y)
@@ -32,9 +30,9 @@ class ReplayCheck:
     @torch.no_grad()
     def _values(self, y: Tensor) -> list[Tensor]:
         model, place = self._model, self._place
-        present = model.inspection.random_state()
-        if self._draws is None or present is None:
+        if model.inspection.traceable:
             return []
+        present = model.inspection.random_state()
         self._draws.restore()
         try:
             names = model.inspection.functions

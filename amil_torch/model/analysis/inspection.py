@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import itertools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 
 import torch
 from torch import Tensor
@@ -15,12 +15,12 @@ from ...compiler.frontend.axes import Obstacle
 from ...compiler.frontend.program import Program
 from ...compiler.frontend.tape import Op
 from ..user import UserModel
-from .python_state import RandomState, Snapshot
-from .recording import STATE, TIME, Recording
-
-Function = Callable[..., Tensor]
+from .python_state import Snapshot
+from .random_state import RandomState, global_generators
+from .recording import STATE, TIME, Functions, Recording
 
 _CHANGES = "the model changes from call to call"
+_JITTER, _JITTER_AT_ZERO = 2.0**-7, 2.0**-10  # Small, but far above the rounding of float32.
 
 
 def _is_singular(op: Op) -> bool:
@@ -30,9 +30,13 @@ def _is_singular(op: Op) -> bool:
     return op.name in ("sqrt", "linalg_vector_norm", "hypot")
 
 
-def _on_a_copy(function: Function) -> Function:
-    """It may write to its arguments, and return a buffer that its next call fills again."""
-    return lambda *arguments: function(*(x.clone() for x in arguments)).clone()
+def _on_copies(user: UserModel) -> Functions:
+    """A function may write to its arguments, and return a buffer that its next call fills again."""
+
+    def call(function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
+        return function(*(x.clone() for x in arguments)).clone()
+
+    return {name: functools.partial(call, function) for name, function in user.functions.items()}
 
 
 def _example_marks(user: UserModel, y: Tensor) -> tuple[Tensor, ...]:
@@ -42,15 +46,8 @@ def _example_marks(user: UserModel, y: Tensor) -> tuple[Tensor, ...]:
     return (torch.arange(1, count + 1, dtype=y.dtype, device=y.device).sin().view(len(y), -1),)
 
 
-def _initialise_lazy_modules(user: UserModel, held: Snapshot, t: Tensor, y: Tensor) -> None:
-    """Their parameters have no shape to record until the first call."""
-    if any(map(is_lazy, held.tensors)):
-        for function in user.functions.values():
-            _on_a_copy(function)(t, y, *_example_marks(user, y))
-
-
 def _first_recording(
-    functions: Mapping[str, Function], t: Tensor, y: Tensor, marks: tuple[Tensor, ...]
+    functions: Functions, t: Tensor, y: Tensor, marks: tuple[Tensor, ...]
 ) -> tuple[Recording, str | None]:
     """Also says why, if the model runs only while it is not observed."""
     caller_has_grad = torch.is_grad_enabled()
@@ -77,9 +74,10 @@ class Inspection:
     ) -> None:
         self._roots, self._direction = (user.sde, user.user_event), user.direction
         untouched = Snapshot(*self._roots)
-        _initialise_lazy_modules(user, untouched, t0, y0)
-        on_copies = {name: _on_a_copy(function) for name, function in user.functions.items()}
-        self.marks = _example_marks(user, y0)
+        on_copies, self.marks = _on_copies(user), _example_marks(user, y0)
+        if any(map(is_lazy, untouched.tensors)):  # They have no shape to record until a first call.
+            for function in on_copies.values():
+                function(t0, y0, *self.marks)
         recording, unobserved = _first_recording(user.functions, t0, y0, self.marks)
         self.writes_state = recording.writes_state
         self._needs_copies = recording.writes_state or recording.writes_time
@@ -106,7 +104,7 @@ class Inspection:
         self.g_reads_state = bool(distrust) or recording.reads("g", STATE)
 
         before = Snapshot(*self._roots)
-        self._device, self._generators = y0.device, before.generators
+        self._generators = global_generators(y0.device) + before.generators
         self.obstacle = distrust or self._why_untraceable(recording, before, later, y0)
         self.mixing: set[Obstacle] = set()  # The operations that may couple the rows.
         self.traceable, self.coupled = self.obstacle is None, False
@@ -122,12 +120,8 @@ class Inspection:
 
     def record_again(self, user: UserModel, t: Tensor, y: Tensor) -> Recording:
         """A run of the model as it is now, in the manner of the first."""
-        recording, functions = self.recording, user.functions
-        if self._needs_copies:
-            functions = {name: _on_a_copy(function) for name, function in functions.items()}
-        return Recording(
-            functions, t, y, recording.marks, recording.grad, tracked=recording.tracked
-        )
+        functions = _on_copies(user) if self._needs_copies else user.functions
+        return self.recording.again(t, y, functions)
 
     def call(self, name: str, t: Tensor, y: Tensor, *marks: Tensor) -> Tensor:
         """Calls a function in the present grad mode, unless it needs autograd itself."""
@@ -142,7 +136,7 @@ class Inspection:
 
     def mismatch(self, points: Iterable[tuple[Tensor, Tensor]]) -> str | None:
         """Why the tapes do not stand for the model at these times and states, if they do not."""
-        draws = RandomState(self._device, self._generators)
+        draws = RandomState(self._generators)
         for (t, y), name in itertools.product(points, self.functions):
             try:
                 if self.recording.holds_at(name, t, y):
@@ -160,13 +154,19 @@ class Inspection:
         """False once one is swapped for another tensor, even of equal value."""
         return self._read_and_held <= set(map(id, Snapshot(*self._roots).tensors))
 
-    def random_state(self) -> RandomState | None:
+    def random_state(self) -> RandomState:
         """What a replay of the model needs to see the same random numbers again."""
-        return None if self.traceable else RandomState(self._device, self._generators)
+        return RandomState(() if self.traceable else self._generators)
 
     def repeatable(self, function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+        """Makes a function that draws random numbers a true function, by replaying them."""
         draws = self.random_state()
-        return draws.pin(function) if draws else function
+
+        def replayed(y: Tensor) -> Tensor:
+            draws.restore()
+            return function(y)
+
+        return function if self.traceable else replayed
 
     def _why_untraceable(
         self, recording: Recording, before: Snapshot, t: Tensor, y0: Tensor
@@ -179,15 +179,7 @@ class Inspection:
             return _CHANGES
         # At another point, anything that the tape took for a constant but is none shows up.
         for outwards in (True, False):
-            again = functools.partial(
-                Recording,
-                recording.functions,
-                t,
-                jitter(y0, outwards),
-                recording.marks,
-                recording.grad,
-                tracked=recording.tracked,
-            )
+            again = functools.partial(recording.again, t, jitter(y0, outwards))
             with contextlib.suppress(Exception):
                 second, changed = before.watch(again)
                 return None if not changed and recording.equals(second) else _CHANGES
@@ -217,4 +209,4 @@ class Inspection:
 
 def jitter(y: Tensor, outwards: bool = True) -> Tensor:
     """A nearby state on the same side of zero, in which no entry is zero."""
-    return torch.where(y == 0, 2.0**-10, y * (1 + (1 if outwards else -1) * 2.0**-7))
+    return torch.where(y == 0, _JITTER_AT_ZERO, y * (1 + (_JITTER if outwards else -_JITTER)))

@@ -6,9 +6,8 @@ import collections
 import functools
 import itertools
 import pickle
-import random
 import types
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 import numpy as np
@@ -16,6 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from ... import internals
+from .random_state import GENERATORS, global_draws, state_of
 
 Result = TypeVar("Result")
 
@@ -26,10 +26,9 @@ _MODULE_INTERNALS = internals.MODULE_ATTRIBUTES - {
     *internals.MODULE_CONTENTS,
     *internals.MODULE_HOOKS,
 }
-_GENERATORS = (random.Random, np.random.Generator, np.random.RandomState, torch.Generator)
-_MOST_OBJECTS = 20_000
+_MOST_OBJECTS = 20_000  # A model may reach a whole application. Tensors and modules always count.
 _MOST_ITEMS = 256  # Of a long table of numbers, only the start is looked at.
-_MOST_TRIES = 12
+_MOST_TRIES = 12  # Other threads draw too, as a Dask worker's do, but not during each of so many.
 
 
 class Snapshot:
@@ -53,13 +52,10 @@ class Snapshot:
                 queue.extend(self._contents(item))
 
     def watch(self, call: Callable[[], Result]) -> tuple[Result, bool]:
-        """The result of `call`, and whether it changed any of this or drew a global random number.
-
-        Other threads draw too, as a Dask worker's do, but not during each of many calls.
-        """
+        """The result of `call`, and whether it changed this or drew a global random number."""
         for _ in range(_MOST_TRIES):
-            before, result = _global_draws(), call()
-            drew = _global_draws() != before
+            before, result = global_draws(), call()
+            drew = global_draws() != before
             changed = Snapshot(*self._roots).values != self.values
             if changed or not drew:
                 break
@@ -72,9 +68,9 @@ class Snapshot:
                 id(item),
                 0 if nn.parameter.is_lazy(item) or item.is_inference() else internals.version(item),
             ]
-        if type(item) in _GENERATORS:
+        if type(item) in GENERATORS:
             self.generators.append(item)
-            return [] if isinstance(item, torch.Generator) else [pickle.dumps(_state_of(item))]
+            return [] if isinstance(item, torch.Generator) else [pickle.dumps(state_of(item))]
         if isinstance(item, np.ndarray):
             return [item.flat[:_MOST_ITEMS].tobytes()]
         if isinstance(item, dict):
@@ -100,21 +96,6 @@ class Snapshot:
     def _items(self, container: Iterable[Any]) -> list[Any]:
         first = list(itertools.islice(container, _MOST_ITEMS))
         return first if all(isinstance(item, _ATOMS) for item in first) else list(container)
-
-
-def same_entries(a: Tensor, b: Tensor) -> Tensor:
-    return (a == b) | (a.isnan() & b.isnan())
-
-
-def same_values(a: Tensor, b: Tensor) -> bool:
-    if a is b:
-        return True
-    a, b = a.to_dense(), b.to_dense()
-    return torch.equal(a, b) or (a.shape == b.shape and bool(same_entries(a, b).all()))
-
-
-def _global_draws() -> tuple[Any, bytes]:
-    return random.getstate(), pickle.dumps(np.random.get_state())
 
 
 def _is_library(item: Any) -> bool:
@@ -158,35 +139,3 @@ def _attributes(item: Any) -> list[Any]:
     own = getattr(item, "__dict__", {})
     values = [value for name, value in own.items() if name not in _MODULE_INTERNALS]
     return [type(item), len(own), *slots, *values]
-
-
-def _state_of(generator: Any) -> Any:
-    if isinstance(generator, np.random.Generator):
-        return generator.bit_generator.state
-    return generator.getstate() if hasattr(generator, "getstate") else generator.get_state()
-
-
-class RandomState:
-    """The state of the global random generators, and of a model's `own`."""
-
-    def __init__(self, device: torch.device, own: Sequence[Any]) -> None:
-        generators: list[Any] = [random, np.random, torch.default_generator, *own]
-        if device.type == "cuda":
-            generators.append(torch.cuda.default_generators[device.index])
-        self._states = [(generator, _state_of(generator)) for generator in generators]
-
-    def restore(self) -> None:
-        for generator, state in self._states:
-            if isinstance(generator, np.random.Generator):
-                generator.bit_generator.state = state
-            else:
-                (getattr(generator, "setstate", None) or generator.set_state)(state)
-
-    def pin(self, function: Callable[[Tensor], Result]) -> Callable[[Tensor], Result]:
-        """Makes a function that draws random numbers a true function, by replaying them."""
-
-        def pinned(y: Tensor) -> Result:
-            self.restore()
-            return function(y)
-
-        return pinned

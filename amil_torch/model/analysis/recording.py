@@ -12,9 +12,20 @@ from torch import Tensor
 from ...compiler.frontend.program import run_tape
 from ...compiler.frontend.recorder import Call, Recorder, Seen
 from ...compiler.frontend.tape import Analysis, is_continuous
-from .python_state import same_entries, same_values
 
+Functions = Mapping[str, Callable[..., Tensor]]
 TIME, STATE = 1, 2  # The arguments, as bits of `Analysis.sources`.
+
+
+def _same_entries(a: Tensor, b: Tensor) -> Tensor:
+    return (a == b) | (a.isnan() & b.isnan())
+
+
+def same_values(a: Tensor, b: Tensor) -> bool:
+    if a is b:
+        return True
+    a, b = a.to_dense(), b.to_dense()
+    return torch.equal(a, b) or (a.shape == b.shape and bool(_same_entries(a, b).all()))
 
 
 class Recording:
@@ -26,7 +37,7 @@ class Recording:
 
     def __init__(
         self,
-        functions: Mapping[str, Callable[..., Tensor]],
+        functions: Functions,
         t: Tensor,
         y: Tensor,
         marks: tuple[Tensor, ...],
@@ -58,6 +69,11 @@ class Recording:
             self.analysis.writes_to(seen) or not same_values(seen.tensor, given)
             for seen, given in zip(self.recorder.arguments, (t, y), strict=False)
         )
+
+    def again(self, t: Tensor, y: Tensor, functions: Functions | None = None) -> Recording:
+        """Another run in the same manner, by default of the same functions."""
+        functions = functions or self.functions
+        return Recording(functions, t, y, self.marks, self.grad, tracked=self.tracked)
 
     def equals(self, other: Recording) -> bool:
         ours, theirs = self.analysis.bindings, other.analysis.bindings
@@ -142,4 +158,4 @@ class Recording:
             return True
         # The same operations gave both, but perhaps on another layout in memory.
         slack = self._resolution() ** (2 / 3) * real.nan_to_num(0, 0, 0).abs().amax(0)
-        return bool((same_entries(real, taped) | ((real - taped).abs() <= slack)).all())
+        return bool((_same_entries(real, taped) | ((real - taped).abs() <= slack)).all())
