@@ -41,11 +41,8 @@ class Linearisation:
 
     def jvp(self, v: Tensor) -> Tensor:
         y, limits = self.y, torch.finfo(self.y.dtype)
-        reach = (
-            (v.abs() / (y.abs() + _NEAR_ZERO * y.new_tensor(self.units())))
-            .detach()
-            .amax(1, keepdim=True)
-        )
+        scale = y.abs() + _NEAR_ZERO * y.new_tensor(self.units())
+        reach = (v.abs() / scale).detach().amax(1, keepdim=True)
         reach = reach.max().expand_as(reach) if self.joint else reach
         step = limits.eps ** (1 / 3) / torch.where(reach > limits.tiny, reach, 1)
         change = self.function(y + step * v) - self.function(y - step * v)

@@ -9,13 +9,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..rows import Operator, branch, solve_linear, tracing, where_rows, while_loop, with_gradient_of
+from ..rows import branch, solve_linear, tracing, where_rows, while_loop, with_gradient_of
 from ..transforms import graph_break, without_autocast
 from .analysis.structure import depends_across
 from .derivatives import Autograd, Linearisation, StateFunction, Traced
 
 _MOST_ITERATIONS = 500  # Far from its root, Newton takes only a third off a cubic's argument.
-_FEW_STATES = 3
+# The share of the residual that an iteration may leave. Newton is cheap if there are few states.
+_FEW_STATES, _SLOWEST_RATE_FOR_FEW, _SLOWEST_RATE = 3, 0.03, 0.5
+_BACKTRACKING = 0.25  # Shortens a step that overshoots. Each try costs a call of the drift.
 
 
 class ImplicitStep:
@@ -58,7 +60,7 @@ class ImplicitStep:
 
     def _iterate(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """Needs no Jacobian, and goes on while it converges faster than Newton would."""
-        rate = 0.03 if z.shape[1] <= _FEW_STATES else 0.5
+        rate = _SLOWEST_RATE_FOR_FEW if z.shape[1] <= _FEW_STATES else _SLOWEST_RATE
 
         def improve(z: Tensor, r: Tensor, excess: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             trial = z - r
@@ -78,10 +80,6 @@ class ImplicitStep:
         with torch.enable_grad():
             return self.y.clone().copy_(z)
 
-    def _operator(self, z: Tensor) -> Operator:
-        slope = self.linearise(self.drift, self.after_start(z), self.joint)
-        return lambda v: v - self.h * slope.jvp(v)
-
     def _newton(self, z: Tensor, r: Tensor) -> Tensor:
         # Rows that prove independent here are solved apart, so that one's failure is its own.
         self.joint = self.may_couple and depends_across(self.drift, z, dim=0)
@@ -90,7 +88,8 @@ class ImplicitStep:
         return z
 
     def _damped_step(self, z: Tensor, r: Tensor, left: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        full = solve_linear(self._operator(z), r, self.joint)
+        slope = self.linearise(self.drift, self.after_start(z), self.joint)
+        full = solve_linear(lambda v: v - self.h * slope.jvp(v), r, self.joint)
         excess, length = self._excess(z, r), self._size(full)
         tiny = math.sqrt(self.eps) * (self._size(self.y) + self._size(z) + self.eps * length)
 
@@ -98,7 +97,7 @@ class ImplicitStep:
             return ~(self._excess(z - step, r_trial) < excess) & (self._size(step) > tiny)
 
         def shorten(step: Tensor, r_trial: Tensor) -> tuple[Tensor, Tensor]:
-            return 0.25 * step, self._residual(z - 0.25 * step)
+            return _BACKTRACKING * step, self._residual(z - _BACKTRACKING * step)
 
         step, r_trial = while_loop(too_long, shorten, (full, self._residual(z - full)))
         trial = z - step
@@ -121,11 +120,10 @@ class ImplicitStep:
         if tracing():
             r = self._residual(z)
             slope = Traced(self.drift, z)  # Like autograd, it stops where the drift detaches.
-            surrogate = -solve_linear(lambda v: v - self.h * slope.jvp(v), r)
-            return with_gradient_of(z, surrogate)
+            return with_gradient_of(z, -solve_linear(lambda v: v - self.h * slope.jvp(v), r))
         inverse = _Inverse(self, z)
         for _ in range(2):
-            z = z - _ZeroValued.apply(self._residual(z), inverse)  # type: ignore[no-untyped-call]
+            z = z - _ZeroValued.apply(self._residual(z), inverse, False)  # type: ignore[no-untyped-call]
         return z
 
 
@@ -157,15 +155,10 @@ class _Solve(torch.autograd.Function):
         return _Solve.apply(gradient, ctx.inverse, not ctx.transposed), None, None  # type: ignore[no-untyped-call]
 
 
-class _ZeroValued(torch.autograd.Function):
-    """Zero, with the derivative of inverse(residual)."""
+class _ZeroValued(_Solve):
+    """Zero, with the derivative of the solve."""
 
     @staticmethod
-    def forward(ctx: Any, residual: Tensor, inverse: _Inverse) -> Tensor:
-        ctx.inverse = inverse
-        return torch.zeros_like(residual)
-
-    @staticmethod
-    @graph_break
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        return _Solve.apply(gradient, ctx.inverse, True), None  # type: ignore[no-untyped-call]
+    def forward(ctx: Any, right: Tensor, inverse: _Inverse, transposed: bool) -> Tensor:
+        ctx.inverse, ctx.transposed = inverse, transposed
+        return torch.zeros_like(right)

@@ -11,7 +11,9 @@ from torch import Tensor
 
 from ..rows import Operator, largest, only_rows, repeat
 
-_MOST_PRODUCTS = 8
+_MOST_PRODUCTS = 8  # Each costs about a call of the drift, and a step size needs few digits.
+_LEAST_SPREAD = 0.05  # The squared sine between iterates. Below it they show only one mode.
+_LEAST_FIT = 0.98  # The share of the last iterates that two modes must explain.
 _Tensors = tuple[Tensor, ...]
 
 
@@ -111,6 +113,6 @@ def _from_iterates(vectors: tuple[Tensor, ...], growths: tuple[Tensor, ...]) -> 
     determinant = older * newer - mixed * mixed
     a = (by_newer * older - by_older * mixed) / determinant
     b = (by_older * newer - by_newer * mixed) / determinant
-    two_modes = determinant > 0.05 * older * newer
-    fits = a * by_newer + b * by_older > 0.98 * (dot(2, 2) + dot(3, 3))
+    two_modes = determinant > _LEAST_SPREAD * older * newer
+    fits = a * by_newer + b * by_older > _LEAST_FIT * (dot(2, 2) + dot(3, 3))
     return torch.where(two_modes & fits, _larger_root(a, b), 1) * mean_growth

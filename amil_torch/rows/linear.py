@@ -17,7 +17,8 @@ from .trees import specs
 
 Operator = Callable[[Tensor], Tensor]
 
-_LARGEST_DENSE = 8
+_LARGEST_DENSE = 8  # Forming the matrix takes a product for each unknown. GMRES may need fewer.
+_STAGNATION = 0.99  # A residual that keeps this share of its length is a poor next direction.
 
 
 def matmul(a: Tensor, b: Tensor) -> Tensor:
@@ -105,5 +106,5 @@ def _gmres_cycle(operator: Operator, residual: Tensor, tolerance: Tensor) -> tup
         amount = (residual * image).sum(1, keepdim=True)
         solution, residual = solution + amount * direction, residual - amount * image
         # The choice that keeps the basis well conditioned (Jiránek and Rozložník, 2010).
-        direction = torch.where(_length(residual) < 0.99 * before, residual, image)
+        direction = torch.where(_length(residual) < _STAGNATION * before, residual, image)
     return solution, not (_length(residual) > tolerance).any()

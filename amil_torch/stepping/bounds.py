@@ -18,7 +18,7 @@ from ..rows import branch, largest
 from .rule import Carried, End, Rule, Step
 
 _MOST_FOR_QUADRATIC = 1.5  # Variance over squared mean.
-_VANISHING = 1e-9
+_VANISHING = 1e-9  # An inflow below this share of the distance to the bound counts as none.
 _MOST_STEERED = 8  # Coordinates, in one step.
 _FURTHEST_STEERED = 10  # Standard deviations of a step.
 _INDEPENDENT = 1e-3  # The least share of a coordinate's variance that counts as its own.
@@ -64,14 +64,14 @@ class NaturalBounds(Rule):
         return torch.where(x.abs() < math.inf, inside, x)
 
     def _at_bounds(self, after: Tensor, step: Step, f: Tensor, near: Tensor) -> Tensor:
-        """The model sees a bound from a hair inside, but that must not keep a path off it."""
+        """The model sees a bound from just inside, but that must not keep a path off it."""
         bounded, h, start = self.bounded, step.inc.h, self.bounded.take(step.y)
         after = self._near_step(after, step, f, near)
         x, (bound, inwards) = bounded.take(after), bounded.nearest(start)
-        hair = torch.finfo(x.dtype).eps * bound.abs() + on_the_bound(x.dtype)
+        margin = torch.finfo(x.dtype).eps * bound.abs() + on_the_bound(x.dtype)
 
         def has_no_inflow(f: Tensor) -> Tensor:
-            return inwards * bounded.take(h * f) <= hair
+            return inwards * bounded.take(h * f) <= margin
 
         resting = (start == bound) & has_no_inflow(f)
         if (g := step.sde.diffusion(step.place.t, step.y)).dim() == 3:
@@ -126,10 +126,10 @@ class NaturalBounds(Rule):
         bound, inwards = bounded.nearest(bounded.take(step.y))
         reach = torch.maximum((bounded.take(step.y) - bound).abs(), bounded.take(h * f.abs()))
         singular = -inwards * bounded.take(h * change) > 0.5 * reach
-        bend, size = (middle.f_at_mean - middle.f - change).abs(), change.abs() + f.abs()
+        curvature, size = (middle.f_at_mean - middle.f - change).abs(), change.abs() + f.abs()
         # A coordinate that starts from rest bends sharply too, but its drift does not turn round.
         turns = ~(torch.minimum(f * middle.f, f * middle.f_at_mean) >= -_negligible(f))
-        return ~singular & ~_any(turns & ~(bend <= size))
+        return ~singular & ~_any(turns & ~(curvature <= size))
 
     def _following(self, step: Step, middle: _Midpoint, excess: Tensor) -> Tensor:
         """The step by the increment that would add `excess` to x, so that correlations survive."""
@@ -185,7 +185,7 @@ class NaturalBounds(Rule):
 
 
 def _negligible(like: Tensor) -> float:
-    """More than what is left of a variance on a bound, which the model sees a hair inside.
+    """More than what is left of a variance on a bound, which the model sees just inside.
 
     Float64 has the range to keep it far from both that and a true variance, in any units.
     """

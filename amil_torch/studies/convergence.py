@@ -31,9 +31,11 @@ from .results import Study
 Contender = Solver | Scheme | str
 ClosedForm = Callable[[float, Increment], Tensor]
 
-_INTERVALS = 16
-_REFINEMENT = 16
-_NORMAL_QUANTILE = 1.96
+_INTERVALS = 16  # Between the even checkpoints, at each of which all paths are stored.
+_REFINEMENT = 16  # At order 1, the reference then errs by a sixteenth of the finest run.
+_NORMAL_QUANTILE = 1.96  # For 95% intervals.
+_MOST_TIMINGS, _ENOUGH_SECONDS = 3, 0.2  # Only short runs are noisy enough to repeat.
+_ROUNDING = 1e-9  # Of a count of cells, which a quotient of floats may just miss.
 _DIVERGED = 1e3  # An error this many times the solution's size, though still finite.
 
 
@@ -82,7 +84,7 @@ def study(
     if h_ref > steps[-1]:
         raise ValueError(f"h_ref must be at most the smallest step, {steps[-1]:g}. Lower it.")
     start, seed = y0.expand(whole_number("paths", paths, 2), -1), choose_seed(seed)
-    size, cells = (paths, count_channels(sde, 0, start)), math.ceil(t_end / h_ref - 1e-9)
+    size, cells = (paths, count_channels(sde, 0, start)), math.ceil(t_end / h_ref - _ROUNDING)
     bench = _Bench(sde, start, BrownianLattice(0, t_end, size, cells, seed), engine)
 
     # Adaptive solvers go first, since the others take their mean step.
@@ -114,6 +116,11 @@ def _solver(contender: Contender, h_max: float) -> Solver:
     return FixedStep(contender, 1)
 
 
+def _name(contender: Contender) -> str:
+    part = contender.scheme if isinstance(contender, FixedStep) else contender
+    return part if isinstance(part, str) else type(part).__name__
+
+
 def _labelled(
     solvers: Sequence[Contender] | Mapping[str, Contender], h_max: float
 ) -> dict[str, Solver]:
@@ -121,11 +128,9 @@ def _labelled(
         return {label: _solver(contender, h_max) for label, contender in solvers.items()}
     labelled: dict[str, Solver] = {}
     for contender in [solvers] if isinstance(solvers, str) else solvers:
-        part = contender.scheme if isinstance(contender, FixedStep) else contender
-        label = part if isinstance(part, str) else type(part).__name__
-        labelled[f"{label} {len(labelled) + 1}" if label in labelled else label] = _solver(
-            contender, h_max
-        )
+        name = _name(contender)
+        label = f"{name} {len(labelled) + 1}" if name in labelled else name
+        labelled[label] = _solver(contender, h_max)
     return labelled
 
 
@@ -140,7 +145,7 @@ class _Bench:
     def _checkpoints(self, h: float) -> list[int]:
         """Even ones, and the ends of steps 1, 2, 4, ..., where a scheme may jump and recover."""
         cells = self.lattice.cells
-        step = max(1, int(h / self.lattice.width + 1e-9))
+        step = max(1, int(h / self.lattice.width + _ROUNDING))
         stride = step * max(1, cells // step // _INTERVALS)
         early = itertools.takewhile(
             lambda mark: mark < stride, (step << k for k in itertools.count())
@@ -167,8 +172,7 @@ class _Bench:
         for doubt in doubts:
             warn(f"The study's reference is in doubt. {doubt}")
         self.truth = dict(zip(marks, _widened(ys), strict=True))
-        part = source.scheme if isinstance(source, FixedStep) else source
-        return f"{type(part).__name__} at h = {width:.3g}"
+        return f"{_name(source)} at h = {width:.3g}"
 
     def _closed_form(self, exact: ClosedForm, marks: Sequence[int]) -> dict[int, Tensor]:
         truth, width = {0: _widened(self.y0)}, self.lattice.width
@@ -197,7 +201,7 @@ class _Bench:
             limit = (_DIVERGED * float(truth.norm(dim=2).max())) ** 2
             if lost := int((~(torch.maximum(at_end, over_time.amax(0)) <= limit)).sum()):
                 return Row(label, h, "diverged", note=f"{lost} of {len(at_end)} paths diverged.")
-            seconds = self._time(solver)
+            seconds = self._time(solver, ends)
         return Row(
             *(label, h, "ok", float((self.lattice.t1 / alone.n_steps.double()).mean())),
             *_root_mean(at_end),
@@ -207,13 +211,11 @@ class _Bench:
             " ".join(notes[:1]),
         )
 
-    def _time(self, solver: Solver) -> float:
-        """With fresh noise, as a user runs it. The best of three, unless one run is long enough."""
+    def _time(self, solver: Solver, ends: Sequence[int]) -> float:
+        """With fresh noise, as a user runs it. The best of a few runs."""
         times: list[float] = []
-        while len(times) < 3 and sum(times) < 0.2:
-            times.append(
-                self._solve(solver, [0, self.lattice.cells], True, on_failure="mask").seconds
-            )
+        while len(times) < _MOST_TIMINGS and sum(times) < _ENOUGH_SECONDS:
+            times.append(self._solve(solver, ends, fresh=True, on_failure="mask").seconds)
         return min(times)
 
 
@@ -223,8 +225,6 @@ def _widened(y: Tensor) -> Tensor:
 
 def _root_mean(squares: Tensor) -> tuple[float, float, float]:
     """With the bounds of its confidence interval."""
-    mean, margin = (
-        float(squares.mean()),
-        _NORMAL_QUANTILE * float(squares.std()) / len(squares) ** 0.5,
-    )
+    mean = float(squares.mean())
+    margin = _NORMAL_QUANTILE * float(squares.std()) / len(squares) ** 0.5
     return math.sqrt(mean), math.sqrt(max(mean - margin, 0)), math.sqrt(mean + margin)

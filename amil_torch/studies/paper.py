@@ -101,12 +101,8 @@ def telomere(quick: bool, out: Path) -> None:
     noise = BrownianLattice(0, span, (1, 1), cells=2**24)
     ts = torch.linspace(0, span, 2**12 + 1, dtype=torch.float64)
     with collecting_warnings():  # The distortion is what the figure shows.
-        lengths = {
-            name: solve(problem.sde, problem.y0[None], ts, solver, noise, engine="fused").ys[
-                :, 0, 0
-            ]
-            for name, solver in solvers.items()
-        }
+        run = functools.partial(solve, problem.sde, problem.y0[None], ts, engine="fused")
+        lengths = {name: run(solver, noise).ys[:, 0, 0] for name, solver in solvers.items()}
     figure, (axes,) = plotting.grid(1, 2)
     detail = ts >= span - 0.25
     for i, (name, length) in enumerate(lengths.items()):

@@ -134,7 +134,7 @@ def _gradients(
     totals: list[Tensor | None] = [None] * len(trainable)
     carried, end, expected = [by_last, torch.zeros_like(by_last)], history.steps, last
     for checkpoint in reversed(checkpoints):
-        found = _through(history, checkpoint, end, expected, by_ys, carried, trainable)
+        found = _through_segment(history, checkpoint, end, expected, by_ys, carried, trainable)
         carried = [torch.zeros_like(y0) if x is None else x for x in found[:2]]
         totals = list(map(_add, totals, found[2:]))
         end, expected = checkpoint.carry.step, checkpoint.carry.state.y
@@ -177,7 +177,7 @@ def _without_hooks(tensors: Sequence[Tensor]) -> Iterator[None]:
             tensor.grad = gradient
 
 
-def _through(
+def _through_segment(
     history: _History,
     checkpoint: _Checkpoint,
     end: int,

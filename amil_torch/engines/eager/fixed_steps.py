@@ -21,7 +21,7 @@ from ...stepping.observer import PROBE_FIRST, PROBE_PERIOD
 from ...stepping.state import Move, State, StepInput
 from .normals import NormalsAhead
 
-SHORT_RUN, _LONGEST_RUN = PROBE_FIRST, 512
+SHORT_RUN, _LONGEST_RUN = PROBE_FIRST, 512  # A run in which a step fails is taken again.
 _MOST_NUMBERS = 2**20  # In the noise of a longer run. A step with more hides a short run's cost.
 
 
@@ -126,9 +126,5 @@ class FixedStepRun:
         move = Move(places[-1].t, y, memory, no, zero, no, no)
         commit = dynamics.settle if slots[-1] > slots[-2] else dynamics.commit
         state = commit(state._replace(step_input=state.step_input._replace(place=places[-2])), move)
-        return RunResult(
-            state,
-            SharedTime(times[-1], slots[-1], shared_time.step + len(increments)),
-            passed,
-            outputs,
-        )
+        end = SharedTime(times[-1], slots[-1], shared_time.step + len(increments))
+        return RunResult(state, end, passed, outputs)

@@ -31,7 +31,7 @@ class LoopCarry(NamedTuple):
     state: State
     # What the model last saw. Idle rows go on showing that, since it is known to be harmless.
     safe_input: StepInput
-    earlier: Tensor
+    earlier: Tensor  # The time that the next probe looks back to.
     step: int
     live: Tensor | None  # None while every path runs.
     done: bool
@@ -73,22 +73,22 @@ class Stepper:
     def step(self, carry: LoopCarry) -> LoopCarry:
         """One step, or a run of fixed ones."""
         live, safe_input = carry.live, self._safe_input(carry, carry.live)
-        state, earlier = self._look(carry.step, carry.state, carry.earlier, safe_input, live)
+        state, earlier = self._probe_if_due(
+            carry.step, carry.state, carry.earlier, safe_input, live
+        )
         shared_time = carry.shared_time if self.recorded is None else None
         if shared_time and (run := self._fixed_steps.run(state, shared_time)):
             for slot, y in run.outputs:
                 self.sink(state.place.row[:, 0] + slot * len(y), y)
             (_, slot, step), after = run.shared_time, run.state
             for passed, step_input in run.passed:
-                after, earlier = self._look(passed, after, earlier, step_input, None)
+                after, earlier = self._probe_if_due(passed, after, earlier, step_input, None)
             done = slot == len(self._fixed_steps.stops)
             return LoopCarry(after, after.step_input, earlier, step, None, done, run.shared_time)
         normals = self._normals.of_steps(carry.step, 1)[0]
         move = self._advance(safe_input, normals, live)
         if not (move.notable if live is None else move.notable & live).any():
-            after = self.dynamics.commit(state, move)
-            after = after if live is None else where_rows(live, after, state)
-            self._record(state, after, move)
+            after = self._accept(state, self.dynamics.commit(state, move), move, live)
             return LoopCarry(after, safe_input, earlier, carry.step + 1, live, False)
 
         failed = move.failed if live is None else move.failed & live
@@ -96,9 +96,7 @@ class Stepper:
         halt = any_failed and self.stop_at_failure
         if any_failed and not halt:
             safe_input, move = self._without_failed(carry, safe_input, move, failed, normals)
-        after = self.dynamics.settle(state, move)
-        after = after if live is None else where_rows(live, after, state)
-        self._record(state, after, move)
+        after = self._accept(state, self.dynamics.settle(state, move), move, live)
         rows = (after.place.slot > state.place.slot)[:, 0].nonzero()[:, 0]
         if len(rows):
             self.sink(state.place.slot[rows, 0] * len(after.y) + rows, after.y[rows])
@@ -150,7 +148,7 @@ class Stepper:
             failed, move._replace(y=safe_input.y), self._advance(safe_input, normals, healthy)
         )
 
-    def _look(
+    def _probe_if_due(
         self, step: int, state: State, earlier: Tensor, safe_input: StepInput, live: Tensor | None
     ) -> tuple[State, Tensor]:
         """Probes `safe_input` if that is due, or notes the time that a probe looks back to."""
@@ -161,13 +159,15 @@ class Stepper:
             found = found if live is None else where_rows(live, found, state.observed)
         return state._replace(observed=found), earlier
 
-    def _record(self, before: State, after: State, move: Move) -> None:
+    def _accept(self, before: State, after: State, move: Move, live: Tensor | None) -> State:
+        after = after if live is None else where_rows(live, after, before)
         if self.recorded is not None:
             skipped = after.place.step == before.place.step
             y = self.dynamics.coordinates(before.y)
             numbers = (before.place.t, after.place.t - before.place.t, y.detach())
             t, h, y = (x.masked_fill(skipped, math.nan) for x in numbers)
             self.recorded.append(Steps(t[:, 0], h[:, 0], y, (move.backstop & ~skipped)[:, 0]))
+        return after
 
 
 class Outputs:
@@ -212,9 +212,8 @@ def run(
         carry = stepper.step(carry)
         if progress and carry.step % PROBE_FIRST == 0:
             progress(dynamics.share_done(carry.state))
-    steps = None
-    if stepper.recorded:
-        steps = Steps(*map(torch.stack, zip(*stepper.recorded, strict=True)))
+    recorded = stepper.recorded
+    steps = Steps(*map(torch.stack, zip(*recorded, strict=True))) if recorded else None
     ys = outputs.ys()
     if ys.requires_grad or carry.state.y.requires_grad:
         stepper.idle.mend([ys, carry.state.y], carry.state.status > 0)

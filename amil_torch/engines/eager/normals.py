@@ -22,8 +22,8 @@ from ...noise.philox import BLOCK
 from ...noise.source import Source
 from ...rows import Unsupported, trace_call
 
-_NUMBERS_AHEAD, _NUMBERS_AHEAD_ON_A_DEVICE = 2**17, 2**22
-_GROUPS_AHEAD = 64
+_NUMBERS_AHEAD, _NUMBERS_AHEAD_ON_A_DEVICE = 2**17, 2**22  # The CPU's must stay in its caches.
+_GROUPS_AHEAD = 64  # Bounds what is drawn in vain when the solve ends.
 
 
 class NormalsAhead:
@@ -31,10 +31,8 @@ class NormalsAhead:
 
     def __init__(self, noise: Source, path: Tensor) -> None:
         self._noise, self._path = noise, path
-        self._first, self._numbers = (
-            0,
-            path.new_empty((0, len(path), noise.width), dtype=noise.dtype),
-        )
+        self._first = 0
+        self._numbers = path.new_empty((0, len(path), noise.width), dtype=noise.dtype)
 
     def of_steps(self, first: int, count: int) -> Tensor:
         """Of shape (count, batch, width), and as the source extends them."""
@@ -54,17 +52,11 @@ class NormalsAhead:
         elif path.is_cpu and (kernel := _kernel(noise)):
             numbers = _by_kernel(kernel, noise, path, first, groups)
         else:
-            numbers = _by_torch(noise, path, first, groups)
+            group = torch.arange(first, first + groups, device=path.device)[:, None, None]
+            numbers = noise.draw_ahead(path, group, torch.arange(noise.width, device=path.device))
         by_step = numbers.view(groups, len(path), BLOCK, noise.width).transpose(1, 2)
-        self._first, self._numbers = (
-            first * BLOCK,
-            noise.extended(path, first * BLOCK, by_step.flatten(0, 1)),
-        )
-
-
-def _by_torch(noise: Source, path: Tensor, first: int, groups: int) -> Tensor:
-    group = torch.arange(first, first + groups, device=path.device)[:, None, None]
-    return noise.draw_ahead(path, group, torch.arange(noise.width, device=path.device))
+        self._numbers = noise.extended(path, first * BLOCK, by_step.flatten(0, 1))
+        self._first = first * BLOCK
 
 
 def _kernel(noise: Source) -> Kernel | None:

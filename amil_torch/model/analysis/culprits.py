@@ -16,6 +16,7 @@ from .recording import TIME
 
 __all__ = ["Culprit", "culprits", "locating"]
 
+_PLAIN_NAMES = {"_local_scalar_dense": "a conversion to a number"}
 _STAY_IN_TORCH = (
     "Keep {0} a tensor: write {0}.sin() for math.sin({0}) or np.sin({0}), "
     "torch.where({0} < 1, a, b) for an if, and torch.stack for torch.tensor([{0}, ...])."
@@ -50,17 +51,14 @@ def _search(inspection: Inspection, refusal: str | None) -> Iterator[Culprit]:
     refusals = filter(None, [refusal, *map(unsupported, inspection.programs.values())])
     lacking = set(re.findall(r"(?:operation|form of|differentiate) (\w+)", " ".join(refusals)))
     for i, call in enumerate(calls):
-        name = _spoken(call)
+        name = _PLAIN_NAMES.get(call.name, call.name.strip("_"))
         for leak in analysis.leaks(slice(i, i + 1)):
             source = "t" if leak.arguments == TIME else "y"
             if call.deciding_shape and call.results:
-                yield Culprit(
-                    call.where, f"{name} gives a shape that depends on {source}", _FIXED_SHAPE
-                )
+                what, remedy = f"gives a shape that depends on {source}", _FIXED_SHAPE
             else:
-                yield Culprit(
-                    call.where, f"{name} reads {source} into Python", _STAY_IN_TORCH.format(source)
-                )
+                what, remedy = f"reads {source} into Python", _STAY_IN_TORCH.format(source)
+            yield Culprit(call.where, f"{name} {what}", remedy)
         if torch.Tag.nondeterministic_seeded in getattr(call.func, "tags", ()):
             yield Culprit(call.where, f"{name} draws random numbers", _NO_DRAWS)
         if call.name in lacking and analysis.sources(call.reads):
@@ -73,12 +71,6 @@ def _search(inspection: Inspection, refusal: str | None) -> Iterator[Culprit]:
             else:
                 doubt = f"the library cannot tell that {operation} keeps the paths apart"
                 yield Culprit(call.where, doubt, _SIMPLER)
-
-
-def _spoken(call: Call) -> str:
-    return (
-        "a conversion to a number" if call.name == "_local_scalar_dense" else call.name.strip("_")
-    )
 
 
 def _acts_on_batch(call: Call) -> bool:

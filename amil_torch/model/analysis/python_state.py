@@ -64,10 +64,8 @@ class Snapshot:
     def _contents(self, item: Any) -> Iterable[Any]:
         if isinstance(item, Tensor):
             self.tensors.append(item)
-            return [
-                id(item),
-                0 if nn.parameter.is_lazy(item) or item.is_inference() else internals.version(item),
-            ]
+            has_no_version = nn.parameter.is_lazy(item) or item.is_inference()
+            return [id(item), 0 if has_no_version else internals.version(item)]
         if type(item) in GENERATORS:
             self.generators.append(item)
             return [] if isinstance(item, torch.Generator) else [pickle.dumps(state_of(item))]

@@ -20,7 +20,7 @@ from ...compiler.ir.graph import Node, Unsupported
 from ...compiler.ir.identity import all_vanish
 from .inspection import Inspection, jitter
 
-_MOST_WORK = 20_000
+_MOST_WORK = 20_000  # Operations. A proof goes through them one by one, in Python.
 
 
 class Structure(NamedTuple):
