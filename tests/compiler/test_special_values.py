@@ -11,10 +11,9 @@ from torch.nn import functional
 
 import amil_torch as amil
 from amil_torch.compiler.cpu import cache
-from amil_torch.compiler.frontend import looped, pairs, pointwise, tensorwise
 from amil_torch.compiler.frontend.arrays import array
-from amil_torch.compiler.frontend.lookups import LOOKUPS
 from amil_torch.compiler.frontend.lowering import lower
+from amil_torch.compiler.frontend.records import RECORDS
 from amil_torch.compiler.ir import graph, vectors
 from amil_torch.rows import map_rows
 from amil_torch.rows.calls import trace_call
@@ -150,7 +149,7 @@ def taking(count, call):
     return lambda *arguments: call(*arguments[:count])
 
 
-EVERY = list(elementwise(pointwise.ARITHMETIC | pointwise.TESTS))
+EVERY = list(elementwise({name: x.entry for name, x in RECORDS.items() if x.entry}))
 OF_FLOATS = {name: taking(n, call) for name, n, call in EVERY if name not in INTEGERS_ONLY}
 OF_FLOATS |= {name: taking(2, call) for name, call in OTHER_FORMS.items()}
 OF_ONE_FLOAT = {name: call for name, n, call in EVERY if n == 1 and name not in INTEGERS_ONLY}
@@ -230,7 +229,11 @@ def of_parts(call):
 OF_COMPLEX = {
     name: taking(n, call)
     for name, n, call in elementwise(
-        {k: v for k, v in pairs.POINTWISE.items() if k not in COMPLEX_CALLS}
+        {
+            k: x.complex_entry
+            for k, x in RECORDS.items()
+            if x.complex_entry and k not in COMPLEX_CALLS
+        }
     )
 }
 OF_COMPLEX = {name: of_parts(call) for name, call in (OF_COMPLEX | COMPLEX_CALLS).items()}
@@ -409,9 +412,10 @@ def test_dot_products(dtype):
 
 
 def test_no_operation_is_left_out():
-    """The elementwise cases come from the compiler's own tables."""
+    """The elementwise cases come from the compiler's own records."""
     seen = {"dot", "vdot"}  # The test above has them.
     for cases, shape in ((MOVES | SUMS, (2, 3)), (OF_FINITE_MATRICES, (3, 3)), (OF_COMPLEX, (4,))):
         arguments = [torch.ones(3, *shape)] * len(shape)
         seen |= {op.name for op in trace_call(joined(cases), *arguments).program.tape.ops}
-    assert {*tensorwise.OPERATIONS, *looped.OPERATIONS, *LOOKUPS} - seen == set()
+    lowered = {name for name, x in RECORDS.items() if x.unrolled or x.looped or x.in_context}
+    assert lowered - seen <= {"primitive", "check"}  # They are not torch's.

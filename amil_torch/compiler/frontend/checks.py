@@ -7,10 +7,13 @@ in a branch that is not taken, and it leaves a flag from which the caller raises
 from __future__ import annotations
 
 from enum import IntEnum
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..ir.graph import BOOL
+from .records import Context, Op, define
 from .trust import tensors_within
 
 
@@ -48,3 +51,13 @@ def check(failed: Tensor, fault: Fault) -> Tensor:
     if any(x.any() for x in tensors_within(failed)):
         raise fault.error("the model")
     return failed
+
+
+def _require(op: Op, context: Context) -> Any:
+    failures, fault = context.fetch(op.args)
+    for failed in failures.flat:
+        context.require(~failed.to(BOOL), fault)
+    return failures
+
+
+define("check", axes=lambda ties, op: ties.broadcast(op), in_context=_require, real_only=True)

@@ -3,75 +3,19 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from ... import internals
-from .axes import is_input_gradient
 from .program import Program
-from .tape import Op, Operand, operands
+from .records import Op, Operand, operands
 from .tracing import Spec, trace
 
 
 def tensor_operands(op: Op) -> list[Operand]:
     return list(operands((op.args, op.kwargs)))
-
-
-def _transposed_convolution(x: Tensor, weight: Tensor, bias: Tensor | None, *options: Any) -> Any:
-    """A plain one with the weights mirrored, over the input with zeros between its entries."""
-    stride, padding, dilation, _, extra, groups = options
-    rank, margins = x.dim() - 2, list[int]()
-    stride, padding, dilation, extra = (
-        _per_axis(v, rank) for v in (stride, padding, dilation, extra)
-    )
-    for i, step in enumerate(stride):
-        x = (
-            functional.pad(x.movedim(2 + i, -1)[..., None], (0, step - 1))
-            .flatten(-2)
-            .movedim(-1, 2 + i)
-        )
-        margin = dilation[i] * (weight.shape[2 + i] - 1) - padding[i]
-        margins = [margin, margin + extra[i] - (step - 1), *margins]
-    mirrored = (
-        weight.unflatten(0, (groups, -1))
-        .transpose(1, 2)
-        .flatten(0, 1)
-        .flip(list(range(2, x.dim())))
-    )
-    plain = [1] * rank, [0] * rank, dilation, False, [0] * rank, groups
-    return torch.convolution(functional.pad(x, margins), mirrored, bias, *plain)
-
-
-def _input_gradient(grad: Tensor, x: Tensor, weight: Tensor, _: Any, *options: Any) -> Any:
-    """Of a convolution. It is one of the other kind."""
-    stride, padding, dilation, transposed, _, groups, _ = options
-    rank = x.dim() - 2
-    stride, padding, dilation = (_per_axis(v, rank) for v in (stride, padding, dilation))
-    if transposed:
-        found = torch.convolution(
-            grad, weight, None, stride, padding, dilation, False, [0] * rank, groups
-        )
-        return found[tuple(map(slice, x.shape))]
-    sizes = zip(x.shape[2:], weight.shape[2:], stride, padding, dilation, strict=True)
-    unread = [(n + 2 * p - d * (k - 1) - 1) % s for n, k, s, p, d in sizes]
-    return _transposed_convolution(
-        grad, weight, None, stride, padding, dilation, True, unread, groups
-    )
-
-
-def _per_axis(values: list[int], rank: int) -> list[int]:
-    return values * (rank // len(values))
-
-
-def own_definition(op: Op) -> Callable[..., Any] | None:
-    """For the forms that torch does not define by simpler ones."""
-    if op.name == "convolution" and op.option("transposed"):
-        return _transposed_convolution
-    return _input_gradient if is_input_gradient(op) else None
 
 
 @functools.lru_cache(maxsize=256)
@@ -80,7 +24,7 @@ def decomposed(op: Op, literals: tuple[str, ...]) -> Program | None:
 
     `literals` are the tape's. They tell apart operations that compare equal, as with 0.0 and -0.0.
     """
-    own, given = own_definition(op), tensor_operands(op)
+    own, given = op.record.definition(op), tensor_operands(op)
     definition = own or internals.decompositions.get(op.func)
     # A definition may copy where the operation makes a view.
     if definition is None or op.func.is_view or any(x.kind in ("scalar", "index") for x in given):

@@ -7,7 +7,6 @@ A part that is the constant 0 folds away, as in `1j * z` or a product with a spa
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
@@ -16,7 +15,6 @@ import torch
 from ..ir.graph import BOOL, Node, apply, const, select, sqrt, stop_gradient
 from ..ir.opcodes import Opcode
 from .arrays import Nodes, each
-from .pointwise import ARITHMETIC
 
 _LARGEST_PRODUCT = 64
 
@@ -121,23 +119,23 @@ def view_as_real(x: Nodes) -> Nodes:
     return np.stack([each(lambda z: z.real, x), each(lambda z: z.imag, x)], -1)
 
 
-def _polar(size: Node, angle: Node) -> Pair:
-    return Pair(size * apply(Opcode.COS, angle), size * apply(Opcode.SIN, angle))
+def polar(size: Node, phase: Node) -> Pair:
+    return Pair(size * apply(Opcode.COS, phase), size * apply(Opcode.SIN, phase))
 
 
-def _angle(z: Pair) -> Node:
+def angle(z: Pair) -> Node:
     return apply(Opcode.ATAN2, z.imag, z.real)
 
 
-def _exp(z: Pair) -> Pair:
-    return _polar(apply(Opcode.EXP, z.real), z.imag)
+def complex_exp(z: Pair) -> Pair:
+    return polar(apply(Opcode.EXP, z.real), z.imag)
 
 
-def _log(z: Pair) -> Pair:
-    return Pair(apply(Opcode.LOG, abs(z)), _angle(z))
+def complex_log(z: Pair) -> Pair:
+    return Pair(apply(Opcode.LOG, abs(z)), angle(z))
 
 
-def _sqrt(z: Pair) -> Pair:
+def complex_sqrt(z: Pair) -> Pair:
     """The larger part comes first, so that nothing cancels."""
     left, below = z.real < 0, (z.imag < 0) | (1 / z.imag < 0)  # The cut has -0.0 below it.
     large = sqrt(0.5 * (abs(z) + select(left, -z.real, z.real)))
@@ -146,61 +144,29 @@ def _sqrt(z: Pair) -> Pair:
     return choose(left, choose(below, -turned, turned), Pair(large, small))
 
 
-def _power(z: Pair, w: Pair) -> Pair:
+def complex_power(z: Pair, w: Pair) -> Pair:
     n = w.real.attr if w.real.op == Opcode.CONST and w.imag.is_const(0) else math.nan
     if n.is_integer() and abs(n) <= _LARGEST_PRODUCT:
         return _integer_power(z, int(n)) if n >= 0 else 1 / _integer_power(z, -int(n))
     zero = z.eq(0)
     size = select(w.real < 0, w.real.like(math.inf), math.nan)
     at_zero = choose(w.real > 0, z.like(0), Pair(size, size.like(math.nan)))
-    return choose(zero, at_zero, _exp(w * _log(choose(zero, z.like(1), z))))
+    return choose(zero, at_zero, complex_exp(w * complex_log(choose(zero, z.like(1), z))))
 
 
 def _integer_power(z: Pair, n: int) -> Pair:
     return z.like(1) if n == 0 else _integer_power(z * z, n // 2) * (z if n % 2 else 1)
 
 
-def _hyperbolic(first: Opcode, second: Opcode, z: Pair) -> Pair:
-    turn = _polar(z.real.like(1), z.imag)
+def hyperbolic(first: Opcode, second: Opcode, z: Pair) -> Pair:
+    turn = polar(z.real.like(1), z.imag)
     return Pair(apply(first, z.real) * turn.real, apply(second, z.real) * turn.imag)
 
 
-def _tanh(z: Pair) -> Pair:
+def complex_tanh(z: Pair) -> Pair:
     a, b = apply(Opcode.TANH, z.real), apply(Opcode.TAN, z.imag)
     return Pair(a, b) / Pair(a.like(1), a * b)
 
 
-def _sign(z: Pair) -> Pair:
+def complex_sign(z: Pair) -> Pair:
     return choose(z.eq(0), z.like(0), z / select(z.eq(0), 1, abs(z)))
-
-
-_BY_OPERATORS = {"add", "sub", "rsub", "mul", "div", "neg", "_neg_view", "abs", "reciprocal"}
-_BY_OPERATORS |= {"addcmul", "addcdiv", "copy", "fill", "zero", "clone", "_to_copy"}
-
-# The elementwise operations with a complex operand or result. All operands but masks are pairs.
-POINTWISE: dict[str, Callable[..., Any]] = {
-    **{name: ARITHMETIC[name] for name in _BY_OPERATORS},
-    **dict.fromkeys(("_conj", "_conj_physical", "conj_physical"), Pair.conj),
-    "complex": lambda a, b: Pair(a.real, b.real),
-    "polar": lambda size, angle: _polar(size.real, angle.real),
-    "lerp": lambda a, b, weight: a + weight * (b - a),
-    "angle": _angle,
-    "sgn": _sign,
-    "exp": _exp,
-    "log": _log,
-    "sqrt": _sqrt,
-    "rsqrt": lambda z: 1 / _sqrt(z),
-    "pow": _power,
-    "sinh": lambda z: _hyperbolic(Opcode.SINH, Opcode.COSH, z),
-    "cosh": lambda z: _hyperbolic(Opcode.COSH, Opcode.SINH, z),
-    "tanh": _tanh,
-    "sin": lambda z: _hyperbolic(Opcode.SINH, Opcode.COSH, z * 1j) * -1j,
-    "cos": lambda z: _hyperbolic(Opcode.COSH, Opcode.SINH, z * 1j),
-    "tan": lambda z: _tanh(z * 1j) * -1j,
-    "where": choose,
-    "masked_fill": lambda z, mask, value: choose(mask, value, z),
-    "detach": lambda z: Pair(stop_gradient(z.real), stop_gradient(z.imag)),
-    "eq": Pair.eq,
-    "ne": lambda a, b: ~a.eq(b),
-    "isnan": lambda z: ~z.eq(z),
-}

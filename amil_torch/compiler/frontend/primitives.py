@@ -15,9 +15,17 @@ from ..ir.opcodes import Opcode
 from .arrays import Nodes, each_at_once, flat, shaped
 from .fingerprint import fingerprint
 from .recorder import Primitive, current_recorder
+from .records import define
 from .tracing import Spec
 
 _labels = itertools.count()
+
+define(
+    "primitive",
+    axes=lambda ties, op: ties.leading(1, ties.tensors),
+    unrolled=lambda op, *arrays: op.func.lower(*arrays),
+    real_only=True,
+)
 
 
 def primitive(

@@ -12,15 +12,13 @@ import torch
 from torch import Tensor
 
 from ..ir.graph import TABLE
-from .axes import Axes, Obstacle, assigns_under_mask, is_input_gradient
-from .checks import Fault, check
-from .tape import WRITES, Bindings, Op, Operand, Tape, operands
+from .axes import Axes, Obstacle
+from .checks import Fault
+from .records import Op, Operand, operands
+from .tape import Bindings, Tape
 
 _LARGEST_SPARSITY_PATTERN = 4096
 _FEW_ROWS = 8
-_LOOKUP = 6  # Scalar operations, with the check of the index.
-_MOST_CHOICES = 3000
-_PRODUCTS = {"mul", "mm", "bmm", "mv", "dot", "addmm", "baddbmm", "addmv", "vdot"}
 _identities = itertools.count()
 
 
@@ -60,7 +58,7 @@ def _layout(tape: Tape) -> _Layout | Obstacle:
     def table_of(op: Op) -> Operand | None:
         # A constant index is known only to the kernel too, if each row has its own.
         indices = [x._replace(kind="input") if is_per_row(x) else x for x in operands(op.args[1:])]
-        at = op._replace(args=(None, *indices)).table
+        at = op.record.table(op._replace(args=(None, *indices)))
         return None if at is None else op.args[at]
 
     tables = {table.number for table in map(table_of, tape.ops) if table}
@@ -80,44 +78,10 @@ def _layout(tape: Tape) -> _Layout | Obstacle:
 
     ops = tuple(Op(*one_row(op)) for op in tape.ops)
     row_tape = Tape(one_row(tape.arguments), ops, one_row(tape.outputs), tape.literals)
-    others = [op.args for op in ops if op.name not in _PRODUCTS]
+    others = [op.args for op in ops if not op.record.only_multiplies]
     signed = frozenset(x.source for x in operands(others) if x.kind == "input")
-    work = sum(map(work_of, ops))
+    work = sum(op.work for op in ops)
     return _Layout(row_tape, _identity(row_tape), tuple(inputs), signed, work)
-
-
-def work_of(op: Op) -> int:
-    """About how many scalar operations this takes."""
-    return _real_work(op) * (2 if op.is_complex else 1)
-
-
-def _real_work(op: Op) -> int:
-    if op.name in ("view", "expand", "t", "transpose", "permute", "select", "slice"):
-        return 0
-    size = max(math.prod(x.shape) for x in operands((op.args, op.results)) if x.kind == "value")
-    if op.name.endswith(("mm", "mv")):
-        return math.prod(op.results[0].shape) * int(op.args[-2].shape[-1])
-    if op.name == "convolution" or is_input_gradient(op):
-        weight, shape = op.args[1 if op.name == "convolution" else 2], op.results[0].shape
-        return math.prod(shape) * math.prod(weight.shape) // max(1, shape[1])
-    if op.name in ("_cdist_forward", "_euclidean_dist", "sort", "topk"):
-        return math.prod(op.results[0].shape) * int(op.args[0].shape[-1])
-    if "linalg" in op.name and op.name not in ("linalg_cross", "linalg_vector_norm"):
-        rows = max(size, math.prod(op.args[0].shape))
-        return rows * int(op.args[0].shape[-1])
-    if op.table is not None:
-        table, found = op.args[op.table], math.prod(op.results[0].shape)
-        return _choices(found, math.prod(table.shape)) if table.kind == "value" else found * _LOOKUP
-    if op.name in WRITES and not assigns_under_mask(op):
-        indices = list(operands(op.args[1:2] if op.name == "index_put" else op.args[2:3]))
-        if moving := [math.prod(x.shape) for x in indices if x.kind != "index"]:
-            return max(size, _choices(max(moving), math.prod(op.results[0].shape)))
-    return size
-
-
-def _choices(count: int, entries: int) -> int:
-    """Unrolled, each index is compared with each place. Much of that makes loops instead."""
-    return min(count * entries, _MOST_CHOICES + count * _LOOKUP)
 
 
 class Input(NamedTuple):
@@ -229,7 +193,8 @@ def run_tape(
         return entries.reshape(arg.shape)
 
     for op in tape.ops:
-        results = _run(op, fetch(op.args), dict(fetch(op.kwargs)))
+        run = functools.partial(op.record.replay, op) if op.record.replay else op.func
+        results = run(*fetch(op.args), **dict(fetch(op.kwargs)))
         if writes and all(x.kind != "value" for x in operands(op.args)):
             # vmap writes a row's own values only into a tensor that is the row's own.
             results = template.new_empty(results.shape, dtype=results.dtype).copy_(results)
@@ -237,39 +202,6 @@ def run_tape(
         tensors = (result for result in results if result is not None)
         values.update(zip((x.number for x in op.results), tensors, strict=True))
     return fetch(tape.outputs[0])
-
-
-def _run(op: Op, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
-    shape = op.results[0].shape
-    match op.name:
-        case "view":
-            return args[0].reshape(shape)
-        case "expand":
-            return args[0].expand(shape)
-        case "repeat":
-            return args[0].repeat(repeats(op))
-        case "_neg_view":  # vmap has no rule for it.
-            return -args[0]
-        case "take":  # Nor for this.
-            return torch.ops.aten.index.Tensor(args[0].flatten(), [args[1]])
-        case "index_select":  # vmap mistakes an index without axes.
-            return args[0].index_select(args[1], args[2].flatten())
-        case "embedding":  # vmap would read on into the next row's table.
-            check((args[1] < 0) | (args[1] >= len(args[0])), Fault.INDEX)
-        case "_linalg_solve_ex" if args[1].dim() > args[0].dim():
-            # vmap would take the right-hand sides for vectors.
-            args = [args[0][(None,) * (args[1].dim() - args[0].dim())], args[1]]
-        case "select_backward" | "slice_backward" | "diagonal_backward":
-            return op.func(args[0], shape, *args[2:])
-    if assigns_under_mask(op):  # vmap has no rule for an index that is a mask.
-        filled = torch.where(args[1][0], args[2], args[0])
-        return args[0].copy_(filled) if op.mutates else filled
-    return op.func(*args, **kwargs)
-
-
-def repeats(op: Op) -> list[int]:
-    old, new = op.args[0].shape, op.results[0].shape
-    return [n // o for n, o in zip(new, (1,) * (len(new) - len(old)) + old, strict=True)]
 
 
 @torch.enable_grad()

@@ -10,7 +10,6 @@ from torch import Tensor
 
 Varies = Callable[[Tensor], bool]
 
-FILLS = {"full": 1, "full_like": 1, "new_full": 2}  # With the position of the value.
 _LARGEST_DETERMINANT = 5
 
 
@@ -50,9 +49,9 @@ def select_by_tensors(source: Tensor, index: Any, varies: Varies) -> tuple[Tenso
 
 
 def fill(
-    func: Any, position: int, args: Sequence[Any], kwargs: dict[str, Any], varies: Varies
+    position: int, func: Any, args: Sequence[Any], kwargs: dict[str, Any], varies: Varies
 ) -> Any:
-    """`full` or one of its kin, whose value may be a tensor."""
+    """`full` or one of its kin, whose value is at this `position` and may be a tensor."""
     value: Any = args[position] if position < len(args) else kwargs.get("fill_value")
     plain = not (kwargs.get("requires_grad") or "out" in kwargs)
     if not (_is_scalar(value) and plain and not value.requires_grad and varies(value)):
@@ -74,7 +73,7 @@ def one_hot(func: Any, args: Sequence[Any], kwargs: dict[str, Any], varies: Vari
     return index.new_zeros((*index.shape, classes)).scatter(-1, index[..., None], 1)
 
 
-def det(func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
+def det(func: Any, args: Sequence[Any], kwargs: dict[str, Any], _: Varies) -> Any:
     """While it is observed, torch takes the gradient from an SVD. Cofactors replace that."""
     result = func(*args, **kwargs)
     if not args or result.grad_fn is None or result.is_complex():

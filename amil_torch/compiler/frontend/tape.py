@@ -7,93 +7,21 @@ the tape. So do most Python floats. Two calls that differ only in such values ha
 from __future__ import annotations
 
 import bisect
-import functools
 import itertools
 import math
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ... import internals
 from .checks import check
 from .recorder import Call, Primitive, Recorder, Seen
+from .records import Op, Operand, is_continuous, record_of
 
-_FILLS = {"zeros": 0, "zeros_like": 0, "new_zeros": 0, "ones": 1, "ones_like": 1, "new_ones": 1}
-_FILLS |= {"_efficientzerotensor": 0}
-_FILLS_FROM_LAST_ARGUMENT = {"full", "full_like", "new_full", "scalar_tensor"}
-_EMPTY = {"empty", "empty_like", "new_empty", "empty_strided", "new_empty_strided"}
-_FACTORIES = {*_FILLS, *_FILLS_FROM_LAST_ARGUMENT, *_EMPTY}
-_TAKE_ANY_FLOAT = {"add", "sub", "rsub", "mul", "div", "lt", "le", "gt", "ge", "eq", "ne"}
-_TAKE_ANY_FLOAT |= {"clamp", "clamp_min", "clamp_max", "fill", "masked_fill"}
-_FOLDABLE = (0.0, 1.0, -1.0, 0.5, 2.0)
-_INDEXING = {"index", "index_put", "index_select", "gather", "take", "embedding"}
-_INDEXING |= {"index_add", "index_copy", "scatter", "scatter_add"}
-_LARGEST_INDEX = 4096
-# The result's shape says all that these operations' other arguments do.
-_BY_SHAPE = dict.fromkeys(("view", "_unsafe_view", "squeeze", "unsqueeze", "alias"), "view")
-_BY_SHAPE |= {"_reshape_alias": "view", "expand": "expand", "repeat": "repeat"}
-
-WRITES = ("index_put", "index_add", "index_copy", "scatter", "scatter_add")  # At given indices.
-
-
-class Operand(NamedTuple):
-    """`kind` is "value", "input", "scalar", "fill" or "index". Each use of a constant is new."""
-
-    kind: str
-    number: int
-    shape: tuple[int, ...]
-    dtype: torch.dtype
-    source: Any = None  # A slot in the bindings, a fill's value, or an index's entries.
-    slot: int | None = None  # Of an index, which becomes an input if each row has its own.
-
-
-class Op(NamedTuple):
-    name: str
-    func: Any
-    args: tuple[Any, ...]
-    kwargs: tuple[tuple[str, Any], ...]
-    results: tuple[Operand, ...]
-    mutates: bool = False
-
-    @property
-    def is_complex(self) -> bool:
-        return any(x.dtype.is_complex for x in operands((self.args, self.results)))
-
-    @property
-    def table(self) -> int | None:
-        """The position of the argument that is read at indices which only a kernel will know."""
-        if self.name in ("searchsorted", "bucketize"):
-            return int(self.name == "bucketize")
-        reads = self.name in ("index", "index_select", "gather", "take", "embedding")
-        return 0 if reads and any(x.kind != "index" for x in operands(self.args[1:])) else None
-
-    def option(self, name: str, default: Any = None) -> Any:
-        position = _positions(self.func).get(name, len(self.args))
-        return (
-            self.args[position]
-            if position < len(self.args)
-            else dict(self.kwargs).get(name, default)
-        )
-
-
-@functools.cache
-def _positions(func: Any) -> dict[str, int]:
-    return {argument.name: i for i, argument in enumerate(internals.schema(func).arguments)}
-
-
-def is_continuous(dtype: torch.dtype) -> bool:
-    return dtype.is_floating_point or dtype.is_complex
-
-
-def operands(args: Sequence[Any]) -> Iterator[Operand]:
-    for arg in args:
-        if isinstance(arg, Operand):
-            yield arg
-        elif isinstance(arg, tuple):
-            yield from operands(arg)
+_FOLDABLE = (0.0, 1.0, -1.0, 0.5, 2.0)  # These floats are compiled in, and the others are inputs.
+_LARGEST_INDEX = 4096  # A constant index with more entries is an input.
 
 
 class Tape(NamedTuple):
@@ -142,7 +70,7 @@ class Analysis:
         self._sources = {seen.storage: 1 << i for i, seen in enumerate(recorder.arguments)}
         self._written = {seen.storage for call in calls if call.mutates for seen in call.results}
         self._fills = {
-            call.results[0]: call for call in calls if call.name in _FACTORIES and call.results
+            call.results[0]: call for call in calls if record_of(call.name).fill and call.results
         }
         self._makers: dict[Any, list[int]] = {}
         for k, call in enumerate(calls):
@@ -161,7 +89,7 @@ class Analysis:
     def _propagate(self) -> bool:
         before, read = dict(self._sources), set[int]()
         for call in self.recorder.calls:
-            reads = [] if call.name in _FACTORIES else call.reads
+            reads = [] if record_of(call.name).fill else call.reads
             overwrites = call.mutates and any(seen.storage in read for seen in call.results)
             if overwrites or isinstance(call.func, Primitive) or any(map(self._varies, reads)):
                 read.update(seen.storage for seen in reads)
@@ -213,7 +141,7 @@ class Analysis:
             )
             if any(wanted) and any(map(self._varies, call.results)):
                 live.append(call)
-                if call.name not in _FACTORIES:
+                if not record_of(call.name).fill:
                     needed.update(call.reads)
                     new = {seen.storage for seen in call.reads} - storages
                     storages.update(new)
@@ -241,21 +169,20 @@ class Analysis:
 
     def _op(self, call: Call) -> Op:
         name, args, kwargs = call.name, call.args, call.kwargs
-        if name in _FACTORIES:
-            fill = self._fill(call)
-            return Op("clone", torch.clone, (fill,), (), self._define(call.results))
+        if record_of(name).fill:
+            return Op("clone", torch.clone, (self._fill(call),), (), self._define(call.results))
         if name == "slice" and call.reads[0].shape == call.results[0].shape:
             name = "view"
         # Older releases of torch take a whole slice for each colon, as in y[:, 0].
         is_whole = name == "slice_backward" and call.reads[0].shape == call.results[0].shape
-        if name in _BY_SHAPE and call.reads[0].dtype == call.results[0].dtype:
-            name, args, kwargs = _BY_SHAPE[name], args[:1], {}
-        elif name in _BY_SHAPE:
+        if (by_shape := record_of(name).by_shape) and call.reads[0].dtype == call.results[0].dtype:
+            name, args, kwargs = by_shape, args[:1], {}
+        elif by_shape:
             name = "view(dtype)"
         elif name == "lift_fresh" or is_whole:
             source = self._operand(args[:1], "")
             return Op("clone", torch.clone, source, (), self._define(call.results))
-        elif name.endswith(("select_backward", "slice_backward", "diagonal_backward")):
+        elif record_of(name).takes_shape:
             args = (args[0], None, *args[2:])
         args, named = self._operand(args, name), self._operand(tuple(kwargs.items()), "")
         if name in ("index", "index_put"):
@@ -263,8 +190,8 @@ class Analysis:
         return Op(name, call.func, args, named, self._define(call.results), call.mutates)
 
     def _fill(self, call: Call) -> Operand:
-        given = call.name in _FILLS_FROM_LAST_ARGUMENT
-        value = call.args[-1] if given else _FILLS.get(call.name, 0)
+        fill = record_of(call.name).fill
+        value = fill(call.args) if fill else None
         return self._new("fill", call.results[0], self._operand(value, "fill"))
 
     def _operand(self, arg: Any, op: str) -> Any:
@@ -272,7 +199,7 @@ class Analysis:
             return tuple([self._operand(item, op) for item in arg])
         if isinstance(arg, float) and math.isnan(arg):
             return math.nan  # One object, so that equal tapes compare equal.
-        if isinstance(arg, float) and op in _TAKE_ANY_FLOAT and arg not in _FOLDABLE:
+        if isinstance(arg, float) and record_of(op).takes_any_float and arg not in _FOLDABLE:
             slot = self.bindings.scalars.setdefault(arg, len(self.bindings.scalars))
             return Operand("scalar", next(self._numbers), (), torch.float64, slot)
         if isinstance(arg, int | float | complex):
@@ -282,14 +209,14 @@ class Analysis:
         if arg in self._values:
             return self._values[arg]
         maker = self._fills.get(arg)
-        filled = maker and maker.name not in _EMPTY and not self.writes_to(arg)
-        if maker and filled and op not in _INDEXING and not arg.tensor.requires_grad:
+        filled = maker and "empty" not in maker.name and not self.writes_to(arg)
+        if maker and filled and not record_of(op).takes_indices and not arg.tensor.requires_grad:
             return self._fill(maker)
         return self._constant(arg, op)
 
     def _constant(self, seen: Seen, op: str) -> Operand:
         slot, small = self.bindings.tensor_slot(seen), seen.tensor.numel() <= _LARGEST_INDEX
-        if op in _INDEXING and small and not is_continuous(seen.dtype):
+        if record_of(op).takes_indices and small and not is_continuous(seen.dtype):
             entries = tuple(seen.tensor.flatten().tolist())
             return self._new("index", seen, entries)._replace(slot=slot)
         if seen.storage in self._expanded:

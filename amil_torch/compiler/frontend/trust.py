@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ... import internals
+from .records import record_of
 
 
 def _names(text: str) -> frozenset[str]:
@@ -30,24 +31,6 @@ DESCRIPTIONS = _names("""
 _TEMPLATES = dict.fromkeys(_names("to type_as view_as reshape_as expand_as"), 1)
 _TEMPLATES |= {"_make_dual": 1}  # It keeps the tangent, for operations that are recorded later.
 _TEMPLATES |= dict.fromkeys(_names("new new_tensor type"), 0)
-
-# Common operations whose results' shapes follow from their arguments' shapes. It saves asking.
-_FIXED_SHAPE = _names("""
-    _to_copy copy clone fill zero _unsafe_view repeat cat stack flip roll constant_pad_nd
-    diag_embed tril triu masked_fill index_put index_select gather searchsorted bucketize
-    zeros_like ones_like empty_like full_like new_zeros new_ones new_empty new_full
-    new_empty_strided rand_like randn_like select_backward slice_backward
-    mm bmm mv dot addmm baddbmm addmv _sparse_addmm linalg_cross convolution
-    sum mean prod amax amin max min any all var std argmax argmin logsumexp linalg_vector_norm
-    cumsum cumprod sort _softmax _log_softmax native_layer_norm native_batch_norm
-    rsub floor_divide softplus softplus_backward elu elu_backward celu gelu leaky_relu hardtanh
-    mish log_sigmoid_forward hardswish hardsigmoid threshold softshrink _prelu_kernel glu
-    complex polar vdot take embedding index_add index_copy scatter scatter_add
-    _linalg_solve_ex linalg_solve_triangular cholesky_solve linalg_lu_factor_ex linalg_lu_solve
-    linalg_inv_ex _linalg_det _linalg_slogdet linalg_cholesky_ex
-    _cdist_forward _cdist_backward _euclidean_dist topk diagonal_backward
-    reflection_pad1d replication_pad1d log_sigmoid_backward
-""")
 
 
 def tensors_within(value: Any) -> Iterator[Tensor]:
@@ -78,7 +61,7 @@ def value_arguments(name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> I
 
 @functools.cache
 def _always_fixed(name: str, func: Any) -> bool:
-    return name in _FIXED_SHAPE or func.is_view or torch.Tag.pointwise in func.tags
+    return record_of(name).fixed_shape or func.is_view or torch.Tag.pointwise in func.tags
 
 
 def deciding_shape(

@@ -5,11 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ...compiler.cpu.vecmath import EXPANSIONS
-from ...compiler.frontend.looped import stays_rolled
-from ...compiler.frontend.program import Program, work_of
-from ...compiler.frontend.special import SPECIAL
-from ...compiler.frontend.tape import Op
+from ...compiler.frontend.program import Program
+from ...compiler.frontend.records import Op
 from ...model.coefficients import Coefficients
 
 MOST_UNROLLED = 400
@@ -17,9 +14,8 @@ MOST_UNROLLED = 400
 
 _MOST_UNROLLED_WITH_COLUMNS = 3000
 _LOOP = 8  # A loop takes as long to compile as this many scalar operations.
-_EXPANSION, _FEW_FUNCTIONS = 30, 8
-_EXPANDED = {str(op) for op in EXPANSIONS} - {"max", "min", "pow"}
-_EXPANDED |= {*SPECIAL, "softplus", "elu", "celu", "gelu", "silu", "mish"}
+_EXPANSION = 30  # The code of an elementary function, in scalar operations.
+_FEW_FUNCTIONS = 8  # Up to this many entries, that code is not worth a loop.
 
 
 class Size(NamedTuple):
@@ -55,19 +51,18 @@ def _work(model: Coefficients) -> int:
 
 
 def _code(op: Op) -> int:
-    return min(work_of(op), _LOOP) if stays_rolled(op) else work_of(op)
+    stays_rolled = op.record.stays_rolled(op) or op.loop_length > 0
+    return min(op.work, _LOOP) if stays_rolled else op.work
 
 
 def _expansions(op: Op) -> int:
     """The code that elementary functions add when unrolled, where a loop would be as fast."""
-    long = op.name in _EXPANDED and work_of(op) > _FEW_FUNCTIONS
-    return _EXPANSION * work_of(op) if long else 0
+    long = op.record.is_long_formula and op.work > _FEW_FUNCTIONS
+    return _EXPANSION * op.work if long else 0
 
 
 def _products(op: Op) -> int:
-    return (
-        work_of(op) if op.name.endswith(("mm", "mv", "convolution", "convolution_backward")) else 0
-    )
+    return op.work if op.record.is_matrix_product else 0
 
 
 def _summed(of_op: Callable[[Op], int]) -> Callable[[Program], int]:

@@ -13,7 +13,7 @@ from torch.nn.parameter import is_lazy
 
 from ...compiler.frontend.axes import Obstacle
 from ...compiler.frontend.program import Program
-from ...compiler.frontend.tape import Op
+from ...compiler.frontend.records import Op
 from ..user import UserModel
 from .python_state import Snapshot
 from .random_state import RandomState, global_generators

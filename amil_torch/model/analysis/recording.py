@@ -11,7 +11,8 @@ from torch import Tensor
 
 from ...compiler.frontend.program import run_tape
 from ...compiler.frontend.recorder import Call, Recorder, Seen
-from ...compiler.frontend.tape import Analysis, is_continuous
+from ...compiler.frontend.records import is_continuous
+from ...compiler.frontend.tape import Analysis
 
 Functions = Mapping[str, Callable[..., Tensor]]
 TIME, STATE = 1, 2  # The arguments, as bits of `Analysis.sources`.

@@ -9,35 +9,28 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from ..ir import graph, vectors
-from ..ir.graph import I64, Node, Unsupported, const, select, stop_gradient
-from ..ir.opcodes import Opcode
-from ..ir.vectors import is_long
-from .arrays import Nodes, array, each
-from .axes import index_layout
-from .bundles import Bundle, across, by_parts
-from .checks import Fault
-from .pairs import choose, convert
-from .tape import WRITES, Op, Operand
+from ...ir import graph, vectors
+from ...ir.graph import BOOL, I64, Node, Unsupported, const, select, stop_gradient
+from ...ir.opcodes import Opcode
+from ...ir.vectors import is_long
+from .. import rewrites
+from ..arrays import Nodes, array, each, each_at_once
+from ..bundles import Bundle, across, by_parts
+from ..checks import Fault, check
+from ..pairs import choose, convert
+from ..records import Context, Op, Operand, define, is_continuous, operands
+from . import index_axes
+from .index_axes import assigns_under_mask, index_layout
 
 _MOST_EDGES_AT_ONCE = 63  # Comparing with them all is faster than a search's dependent loads.
-
-
-class Context(Protocol):
-    def fetch(self, arg: Any) -> Any: ...
-
-    def reader(self, source: Operand) -> Callable[[Node], Any]:
-        """From a place in the flattened `source`, which must be in range, to the entry there.
-
-        A vector of places gives a vector.
-        """
-
-    def require(self, condition: Node, fault: Fault) -> None: ...
+_LOOKUP_WORK = 6  # Scalar operations, with the check of the index.
+_MOST_CHOICES = 3000
 
 
 def constant_nodes(numbers: Any, dtype: torch.dtype = I64) -> Nodes:
@@ -238,13 +231,122 @@ def _write(op: Op, context: Context) -> Nodes:
     return array(entries, target.shape)
 
 
-LOOKUPS: dict[str, Callable[[Op, Context], Nodes]] = {
-    "index": functools.partial(_read, _by_indices),
-    "index_select": functools.partial(_read, _along),
-    "gather": functools.partial(_read, _along),
-    "take": functools.partial(_read, _flat),
-    "embedding": _embedding,
-    "searchsorted": _search,
-    "bucketize": _search,
-    **dict.fromkeys(WRITES, _write),
-}
+def _key(indices: Sequence[Any]) -> tuple[Any, ...]:
+    return (*(slice(None) if index is None else index for index in indices), ...)
+
+
+def _all_constant(indices: Sequence[Any]) -> bool:
+    return all(x.kind == "index" for x in operands(indices))
+
+
+def _index(op: Op, context: Context) -> Any:
+    if not _all_constant(op.args[1]):
+        return _read(_by_indices, op, context)
+    x, indices = context.fetch(op.args)
+    return x[_key(indices)].copy()
+
+
+def _index_put(op: Op, context: Context) -> Nodes:
+    if not (assigns_under_mask(op) or _all_constant(op.args[1])):
+        return _write(op, context)
+    x, indices, values = context.fetch(op.args[:3])
+    if assigns_under_mask(op):
+        mask = indices[0] if indices[0].dtype == object else constant_nodes(indices[0], BOOL)
+        return each_at_once(choose, mask, values, x)
+    result: Nodes = x.copy()
+    if op.option("accumulate"):
+        np.add.at(result, _key(indices), values)
+    else:
+        result[_key(indices)] = values
+    return result
+
+
+def _index_add(op: Op, x: Bundle, dim: int, index: Any, values: Bundle) -> list[Bundle]:
+    places = np.arange(x.size).reshape(x.shape or 1).take(index.ravel(), dim)
+    sums = by_parts(lambda part: vectors.scatter(part, places, x.size), values.value)
+    return [Bundle(x.value + sums * op.option("alpha", 1), x.shape)]
+
+
+def _replay_index_put(op: Op, x: Tensor, indices: Any, *rest: Any, **options: Any) -> Any:
+    if not assigns_under_mask(op):
+        return op.func(x, indices, *rest, **options)
+    filled = torch.where(indices[0], rest[0], x)  # vmap has no rule for an index that is a mask.
+    return x.copy_(filled) if op.mutates else filled
+
+
+def _replay_embedding(op: Op, table: Tensor, rows: Tensor, *rest: Any) -> Any:
+    check((rows < 0) | (rows >= len(table)), Fault.INDEX)  # vmap would read the next row's table.
+    return op.func(table, rows, *rest)
+
+
+def _choices(count: int, entries: int) -> int:
+    """Unrolled, each index is compared with each place. Much of that makes loops instead."""
+    return min(count * entries, _MOST_CHOICES + count * _LOOKUP_WORK)
+
+
+def _read_work(op: Op) -> int:
+    if (at := op.record.table(op)) is None:
+        return op.size
+    table, found = op.args[at], math.prod(op.results[0].shape)
+    return (
+        _choices(found, math.prod(table.shape)) if table.kind == "value" else found * _LOOKUP_WORK
+    )
+
+
+def _write_work(op: Op) -> int:
+    indices = operands(op.args[1:2] if op.name == "index_put" else op.args[2:3])
+    moving = [math.prod(x.shape) for x in indices if x.kind != "index"]
+    if not moving or assigns_under_mask(op):
+        return op.size
+    return max(op.size, _choices(max(moving), math.prod(op.results[0].shape)))
+
+
+def _write_stays_rolled(op: Op) -> bool:
+    fixed = _all_constant([x for x in operands(op.args[1:]) if not is_continuous(x.dtype)])
+    return not (fixed and (op.name.endswith("_add") or op.option("accumulate")))
+
+
+_reader = functools.partial(define, work=_read_work, stays_rolled=lambda op: True)
+_lookup = functools.partial(
+    _reader, takes_indices=True, table=lambda op: None if _all_constant(op.args[1:]) else 0
+)
+_writer = functools.partial(
+    define,
+    in_context=_write,
+    takes_indices=True,
+    work=_write_work,
+    stays_rolled=_write_stays_rolled,
+)
+
+_lookup("index", fixed_shape=False, axes=index_axes.index, in_context=_index)
+_lookup("gather", axes=index_axes.gather, in_context=functools.partial(_read, _along))
+_lookup(
+    "index_select",
+    axes=index_axes.index_along,
+    in_context=functools.partial(_read, _along),
+    replay=lambda op, x, dim, i: x.index_select(dim, i.flatten()),  # vmap mistakes a 0-d index.
+)
+_lookup(
+    "take",
+    axes=lambda ties, op: index_axes.look_up(ties, op, len(op.args[0].shape)),
+    in_context=functools.partial(_read, _flat),
+    replay=lambda op, x, i: torch.ops.aten.index.Tensor(x.flatten(), [i]),  # vmap has no `take`.
+)
+_lookup(
+    "embedding",
+    axes=functools.partial(index_axes.look_up, count=1),
+    in_context=_embedding,
+    replay=_replay_embedding,
+)
+_reader("searchsorted", axes=index_axes.search, in_context=_search, table=lambda op: 0)
+_reader("bucketize", axes=index_axes.search, in_context=_search, table=lambda op: 1)
+_writer("index_put", axes=index_axes.index, in_context=_index_put, replay=_replay_index_put)
+_writer("index_copy", axes=index_axes.index_along)
+_writer("scatter scatter_add", axes=index_axes.gather)
+_writer(
+    "index_add",
+    axes=index_axes.index_along,
+    looped=_index_add,
+    can_loop=lambda op: op.args[2].kind == "index" and is_continuous(op.args[0].dtype),
+)
+define("one_hot", fixed_shape=False, rewrite=rewrites.one_hot)

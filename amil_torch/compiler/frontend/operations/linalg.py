@@ -9,15 +9,17 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from ..ir.autodiff import sign
-from ..ir.graph import I32, Node, apply, const, select, sqrt
-from ..ir.opcodes import Opcode
-from .arrays import Nodes, array, each
-from .axes import solves_for_vectors
-from .tape import Op
+from ...ir.autodiff import sign
+from ...ir.graph import I32, Node, apply, const, select, sqrt
+from ...ir.opcodes import Opcode
+from .. import rewrites
+from ..arrays import Nodes, array, each
+from ..axes import Axes, axes_of
+from ..records import Op, define
 
-_LARGEST_EXPANSION = 4
+_LARGEST_EXPANSION = 4  # An expansion by minors has n! terms.
 
 
 def _first_failure(failures: Sequence[Node]) -> Node:
@@ -163,7 +165,7 @@ def _lu(op: Op, matrix: Nodes) -> list[Nodes]:
 
 def _solve(op: Op, matrix: Nodes, right: Nodes) -> list[Nodes]:
     lu, pivots, info = _lu(op, matrix)
-    solution = _with_factors(op, lu, pivots, right[..., None] if solves_for_vectors(op) else right)
+    solution = _with_factors(op, lu, pivots, right[..., None] if _solves_for_vectors(op) else right)
     return [solution.reshape(op.results[0].shape), lu, pivots, info]
 
 
@@ -186,16 +188,62 @@ def _cholesky_solve(op: Op, right: Nodes, factor: Nodes, upper: bool = False) ->
     return _each_matrix(solve, "(n,n),(a,b)->(a,b)", lower, right)
 
 
-LINEAR_ALGEBRA: dict[str, Callable[..., Any]] = {
-    "_linalg_solve_ex": _solve,
-    "linalg_solve_triangular": _solve_triangular,
-    "cholesky_solve": _cholesky_solve,
-    "linalg_lu_factor_ex": _lu,
-    "linalg_lu_solve": _with_factors,
-    "linalg_inv_ex": lambda op, x: _each_matrix(_inverse, "(n,n)->(n,n),()", x),
-    "_linalg_det": lambda op, x: _each_matrix(_determinant, "(n,n)->(),(n,n),(n)", x),
-    "_linalg_slogdet": lambda op, x: _each_matrix(_log_determinant, "(n,n)->(),(),(n,n),(n)", x),
-    "linalg_cholesky_ex": lambda op, x: _each_matrix(
-        lambda matrix: _cholesky(matrix, op.option("upper", False)), "(n,n)->(n,n),()", x
-    ),
-}
+def _solves_for_vectors(op: Op) -> bool:
+    if op.name != "_linalg_solve_ex":
+        return False
+    matrix, right = op.args
+    return bool(len(right.shape) == 1 or right.shape == matrix.shape[:-1])
+
+
+def _solve_axes(ties: Axes, op: Op) -> None:
+    """Each column of the right-hand side is a system of its own."""
+    right = ties.inputs[0 if op.name == "cholesky_solve" else -1]
+    matrix = ties.inputs[-1 if op.name == "cholesky_solve" else 0]
+    vectors = _solves_for_vectors(op)
+    leading, sides = [], [right, op.results[0]]
+    for operand in ties.tensors:
+        count = len(operand.shape) - 2 + vectors if operand in sides else len(matrix.shape) - 2
+        leading.append(axes_of(operand)[:count])
+        if operand not in sides:
+            ties.mix(axes_of(operand)[count:])
+    ties.tie_from_the_right(leading)
+    ties.tie_from_the_right(map(axes_of, sides))
+    ties.mix(axes_of(x)[-2 if op.option("left", True) and not vectors else -1] for x in sides)
+
+
+def _replay_solve(op: Op, matrix: Tensor, right: Tensor, **options: Any) -> Any:
+    """With more axes than the matrix, vmap would take the right-hand sides for vectors."""
+    return op.func(matrix[(None,) * (right.dim() - matrix.dim())], right, **options)
+
+
+def _matrix_axes(ties: Axes, op: Op) -> None:
+    ties.leading(len(ties.inputs[0].shape) - 2, ties.tensors)
+
+
+def _cubic_work(op: Op) -> int:
+    return max(op.size, math.prod(op.args[0].shape)) * int(op.args[0].shape[-1])
+
+
+def _batched(function: Callable[..., Any], results: str) -> Callable[..., Any]:
+    return lambda op, x: _each_matrix(function, f"(n,n)->{results}", x)
+
+
+def _choleskys(op: Op, x: Nodes) -> list[Nodes]:
+    upper = op.option("upper", False)
+    return _each_matrix(lambda matrix: _cholesky(matrix, upper), "(n,n)->(n,n),()", x)
+
+
+_of_matrices = functools.partial(define, axes=_matrix_axes, work=_cubic_work, real_only=True)
+_solver = functools.partial(_of_matrices, axes=_solve_axes)
+
+_solver("_linalg_solve_ex", unrolled=_solve, replay=_replay_solve)
+_solver("linalg_solve_triangular", unrolled=_solve_triangular)
+_solver("linalg_lu_solve", unrolled=_with_factors)
+_solver("cholesky_solve", unrolled=_cholesky_solve, work=lambda op: op.size)
+_of_matrices("linalg_lu_factor_ex", unrolled=_lu)
+_of_matrices("linalg_cholesky_ex", unrolled=_choleskys)
+_of_matrices("linalg_inv_ex", unrolled=_batched(_inverse, "(n,n),()"))
+_of_matrices("_linalg_det", unrolled=_batched(_determinant, "(),(n,n),(n)"))
+_of_matrices("_linalg_slogdet", unrolled=_batched(_log_determinant, "(),(),(n,n),(n)"))
+_of_matrices("linalg_matrix_exp linalg_pinv _linalg_svd _linalg_eigh linalg_qr", fixed_shape=False)
+define("det linalg_det", fixed_shape=False, rewrite=rewrites.det)

@@ -6,13 +6,15 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 
-from ..cpu.vecmath import integer_power
-from ..ir.graph import F64, Node, Unsupported, apply, make, select, sqrt, stop_gradient
-from ..ir.opcodes import Opcode
+from ...cpu.vecmath import integer_power
+from ...ir.graph import F64, Node, Unsupported, apply, make, select, sqrt, stop_gradient
+from ...ir.opcodes import Opcode
+from .elementwise import elementwise
 
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)  # B₂, B₄, ...
 _SHIFT = 10  # From here on, Stirling's series with these terms is exact to rounding.
-_BESSEL_SWITCH = 20.0
+_BESSEL_SWITCH = 20.0  # Below it the power series serves, and above it Hankel's expansion.
+_WINITZKI = 0.147  # The constant a of his approximation to erf.
 
 _log, _exp = functools.partial(apply, Opcode.LOG), functools.partial(apply, Opcode.EXP)
 
@@ -77,8 +79,8 @@ def _erfinv(p: Node) -> Node:
     size = select(p < 0, -p, p)
     a = select(size.eq(1), 0, size)
     logarithm = apply(Opcode.LOG1P, -(a * a))
-    middle = 2 / (math.pi * 0.147) + 0.5 * logarithm
-    x = stop_gradient(sqrt(abs(sqrt(middle * middle - logarithm / 0.147) - middle)))
+    middle = 2 / (math.pi * _WINITZKI) + 0.5 * logarithm
+    x = stop_gradient(sqrt(abs(sqrt(middle * middle - logarithm / _WINITZKI) - middle)))
     for _ in range(3):
         miss = select(a < 0.5, apply(Opcode.ERF, x) - a, (1 - a) - apply(Opcode.ERFC, x))
         newton = miss * (math.sqrt(math.pi) / 2) * _exp(x * x)
@@ -109,18 +111,16 @@ def _sinc(x: Node) -> Node:
     return select(is_near, series, apply(Opcode.SIN, far) / far)
 
 
-def _in_float64(function: Callable[..., Node]) -> Callable[..., Node]:
-    return lambda *nodes: function(*(x.to(F64) for x in nodes))
+def _in_float64(name: str, function: Callable[..., Node]) -> None:
+    elementwise(name, lambda *nodes: function(*(x.to(F64) for x in nodes)), is_long_formula=True)
 
 
-SPECIAL: dict[str, Callable[..., Node]] = {
-    "lgamma": _in_float64(_lgamma),
-    "digamma": _in_float64(_digamma),
-    "polygamma": _in_float64(_polygamma),
-    "erfinv": _in_float64(_erfinv),
-    "i0": _in_float64(functools.partial(_bessel, 0, False)),
-    "special_i1": _in_float64(functools.partial(_bessel, 1, False)),
-    "special_i0e": _in_float64(functools.partial(_bessel, 0, True)),
-    "special_i1e": _in_float64(functools.partial(_bessel, 1, True)),
-    "sinc": _sinc,
-}
+_in_float64("lgamma", _lgamma)
+_in_float64("digamma", _digamma)
+_in_float64("polygamma", _polygamma)
+_in_float64("erfinv", _erfinv)
+_in_float64("i0", functools.partial(_bessel, 0, False))
+_in_float64("special_i1", functools.partial(_bessel, 1, False))
+_in_float64("special_i0e", functools.partial(_bessel, 0, True))
+_in_float64("special_i1e", functools.partial(_bessel, 1, True))
+elementwise("sinc", _sinc, is_long_formula=True)
