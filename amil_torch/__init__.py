@@ -36,6 +36,8 @@ from .solution import Solution, Status
 from .solvers import AdaptiveMilstein, FixedStep, Solver
 from .studies.convergence import study
 from .studies.results import Study
+from .verification.api import verify
+from .verification.report import Verification
 from .version import __version__ as __version__
 
 __all__ = [
@@ -69,6 +71,7 @@ __all__ = [
     "Solver",
     "Status",
     "Study",
+    "Verification",
     "branch",
     "brownian_interval_like",
     "chen",
@@ -88,6 +91,7 @@ __all__ = [
     "study",
     "types",
     "unregister",
+    "verify",
     "wedge",
     "while_loop",
 ]

@@ -15,6 +15,7 @@ from typing import Any, NoReturn
 from . import registry
 from .errors import SolveError
 from .studies.convergence import study
+from .verification.api import KINDS, verify
 from .version import __version__
 
 _FIGURES = ("scalar", "telomere", "planar")
@@ -66,6 +67,11 @@ def _parser() -> argparse.ArgumentParser:
             "--out", type=Path, default=Path("out"), metavar="DIR", help="default: out"
         )
 
+    test = commands.add_parser("verify", help="test a plugin; the exit status is 1 if it fails")
+    test.set_defaults(run=_verify)
+    test.add_argument("plugin", metavar="NAME", help="a registered name, or module:object")
+    test.add_argument("--kind", choices=list(KINDS), help="default: what it is registered as")
+
     commands.add_parser("plugins", help="list what is registered").set_defaults(run=_plugins)
     return parser
 
@@ -73,13 +79,12 @@ def _parser() -> argparse.ArgumentParser:
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     try:
-        options.run(options)
+        return int(options.run(options) or 0)
     except (ValueError, TypeError, ImportError, OSError, SolveError) as error:
         print("amil:", *str(error).split(), file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         return 130
-    return 0
 
 
 def _prepare(folder: Path) -> None:
@@ -102,7 +107,7 @@ def _reproduce(options: argparse.Namespace) -> None:
             print(f"wrote {options.out / name}.png")
 
 
-def _load(target: str) -> Any:
+def _load(target: str, make: bool = True) -> Any:
     module, _, attribute = target.partition(":")
     if not module or not attribute:
         raise ValueError(f"{target!r} must have the form module:object, such as models:Heston.")
@@ -111,7 +116,7 @@ def _load(target: str) -> Any:
         found: Any = importlib.import_module(module)
         found = functools.reduce(getattr, attribute.split("."), found)
         is_maker = isinstance(found, type) or (callable(found) and not hasattr(found, "noise_type"))
-        return found() if is_maker else found
+        return found() if make and is_maker else found
     except Exception as error:
         raise ImportError(f"cannot load {target}: {error}") from None
 
@@ -135,6 +140,13 @@ def _study(options: argparse.Namespace) -> None:
     except ImportError as error:
         print(f"amil: no figure. {error}", file=sys.stderr)
     print(f"\nwrote {options.out / 'study'}.*")
+
+
+def _verify(options: argparse.Namespace) -> int:
+    name = options.plugin
+    result = verify(_load(name, make=False) if ":" in name else name, options.kind)
+    print(result)
+    return 0 if result.passed else 1
 
 
 def _plugins(options: argparse.Namespace) -> None:

@@ -10,6 +10,8 @@ class CorrectedMilstein(amil.Scheme):
     model. The corrections are its estimate of the error. Being explicit, it needs a short step.
     """
 
+    strong_order = 1
+    weak_order = 2
     estimates_error = True
 
     def attempt(

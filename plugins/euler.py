@@ -7,6 +7,8 @@ import amil_torch as amil
 class Euler(amil.Scheme):
     """Euler-Maruyama: y + h f(y) + Σ g_i ΔW_i. Strong order ½, for globally Lipschitz f and g."""
 
+    strong_order = 0.5
+    weak_order = 1
     uses_area = False
 
     def forward(self, sde: amil.ItoSDE, t: Tensor, y: Tensor, inc: amil.Increment) -> Tensor:

@@ -12,6 +12,9 @@ class ProjectedMilstein(ForPolynomialDrift):
     Strong order 1, for a drift that grows no faster than ‖y‖^q. It assumes states of size about 1.
     """
 
+    strong_order = 1
+    weak_order = 1
+
     def projection(self, y: Tensor, h: Tensor) -> Tensor:
         alpha = 1 / (2 * (self.q - 1))
         return (norm(y) * h**alpha).clamp(min=1).reciprocal()

@@ -11,6 +11,8 @@ class RoesslerSRI(amil.Scheme):
     scalar and additive noise, and for diagonal noise in which g_i depends on y_i alone.
     """
 
+    strong_order = 1.5
+    weak_order = 1.5  # Its stages lie √h to one side, so a curved g leaves h^2.5 in a variance.
     uses_area = False
     estimates_error = True
 

@@ -9,6 +9,9 @@ class SplitStepBackwardMilstein(amil.Scheme):
     Strong order 1, for a one-sided Lipschitz drift. It has no parameter and assumes no scale.
     """
 
+    strong_order = 1
+    weak_order = 1
+
     def forward(self, sde: amil.ItoSDE, t: Tensor, y: Tensor, inc: amil.Increment) -> Tensor:
         z = sde.solve_implicit(t, y, inc.h)
         return z + sde.noise_term(t, z, inc)

@@ -11,6 +11,9 @@ class TamedMilstein(ForPolynomialDrift):
     Strong order 1, for a drift that grows no faster than ‖y‖^q. It assumes states of size about 1.
     """
 
+    strong_order = 1
+    weak_order = 1
+
     def taming(self, y: Tensor, h: Tensor | float) -> Tensor:
         return (1 + h * y.square().sum(1, keepdim=True) ** (self.q - 1)).reciprocal()
 

@@ -10,6 +10,9 @@ class TrapezoidalMilstein(amil.Scheme):
     oscillator's energy are exact at any step. It does not damp a large start, so it is no backstop.
     """
 
+    strong_order = 1
+    weak_order = 1
+
     def forward(self, sde: amil.ItoSDE, t: Tensor, y: Tensor, inc: amil.Increment) -> Tensor:
         half = 0.5 * inc.h
         known = y + half * sde.drift(t, y) + sde.noise_term(t, y, inc)

@@ -19,6 +19,8 @@ class TamedRungeKutta(amil.Scheme):
     Strong order 1, for commutative noise only. It assumes coefficients well below 1/h.
     """
 
+    strong_order = 1
+    weak_order = 1
     uses_area = False
 
     def forward(self, sde: amil.ItoSDE, t: Tensor, y: Tensor, inc: amil.Increment) -> Tensor:

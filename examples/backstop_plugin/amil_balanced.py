@@ -9,6 +9,9 @@ class Balanced(amil.Scheme):
     A short step is changed in its fifth order only, which keeps the strong order at 1.
     """
 
+    strong_order = 1
+    weak_order = 1
+
     def forward(self, sde, t, y, inc):
         change = inc.h * sde.drift(t, y) + sde.noise_term(t, y, inc)
         ratio = 2 * change.norm(dim=1, keepdim=True) / (1 + y.norm(dim=1, keepdim=True))

@@ -1,5 +1,6 @@
 """The docs' code, and the package as it is installed."""
 
+import math
 import os
 import re
 import runpy
@@ -86,11 +87,20 @@ def test_the_example_plugin_installs_and_is_found(tmp_path):
     shutil.copytree(ROOT / "examples" / "backstop_plugin", tmp_path / "source")
     pip("install", "--target", "site", "./source", cwd=tmp_path)
     code = """
+import torch
 import amil_torch as amil
-sde, y0, _, _ = amil.problems.get("cubic_multiplicative")
-options = {"backstop": "balanced", "engine": "fused", "seed": 0}
-print(amil.sdeint(sde, y0.expand(1000, 1), [0, 1], dt=2**-6, options=options)[-1].mean().item())
+sde = amil.SDE(lambda t, y: y - y**3, lambda t, y: 0 * y)
+sol = amil.solve(sde, torch.full((1, 1), 1e4), [0, 1], dt=0.01, backstop="balanced", engine="fused")
+print(sol.n_backstop.item(), sol.ys[-1].item())
 """
-    assert float(python("-c", code, cwd=tmp_path, PYTHONPATH="site")) == pytest.approx(
-        0.6, abs=0.03
-    )
+    backstop_steps, end = map(float, python("-c", code, cwd=tmp_path, PYTHONPATH="site").split())
+    assert backstop_steps > 0
+    assert end == pytest.approx((1 - math.exp(-2)) ** -0.5, abs=1e-3)  # The solution from infinity.
+
+
+def test_the_example_plugin_is_the_one_of_the_tutorial():
+    source = (ROOT / "examples" / "backstop_plugin" / "amil_balanced.py").read_text("utf-8")
+    tutorial = (ROOT / "docs" / "backstop-tutorial.md").read_text("utf-8")
+    parts = source.split("\n\n\n")[1:]
+    assert len(parts) == 2
+    assert all(part in tutorial for part in parts)

@@ -26,7 +26,7 @@ LAYERS = [
     "engines",
     "checks",
     "api",
-    "montecarlo studies",
+    "montecarlo studies verification",
     "cli moved",
     "__init__ __main__",
 ]

@@ -1,0 +1,1 @@
+"""`verify`: tests of a plugin against what is known exactly."""
