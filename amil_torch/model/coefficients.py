@@ -87,8 +87,11 @@ class Coefficients:
         inspection, t = self.inspection, self._y0.new_tensor(self._schedule.start)
         if inspection.coupled or not (inspection.obstacle and self.in_lockstep):
             return inspection.coupled
+        draws = inspection.random_state()  # This runs once, so a replay would not draw as it does.
         drift = inspection.repeatable(lambda y: inspection.call("f", t, y))
-        return depends_across(drift, self._y0, dim=0)
+        coupled = depends_across(drift, self._y0, dim=0)
+        draws.restore()
+        return coupled
 
     def has(self, name: str) -> bool:
         return name in self.inspection.functions

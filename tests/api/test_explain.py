@@ -9,7 +9,7 @@ import torch
 from helpers import area_model, gbm, states, with_drift
 
 import amil_torch as amil
-from amil_torch.api import diagnosis
+from amil_torch.checks import model as checks_of_the_model
 
 DOSES = torch.tensor([0.0, 0.5])
 
@@ -93,8 +93,8 @@ def test_it_names_the_solver_the_areas_and_the_gradients():
 
 
 def test_a_slow_solve_points_to_it_once(monkeypatch, caplog):
-    monkeypatch.setattr(diagnosis, "_SLOW_SECONDS", 0)
-    diagnosis._log_once.cache_clear()
+    monkeypatch.setattr(checks_of_the_model, "_SLOW_SECONDS", 0)
+    checks_of_the_model._log_once.cache_clear()
     for drift in (forced, forced, mean_field):
         amil.sdeint(with_drift(drift), states(2, 1), [0, 1], dt=0.1)
     (record,) = caplog.records

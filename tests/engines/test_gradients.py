@@ -452,3 +452,17 @@ def test_the_adjoint_keeps_the_square_root_of_the_steps():
         return len(history.checkpoints) + 8 * history.stride
 
     assert kept(4096) <= math.sqrt(16) * kept(256)
+
+
+def test_the_adjoint_replays_a_model_that_draws_random_numbers_beyond_the_first_probe():
+    def slope(gradient):
+        torch.manual_seed(0)
+        rate = double(0.5).requires_grad_()
+        sde = amil.SDE(lambda t, y: -rate * y * torch.rand_like(y), lambda t, y: 0.1 * y)
+        solver = amil.FixedStep("euler", 0.1)
+        ys = amil.solve(sde, states(3, 1), [0, 2], solver, seed=0, gradient=gradient).ys
+        return torch.autograd.grad(ys[-1].sum(), rate)[0], ys
+
+    found, ys = slope("adjoint")
+    # Each step multiplies y by about 1 - rate·u·h, with u uniform.
+    assert found.item() == pytest.approx(-ys[-1].sum().item(), rel=0.25)

@@ -15,7 +15,7 @@ class ToOne(amil.Scheme):
 
 
 @pytest.mark.filterwarnings("ignore:The tolerances:amil_torch.AmilWarning")
-@pytest.mark.parametrize("steps", [{"dt": 0.01}, {"rtol": 1e-4, "dt": 0.01}])
+@pytest.mark.parametrize("steps", [{"dt": 0.01}, {"rtol": 1e-4, "atol": 1e-6, "dt": 0.01}])
 def test_backstop_changes_the_backstop_and_nothing_else(steps):
     y0 = double([[1e9], [0.5]])
     ours, usual = (amil.solve(CUBIC, y0, [0, 0.05], backstop=x, **steps) for x in (ToOne(), None))
