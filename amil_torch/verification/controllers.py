@@ -55,22 +55,31 @@ class _Trial(AdaptiveMilstein):
     def __init__(self, controller: Controller, size: float) -> None:
         super().__init__(controller, scheme="corrected")
         self.size, self.finished = size, False
+        self.t_end = T0 + min(16 * self.h_max, 0.25)
+        self.ended = torch.tensor(False)
         self.asked: list[Tensor] = []
         self.fell_back: list[Tensor] = []
 
     def plan(self, sde: ItoSDE, t: Tensor, y: Tensor, memory: Memory) -> tuple[Tensor, Memory]:
         if len(self.asked) == _MOST_STEPS:
             raise TimeoutError
-        self.asked.append(self.controller.plan(sde, t, y, memory)[0].detach().double().flatten())
+        h = self.controller.plan(sde, t, y, memory)[0].detach().double()
+        # A path that has ended waits for the others, and its steps are not used.
+        self.asked.append(torch.where(self.ended, self.h_max, h))
         return super().plan(sde, t, y, memory)
 
-    def take(self, *step: Any) -> tuple[Tensor, Tensor, Memory]:
-        taken = super().take(*step)
-        self.fell_back.append(taken[1])
+    def take(
+        self, sde: ItoSDE, t: Tensor, y: Tensor, inc: Increment, smallest: Tensor, memory: Memory
+    ) -> tuple[Tensor, Tensor, Memory]:
+        taken = super().take(sde, t, y, inc, smallest, memory)
+        self.ended = self.ended | (t + 1.001 * inc.h >= self.t_end)
+        # A step that the end of the span cuts to h_min is not the controller's doing.
+        cut = smallest & (self.asked[-1] > self.h_min)
+        self.fell_back.append(taken[1] & ~cut)
         return taken
 
     def run(self) -> _Trial:
-        model, ts = _MODELS[1], [T0, T0 + min(16 * self.h_max, 0.25)]
+        model, ts = _MODELS[1], [T0, self.t_end]
         y0 = model.states(self.size * common.SIZES[common.MILD])
         with contextlib.suppress(TimeoutError):
             solve(model.sde(), y0, ts, self, seed=0, engine="eager", on_failure="mask")
@@ -79,7 +88,7 @@ class _Trial(AdaptiveMilstein):
 
     @property
     def share(self) -> float:
-        """Of the early steps. Later, paths have ended or cut their steps to land."""
+        """Of the early steps, before any path has ended."""
         first = self.fell_back[: max(1, len(self.fell_back) // 4)]
         return float(torch.cat(first).double().mean())
 

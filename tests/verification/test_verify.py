@@ -205,6 +205,11 @@ def test_a_wrong_controller_fails(fault):
     assert finding(*WRONG_CONTROLLERS[fault])[0] == "FAIL"
 
 
+def test_a_step_longer_than_the_trial_is_not_blamed_on_the_controller():
+    assert finding(amil.PathBounded(h_max=1.0), "backstop's share")[0] == "pass"
+    assert finding(amil.RateBounded(h_max=10.0), POSITIVE)[0] == "pass"
+
+
 def test_engines_that_disagree_fail():
     def step(sde, t, y, inc):
         return milstein(sde, t, y, inc) + 1e-3 * amil.rows.tracing()
