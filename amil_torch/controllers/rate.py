@@ -88,7 +88,7 @@ class RateBounded(Controller):
         low = rate * h < _LOW * self.theta
         wait = torch.where(steady, torch.where(low, _LONGER_IF_LOW * longer, longer), 1)
         if not sde.autonomous:
-            horizon = self._safe_horizon(sde, t, y, units, h, wait * h)
+            horizon = self._safe_horizon(sde, t, y, units, rate, h, wait * h)
             h, wait = (
                 torch.minimum(h, horizon),
                 (horizon / h).clamp(min=1).log2().floor().exp2().long(),
@@ -104,7 +104,14 @@ class RateBounded(Controller):
         )
 
     def _safe_horizon(
-        self, sde: ItoSDE, t: Tensor, y: Tensor, units: Tensor, h: Tensor, horizon: Tensor
+        self,
+        sde: ItoSDE,
+        t: Tensor,
+        y: Tensor,
+        units: Tensor,
+        rate: Tensor,
+        h: Tensor,
+        horizon: Tensor,
     ) -> Tensor:
         """Halves the time until the next measurement, and then the step, while time alone raises
         the rate too far by then. At the end of a diffusion sampler it leaps within one step."""
@@ -112,13 +119,14 @@ class RateBounded(Controller):
         def look(horizon: Tensor, _: Tensor) -> tuple[Tensor, Tensor]:
             end = sde._ahead(t, horizon, h)
             step, halved = torch.minimum(h, end - t), (0.5 * (end - t)).clamp(min=self.h_min)
-            too_long = step * _rates(sde, end, y, units)[0] > _ROOM_AT_THE_END * self.theta
+            later = _rates(sde, end, y, units)[0]
+            too_long = (later > rate) & (step * later > _ROOM_AT_THE_END * self.theta)
             halved = torch.where(horizon > h, torch.maximum(halved, h), halved)
             shorter = sde._common(torch.where(too_long, halved, horizon))
             return shorter, (shorter < horizon).long()
 
-        start = sde._common(horizon), torch.ones_like(h, dtype=torch.int64)
-        return while_loop(lambda _, shortened: shortened > 0, look, start)[0]
+        start = -sde._common(-horizon), torch.ones_like(h, dtype=torch.int64)  # The longest.
+        return while_loop(lambda _, shortened: shortened > 0, look, start)[0].minimum(horizon)
 
     def _limit(self, d: int, memory: RateMemory) -> Tensor:
         """Twice the corrections that measurements have lately found harmless, within bounds.

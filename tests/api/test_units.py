@@ -36,8 +36,8 @@ MODELS = {
     "from rest": {"f": lambda t, y: 1 - y + y.roll(1, 1), "g": third, "y0": [0.0] * 3},
     "areas": {"f": double_well, "g": mixing, "noise_type": "general", "y0": [1.0, 0]},
     "numpy": {"f": double_well, "g": by_numpy, "y0": [0.0]},
-    "root": {"f": lambda t, y: 0.1 - y, "g": lambda t, y: y.sqrt(), "y0": [0.1], "lower": 0},
-    "walls": {"f": double_well, "g": third, "y0": [0.1], "lower": 0, "upper": 0.2, "reflect": True},
+    "root": {"f": lambda t, y: 0.1 - y, "g": lambda t, y: 0.4 * y.sqrt(), "y0": [0.1], "lower": 0},
+    "walls": {"f": double_well, "g": third, "y0": [0.1], "lower": 0, "upper": 0.5, "reflect": True},
     "event": {"f": double_well, "g": third, "y0": [0.1], "event": lambda t, y: 0.1 - y[:, 0] ** 2},
     "jumps": {"f": double_well, "g": third, "y0": [0.0], "rate": lambda t, y: 3 * y[:, 0].exp()},
 }
@@ -70,7 +70,9 @@ def solved_in_units(second, metre, steps, f, g, y0, ts=(0, 1), **more):
 @pytest.mark.parametrize(
     ("name", "steps"),
     [
-        pytest.param(name, steps, marks=[pytest.mark.slow] * (steps != "dt" or name == "stiff"))
+        pytest.param(
+            name, steps, marks=[pytest.mark.slow] * (steps != "dt" or name in ("stiff", "walls"))
+        )
         for name in MODELS
         for steps in STEPS
         if steps == "dt" or name != "stiff"

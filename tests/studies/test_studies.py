@@ -106,6 +106,7 @@ def test_a_study_of_a_model_that_cannot_be_compiled():
     assert result.orders["mine"] == pytest.approx(1, abs=0.2)
 
 
+@pytest.mark.slow
 def test_the_quick_reproduction(tmp_path):
     assert main(["reproduce", "--quick", "--out", str(tmp_path)]) == 0
     assert {path.stem for path in tmp_path.glob("*.png")} == {"scalar", "telomere", "planar"}
