@@ -40,9 +40,11 @@ def front_end(
     return decorate
 
 
-def advise(sentence: str, setting: str, value: str | None = None) -> str:
+def advise(sentence: str, setting: str, value: object = None) -> str:
     """A space and `sentence`, with the setting at its {}. Nothing if the user cannot pass it."""
     spelling = _spellings.get({}).get(setting)
     if spelling is None:
         return ""
-    return " " + sentence.format(spelling % ("..." if value is None else f'"{value}"'))
+    return " " + sentence.format(
+        spelling % ("..." if value is None else repr(value).replace("'", '"'))
+    )

@@ -90,6 +90,12 @@ class Schedule:
         stops, margins = stops.T[spare:].contiguous(), margins.T[spare:].contiguous()
         return Schedule(stops, self.given_as, outputs.T, margins if margins.any() else None)
 
+    def of_rows(self, rows: Tensor) -> Schedule:
+        if not self.per_path:
+            return self
+        outputs, margins = (x if x is None else x[:, rows] for x in (self.outputs, self.margins))
+        return Schedule(self.times[:, rows], self.given_as, outputs, margins)
+
     def inside(self, t: Tensor, place: MeshPlace) -> Tensor:
         """The nearest time that is surely between the breakpoints on either side of a place."""
         if self.margins is None:

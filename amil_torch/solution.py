@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import dataclasses
 import enum
+import pickle
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from torch import Tensor
 
@@ -14,6 +15,8 @@ from .arguments import one_of, real_number, whole_number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_FORMAT = 3  # Of its pickles. Earlier ones have no such field, and lack only fields with defaults.
 
 
 class Status(enum.IntEnum):
@@ -75,6 +78,24 @@ class Solution:
     """For each path, its jumps of all kinds."""
     ts: Tensor | None = None
     """The times of `ys` in float64: (T,), or (T, batch) for each path's own. None without paths."""
+    error: float | None = None
+    """How far the paths' law moves when all steps are quartered, in standard deviations of the
+    solution and beyond sampling noise. It is None if that was not measured."""
+    solver: Any = None
+    """The solver that ran, to pass to later calls."""
+    _about_error: str = ""
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A solver with a plugin that does not pickle must not keep the paths from being stored."""
+        state = vars(self) | {"_format": _FORMAT}
+        try:
+            pickle.dumps(self.solver)
+        except Exception:
+            state["solver"] = None
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({name: x for name, x in state.items() if name != "_format"})
 
     def plot(
         self,
@@ -147,4 +168,6 @@ class Solution:
             f"backstop={int(self.n_backstop.sum()) / max(1, steps):.1%}",
             f"failed={int(self.status.count_nonzero())}",
         ]
-        return "\n  ".join([f"Solution({', '.join(facts)})", *self.notes])
+        return "\n  ".join(
+            [f"Solution({', '.join(facts)})", *filter(None, [self._about_error]), *self.notes]
+        )

@@ -34,18 +34,19 @@ def in_real_parts(solve: Solve, problem: Problem) -> Solution:
         check_matrix(parts, shape.numel(), "Complex diagonal noise is solved as a matrix. ", remedy)
     real = copy.copy(user)
     real.functions = {name: _on_parts(name, f, diagonal) for name, f in user.functions.items()}
+    real.in_parts = True
     real.noise_type = "general" if diagonal else user.noise_type
     try:
         solution = solve(problem._replace(sde=real, y0=parts))
     except SolveError as error:
         if error.state is not None:
-            error.state = z = _joined(error.state)
+            error.state = z = joined(error.state)
             shown = ", ".join(f"{x:.6g}" for x in z[:4].tolist()) + (", ..." if len(z) > 4 else "")
             error.args = (re.sub(r"\[.*?\]", f"[{shown}]", str(error), count=1),)
         raise
     steps = solution.steps
-    steps = steps and steps._replace(y=_joined(steps.y).unflatten(2, shape))
-    return dataclasses.replace(solution, ys=_joined(solution.ys).unflatten(2, shape), steps=steps)
+    steps = steps and steps._replace(y=joined(steps.y).unflatten(2, shape))
+    return dataclasses.replace(solution, ys=joined(solution.ys).unflatten(2, shape), steps=steps)
 
 
 def warn_of_cost(user: UserModel, dynamics: Dynamics) -> None:
@@ -62,7 +63,7 @@ def warn_of_cost(user: UserModel, dynamics: Dynamics) -> None:
 
 def _on_parts(name: str, function: Callable[..., Tensor], diagonal: bool) -> Callable[..., Tensor]:
     def on_parts(t: Tensor, y: Tensor, *marks: Tensor) -> Tensor:
-        value = function(t, _joined(y), *marks)
+        value = function(t, joined(y), *marks)
         if name == "g" and diagonal:  # One Brownian motion drives both parts of a coordinate.
             return _parts(torch.diag_embed(value))
         return _parts(value) if value.is_complex() else value  # Events and rates are real.
@@ -75,6 +76,6 @@ def _parts(z: Tensor) -> Tensor:
     return torch.stack(torch.view_as_real(z.resolve_conj()).unbind(-1), 2).flatten(1, 2)
 
 
-def _joined(y: Tensor) -> Tensor:
+def joined(y: Tensor) -> Tensor:
     """From (..., 2d) to (..., d). A view would need an even stride, which a slice may not have."""
     return torch.complex(*y.unflatten(-1, (y.shape[-1] // 2, 2)).unbind(-1))

@@ -14,6 +14,7 @@ from ..solvers import DEFAULT_STEP, AdaptiveMilstein, Solver
 from . import validation
 
 _DEFAULT_STEPS = 100, 10**6  # The fewest and the most over the span, if no step is given.
+_STEPS_TO_SEARCH_FROM = 256  # Their quarters are as fine as the default step is on a span of 1.
 _FEWEST_STEPS, _MOST_STEPS = 2**4, 2**20  # Over the span, with tolerances.
 
 
@@ -26,9 +27,11 @@ def _span(ts: Any, y0: Tensor) -> float:
     return validation.schedule_of(ts, y0).span or 1.0  # With one output time there is no step.
 
 
-def default_step(ts: Any, y0: Tensor) -> float:
+def default_step(ts: Any, y0: Tensor, accuracy: Any = None) -> float:
     """torchsde's, as far as it makes sense in the model's unit of time."""
     span, (fewest, most) = _span(ts, y0), _DEFAULT_STEPS
+    if accuracy is not None:
+        return span / _STEPS_TO_SEARCH_FROM
     return min(max(DEFAULT_STEP, span / most), span / fewest)
 
 
@@ -55,6 +58,7 @@ def chosen_solver(
     rtol: Any = None,
     atol: Any = None,
     backstop: Scheme | str | None = None,
+    accuracy: Any = None,
 ) -> Solver:
     settings = {"dt": dt, "rtol": rtol, "atol": atol, "backstop": backstop}
     given = [name for name, x in settings.items() if x is not None]
@@ -69,5 +73,5 @@ def chosen_solver(
     h_max = None if dt is None else real_number("dt", dt, above=0)
     parts = {} if backstop is None else {"backstop": backstop}
     if rtol is None and atol is None:
-        return default_solver(RateBounded(h_max or default_step(ts, y0)), **parts)
+        return default_solver(RateBounded(h_max or default_step(ts, y0, accuracy)), **parts)
     return default_solver(tolerances(ts, y0, rtol, atol, h_max), **parts)

@@ -45,7 +45,7 @@ def explain(
 
     For each line of the model that forces the slow engine, it gives a form that would compile.
     """
-    solver = chosen_solver(solver, ts, y0, dt, rtol, atol, backstop)
+    solver = chosen_solver(solver, ts, y0, dt, rtol, atol, backstop, options.get("accuracy"))
     options.setdefault("seed", 0)  # So that torch's generator is left alone.
     try:
         with locating(), collecting_warnings() as doubts:

@@ -11,8 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..checks import Finished, judge
+from ..checks import Finished, error, judge
 from ..checks.failures import final_status
+from ..checks.finished import Verdict
 from ..checks.hooks import of_schemes_at
 from ..engines.choice import Choice, WorthCompiling, choose_engine
 from ..engines.eager import adjoint, loop
@@ -25,7 +26,7 @@ from ..solution import Solution
 from ..solvers import Solver
 from ..stepping.state import Outcome, State
 from ..transforms import without_autocast
-from . import packing, validation
+from . import accuracy, packing, validation
 from .complex_states import in_real_parts
 from .options import Options, Problem, Solve
 from .reverse_time import in_reverse
@@ -84,8 +85,13 @@ def integrate(
 
 
 def _solve(problem: Problem, options: Options, distrust: str | None) -> Solution:
+    verdict = None
+    if options.accuracy is not None:
+        found = accuracy.search(problem, options, distrust)
+        problem, verdict = problem._replace(solver=found.solver), found.verdict
     ready = set_up(problem, options, distrust)
-    return carry_out(problem.y0, options, ready, functools.partial(engine_for, options, ready))
+    choose = functools.partial(engine_for, options, ready)
+    return carry_out(problem.y0, options, ready, choose, verdict)
 
 
 def engine_for(options: Options, ready: SetUp, start: State, many_steps: bool) -> Choice:
@@ -95,9 +101,14 @@ def engine_for(options: Options, ready: SetUp, start: State, many_steps: bool) -
 
 
 def carry_out(
-    y0: Tensor, options: Options, ready: SetUp, choose: Callable[[State, bool], Choice]
+    y0: Tensor,
+    options: Options,
+    ready: SetUp,
+    choose: Callable[[State, bool], Choice],
+    verdict: Verdict | None = None,
 ) -> Solution:
-    """`choose` gets the first state, and whether the steps are known to be many."""
+    """`choose` gets the first state, and whether the steps are known to be many. A `verdict`
+    is that of an earlier search for this solver."""
     dynamics = ready.dynamics
     start = dynamics.start(y0.flatten(1).clone(), ready.first_path)
     for doubt in (distorted := of_schemes_at(dynamics, start.place, dynamics.coordinates(start.y))):
@@ -121,6 +132,12 @@ def carry_out(
         as_torchsde=options.as_torchsde,
         reused=ready.reused,
         distorted=bool(distorted),
+        measure=lambda: (
+            verdict
+            or error.verdict(
+                options.check, options.engine, dynamics, start, outcome.state, bool(choice.fused)
+            )
+        ),
     )
     judge(finished)
     notes = {"not the path clock": ready.why_shared, "not fused": choice.why_eager}
@@ -130,6 +147,9 @@ def carry_out(
         engine="fused" if choice.fused else "eager",
         clock="shared" if ready.why_shared else "path",
         seconds=seconds,
+        error=finished.verdict.found and finished.verdict.found.error,
+        solver=dynamics.solver,
+        _about_error=str(finished.verdict),
         notes=tuple(f"{what}: {why}" for what, why in notes.items() if why),
     )
 

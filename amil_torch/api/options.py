@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ..arguments import one_of
+from ..arguments import one_of, real_number
 from ..model.user import Function, UserModel
 from ..schedule import Schedule
 from ..solution import Solution
@@ -43,6 +43,8 @@ class Options:
     record_steps: bool = False
     progress: bool = False
     breakpoints: Any = None
+    check: bool | str = "auto"
+    accuracy: float | None = None
 
     names: Mapping[str, str] | None = None
     logqp: bool = False
@@ -54,3 +56,9 @@ class Options:
         one_of("clock", self.clock, "auto", "path", "shared")
         one_of("gradient", self.gradient, "auto", "backprop", "adjoint")
         one_of("on_failure", self.on_failure, "raise", "mask")
+        if not isinstance(self.check, bool) and self.check != "auto":
+            raise ValueError(f'check must be "auto", True or False, but it is {self.check!r}.')
+        if self.accuracy is not None:
+            object.__setattr__(self, "accuracy", real_number("accuracy", self.accuracy, above=0))
+            if self.check is False:
+                raise ValueError("accuracy is reached by checks. Leave out it or check=False.")

@@ -16,7 +16,7 @@ from .options import Options, Problem
 
 
 def fields(y0: Tensor, options: Options, dynamics: Dynamics, outcome: Outcome) -> dict[str, Any]:
-    state, ys = outcome.state, dynamics.schedule.returned(_completed(outcome))
+    state, ys = outcome.state, dynamics.schedule.returned(outcome.completed())
     n_steps = state.place.step[:, 0]
     ys = (
         ys
@@ -33,9 +33,7 @@ def fields(y0: Tensor, options: Options, dynamics: Dynamics, outcome: Outcome) -
         "t_event": torch.full_like(state.place.t[:, 0], math.nan),
         "steps": _steps(y0, options, outcome.steps, int(n_steps.max())),
     }
-    for rule, own in zip(dynamics.rules, dynamics.carried(state.step_input), strict=True):
-        found |= rule.report(own, state.place, state.status)
-    return found
+    return found | dynamics.reports(state)
 
 
 def empty(problem: Problem, options: Options) -> Solution:
@@ -44,7 +42,19 @@ def empty(problem: Problem, options: Options) -> Solution:
     count = len(schedule.times if schedule.outputs is None else schedule.outputs)
     ys, steps = y0.reshape(count, *_shape(y0, options)), _steps(y0, options, None, 0)
     return Solution(
-        ys, counts, counts, counts, counts.double(), "eager", "path", seed, 0.0, steps, (), counts
+        ys,
+        counts,
+        counts,
+        counts,
+        counts.double(),
+        "eager",
+        "path",
+        seed,
+        0.0,
+        steps,
+        (),
+        counts,
+        solver=problem.solver,
     )
 
 
@@ -55,15 +65,6 @@ def _output_times(schedule: Schedule) -> Tensor:
 def _shape(y0: Tensor, options: Options) -> tuple[int, ...]:
     batch, *rest = y0.shape
     return (batch, rest[0] + 1) if options.logqp else (batch, *rest)
-
-
-def _completed(outcome: Outcome) -> Tensor:
-    """Fills the outputs that a path did not reach: with its last state, or NaN if it failed."""
-    ys, state = outcome.ys, outcome.state
-    if int(state.place.slot.min()) >= len(ys):
-        return ys
-    reached = torch.arange(len(ys), device=ys.device)[:, None, None] < state.place.slot
-    return torch.where(reached, ys, state.y.masked_fill(state.status > 0, math.nan))
 
 
 def _steps(y0: Tensor, options: Options, steps: Steps | None, count: int) -> Steps | None:

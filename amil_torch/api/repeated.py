@@ -27,7 +27,7 @@ from ..solution import Solution
 from ..solvers import Solver
 from ..stepping.state import State
 from ..transforms import untransformed
-from . import packing, validation
+from . import accuracy, packing, validation
 from .defaults import chosen_solver
 from .integrate import carry_out, engine_for, integrate
 from .options import Options, Problem
@@ -50,13 +50,13 @@ def prepare(
 
     The arguments are those of `solve`, and so is the result of each call. The first call compiles
     the model, however short the solve. Later ones skip the set-up, unless they need gradients or
-    the model or the shape of y0 has changed.
+    the model or the shape of y0 has changed. With `accuracy`, only the first call searches.
     """
 
     @functools.lru_cache(maxsize=1)
     def solver_for(span: float | None) -> Solver:
         """The default one depends on the span, and `ts` may be changed in place."""
-        return chosen_solver(solver, ts, y0, dt, rtol, atol, backstop)
+        return chosen_solver(solver, ts, y0, dt, rtol, atol, backstop, options.get("accuracy"))
 
     validation.check_state(y0)
     solver_for(None)  # So that a mistake shows here.
@@ -125,11 +125,18 @@ class _Kept:
 class _Core:
     def __init__(self) -> None:
         self._kept: _Kept | None = None
+        self._searched: tuple[Solver, Solver] | None = None  # From which solver, and to which.
 
     def __call__(self, problem: Problem, options: Options, distrust: str | None) -> Solution:
         user, y0, schedule, _ = problem
         if not len(y0):
             return packing.empty(problem, options)
+        verdict = None
+        if options.accuracy is not None:
+            if self._searched is None or self._searched[0] is not problem.solver:
+                found = accuracy.search(problem, options, distrust)
+                self._searched, verdict = (problem.solver, found.solver), found.verdict
+            problem = problem._replace(solver=self._searched[1])
         kept = self._kept
         if kept and not distrust and kept.holds_for(problem):
             with contextlib.suppress(ReplayFailed):
@@ -149,7 +156,7 @@ class _Core:
                 self._kept = _Kept(setting, recording.summary(), copies, ready, fused)
             return choice
 
-        return carry_out(y0, options, ready, choose)
+        return carry_out(y0, options, ready, choose, verdict)
 
 
 def _setting(problem: Problem) -> tuple[Any, ...]:

@@ -31,7 +31,7 @@ class _Default(float):
 
 _DT, _RTOL, _ATOL, _DT_MIN = map(_Default, (DEFAULT_STEP, 1e-5, 1e-4, 1e-5))
 _SHAPE_OPTIONS = {None: ("rho", "theta"), "amil": ("rho", "kappa", "scale")}
-_SOLVE_OPTIONS = ("engine", "clock", "breakpoints")
+_SOLVE_OPTIONS = ("engine", "clock", "breakpoints", "check", "accuracy")
 _OWN_OPTIONS = (
     "rho",
     "theta",
@@ -85,8 +85,9 @@ def sdeint(
     `method` is None for the default solver with h_max = `dt`, "amil" for the paper's method, or a
     registered scheme at the fixed step `dt`. With `adaptive=True` and no method, each path's steps
     follow `rtol` and `atol`. `options` takes rho, theta, kappa, scale, backstop, levy_area, seed,
-    engine, clock and breakpoints, and `dt_min` sets h_min. torchsde's other methods go to torchsde,
-    and so does `adaptive=True` with one of its methods or Brownian objects.
+    engine, clock, breakpoints, check and accuracy, and `dt_min` sets h_min. torchsde's other
+    methods go to torchsde, and so does
+    `adaptive=True` with one of its methods or Brownian objects.
     """
     others: dict[str, Any] = {"adaptive": adaptive, "rtol": rtol, "atol": atol, "dt_min": dt_min}
     others |= {"extra_solver_state": extra_solver_state, **unused_kwargs}
@@ -240,7 +241,9 @@ def _solver(call: _Call, others: dict[str, Any], options: dict[str, Any]) -> Sol
 
     by_growth = method is None and "kappa" in options
     if method is None and not by_growth and call.dt is _DT:
-        dt = max(default_step(call.ts, call.y0), min(dt, 2 * (dt_min or 0)))
+        dt = max(
+            default_step(call.ts, call.y0, options.get("accuracy")), min(dt, 2 * (dt_min or 0))
+        )
     keys = ("rho", "kappa") if by_growth else _SHAPE_OPTIONS[method]
     shape = {name: options.pop(name) for name in keys if name in options}
     if dt_min and dt_min >= dt:

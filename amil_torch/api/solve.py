@@ -42,6 +42,8 @@ def solve(
     atol: float | None = None,
     breakpoints: Any = None,
     backstop: Scheme | str | None = None,
+    check: bool | str = "auto",
+    accuracy: float | None = None,
 ) -> Solution:
     """Solves an SDE from the states `y0` at `ts[0]`, and returns the states at all of `ts`.
 
@@ -69,8 +71,12 @@ def solve(
         atol: See `rtol`.
         breakpoints: Times at which f or g jumps. They are stepped to, and not returned.
         backstop: The default solver's, as a registered name or a Scheme. By default "ssbm".
+        check: Whether to measure `Solution.error`, and warn above 0.02. "auto" does so for the
+            default solver, where that is cheap beside the solves. True does so for any solver.
+        accuracy: The `error` to reach, such as 0.01. The steps are quartered until they do, from
+            `dt` or from those of `solver` if one is given.
     """
-    solver = chosen_solver(solver, ts, y0, dt, rtol, atol, backstop)
+    solver = chosen_solver(solver, ts, y0, dt, rtol, atol, backstop, accuracy)
     options = Options(
         noise=noise,
         seed=seed,
@@ -83,12 +89,15 @@ def solve(
         record_steps=record_steps,
         progress=progress,
         breakpoints=breakpoints,
+        check=check,
+        accuracy=accuracy,
     )
     return integrate(sde, y0, ts, solver, options)
 
 
 def solve_repeatedly(*args: Any, **options: Any) -> Solution:
     """For one of many solves. Compiling then always pays, and they all get the same engine."""
+    options["check"] = False  # The caller measures its own errors.
     if options["engine"] == "auto":
         options["engine"] = "fused"
         with contextlib.suppress(NotFusable):

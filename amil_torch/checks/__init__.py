@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ..errors import warn
 from ..stepping.observer import Observer
-from . import backstop, failures, hooks, impacts, model, rounding, stiffness
+from . import backstop, error, failures, hooks, impacts, model, rounding, stiffness
 from .finished import Finished
 from .sampled_states import SampledStates
 
@@ -25,6 +25,7 @@ CHECKS = (
     Check(model.writes_in_place),
     Check(failures.first_failure),
     Check(hooks.of_schemes),
+    Check(error.doubts, cause="long steps"),
     Check(impacts.doubts, impacts.LastBackstop, "long steps"),
     Check(stiffness.doubts, SampledStates, "long steps"),
     Check(hooks.of_the_controller, cause="long steps"),

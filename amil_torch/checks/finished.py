@@ -3,14 +3,36 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from ..measuring.sampling import Measurement
 from ..rows import where_rows
 from ..stepping.dynamics import Dynamics
 from ..stepping.observer import Observer
 from ..stepping.state import State
+
+
+class Verdict(NamedTuple):
+    """Of the measurement of the error."""
+
+    found: Measurement | None
+    why_not: str = ""
+    asked_for: bool = False  # Then it is worth a warning if there is none.
+    searched: bool = False  # The search for an accuracy has said all that there is to say.
+
+    def __str__(self) -> str:
+        if self.found is None:
+            return f"error: not measured, because {self.why_not.removesuffix('.')}"
+        error, at_most, _, paths, share, *_ = self.found
+        span = "" if share == 1 else f" over the first {share:.0%} of the span"
+        return (
+            f"error: {error:.2g} standard deviations, and hardly more than {at_most:.2g}, "
+            f"on {paths} paths{span}"
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,6 +47,12 @@ class Finished:
     as_torchsde: bool
     reused: bool  # Whether an earlier solve has run on this set-up.
     distorted: bool  # Whether a scheme has warned of the first states.
+    measure: Callable[[], Verdict]
+
+    @functools.cached_property
+    def verdict(self) -> Verdict:
+        """It is not asked for until the solve is known to stand."""
+        return self.measure()
 
     @property
     def last_states(self) -> Tensor:

@@ -147,6 +147,14 @@ class ErrorBounded(Controller):
             "declare those as breakpoints."
         )
 
+    def set_step(self, h_max: float) -> None:
+        """All steps shrink with h_max. A step's error falls as its square."""
+        ratio = min(1, h_max / self.h_max)
+        self.rtol, self.atol = ratio**2 * self.rtol, self.atol and ratio**2 * self.atol
+        self.h_lasting *= ratio
+        self.stability.set_step(h_max)
+        super().set_step(h_max)
+
     def advice(self, size: float) -> str:
         return "The tolerances are too tight for the smallest step, or the problem is very stiff."
 

@@ -1,9 +1,10 @@
-"""When compiling pays, by rough costs. They ignore the cache, so equal calls give equal bits."""
+"""Rough costs in seconds. They ignore the cache, so equal calls give equal bits."""
 
 from __future__ import annotations
 
 import math
 
+from ..model.coefficients import Coefficients
 from ..noise.source import FreshSource
 from ..stepping.dynamics import Dynamics
 from .fused.size import size_of_step
@@ -20,6 +21,16 @@ _COMPILING_KERNEL, _COMPILING_UNROLLED, _COMPILING_LOOPED = 0.3, 6e-3, 1e-5
 _SHORT_COMPILATION = 8  # Less is worth a gamble, since a solve is seldom the only one of its kind.
 # Factors with gradients: there is a backward pass to run and to compile, and training repeats it.
 _TRAINING_SAVING, _TRAINING_COMPILING = 30, 2.5
+_TRAINING_STEPS = 3
+
+# Seconds of a kernel on two cores, for one step of one path.
+_FUSED_STAGE, _FUSED_OPERATION, _FUSED_PRODUCT, _FUSED_NUMBER = 5e-10, 1e-10, 5e-11, 1.2e-9
+_LANES_AT_ONCE = 16
+_STAGES = 3  # The default scheme evaluates the model so often. A rule counts as one more.
+_NUMBERS_OF_A_LEVEL = 3  # Besides its own: a level uses up a block of the generator, and divides.
+_EAGER_PRODUCT = 2e-11
+_PASSES_OF_A_TREE = 4  # Of the eager engine, to find a step's node.
+_CALL = 3e-3  # Its set-up and its checks.
 
 
 def fewest_steps(dynamics: Dynamics) -> float:
@@ -32,14 +43,48 @@ def steps_that_pay(dynamics: Dynamics, batch: int) -> float:
     numbers = model.m + noise.draws_per_path / fewest_steps(dynamics)
     if isinstance(noise, FreshSource) and noise.area is not None:
         numbers += noise.cost_of_area
-    passes = 1 + (model.m if model.noise_type == "general" and model.structure.varies else 0)
     per_path = _EAGER_NUMBER * (numbers + model.d) + _EAGER_OPERATION * size.work
     lost = _LOST_ON_PRODUCT_WITH_GRADIENT if model.differentiable else _LOST_ON_PRODUCT
-    saving = _EAGER_PASS * passes + batch * per_path
+    saving = _EAGER_PASS * _passes(model) + batch * per_path
     saving += batch * _SAVED_ON_ELEMENTWISE * size.elementwise
     saving -= max(batch, _FEWEST_LANES) * lost * size.products
-    compiling = _COMPILING_KERNEL + size.code * _COMPILING_UNROLLED
-    compiling += size.elementwise * _COMPILING_LOOPED
+    once = compiling(model)
     if model.differentiable:
-        saving, compiling = _TRAINING_SAVING * saving, _TRAINING_COMPILING * compiling
-    return compiling * min(1, compiling / _SHORT_COMPILATION) / saving if saving > 0 else math.inf
+        saving, once = _TRAINING_SAVING * saving, _TRAINING_COMPILING * once
+    return once * min(1, once / _SHORT_COMPILATION) / saving if saving > 0 else math.inf
+
+
+def _passes(model: Coefficients) -> int:
+    return 1 + (model.m if model.noise_type == "general" and model.structure.varies else 0)
+
+
+def compiling(model: Coefficients) -> float:
+    size = size_of_step(model)
+    return (
+        _COMPILING_KERNEL + size.code * _COMPILING_UNROLLED + size.elementwise * _COMPILING_LOOPED
+    )
+
+
+def stepping(
+    dynamics: Dynamics, fused: bool, paths: int, mean_steps: float, most_steps: float, levels: float
+) -> float:
+    """Without gradients. A step descends so many `levels` of a Brownian tree, or 0 without one."""
+    model, size, area = dynamics.model, size_of_step(dynamics.model), dynamics.noise
+    scheme = getattr(dynamics.solver, "scheme", None)
+    stages = (_STAGES if getattr(scheme, "estimates_error", False) else 1) + len(dynamics.rules)
+    numbers: float = model.m + (area.cost_of_area if isinstance(area, FreshSource) else 0)
+    numbers += levels * (model.m + _NUMBERS_OF_A_LEVEL)
+    if fused:
+        operations = _FUSED_OPERATION * (size.work - size.products) + _FUSED_PRODUCT * size.products
+        per_step = stages * (_FUSED_STAGE + operations) + _FUSED_NUMBER * numbers
+        return max(paths, _LANES_AT_ONCE) * mean_steps * per_step
+    per_path = _EAGER_NUMBER * numbers + stages * _EAGER_PRODUCT * size.products
+    per_path += stages * _SAVED_ON_ELEMENTWISE * (size.work - size.products)
+    passes = stages + 2 * (_passes(model) - 1) + (levels + _PASSES_OF_A_TREE if levels else 0)
+    return most_steps * (_EAGER_PASS * passes + paths * per_path)
+
+
+def solving(dynamics: Dynamics, fused: bool, paths: int, mean: float, most: float) -> float:
+    """A whole call, with its backward pass."""
+    passes = _TRAINING_STEPS if dynamics.model.differentiable else 1
+    return _CALL + passes * stepping(dynamics, fused, paths, mean, most, levels=0)

@@ -16,7 +16,7 @@ from ..errors import ReplayFailed
 from ..rows import LastResult, Table, call_program, tracing
 from ..schedule import MeshPlace, Schedule
 from . import forks
-from .analysis.inspection import Inspection
+from .analysis.inspection import Inspection, jitter
 from .analysis.structure import depends_across, find_structure
 from .derivatives import Autograd, Linearisation, StateFunction, Traced
 from .user import UserModel
@@ -57,16 +57,18 @@ class Coefficients:
 
         self.domain, self.marks = user.domain, user.marks
         self.g_depends_on = frozenset("t" * self.reads_time("g") + "y" * self.structure.varies)
-        self.has_breakpoints = schedule.has_breakpoints
-
+        self.direction, self._in_parts = user.direction, user.in_parts
         self.in_lockstep, self.differentiable = False, False
-        self._y0, self._schedule = y0.detach(), schedule
+        self._replacements: Mapping[str, Tensor] | None = None
+        self._serve(y0.detach(), schedule)
+
+    def _serve(self, y0: Tensor, schedule: Schedule) -> None:
+        self._y0, self._schedule, self.has_breakpoints = y0, schedule, schedule.has_breakpoints
         self._compared: tuple[Tensor | None, bool] = None, False
         dtype = self.dtype
         self.just_before = LastResult(lambda t: t - _rounding(dtype, t))
-        self._converted: tuple[Tensor | None, Tensor] = None, t0
+        self._converted: tuple[Tensor | None, Tensor] = None, y0
         self._expected: dict[int, tuple[Tensor, Tensor]] = {}  # By the id of a column.
-        self._replacements: Mapping[str, Tensor] | None = None
         # Rounding a left time to float32 must not carry it to the end, where f may be singular.
         ends = schedule.times[-1].to(y0.dtype)
         self._latest = Table("latest", ends.nextafter(torch.full_like(ends, -math.inf)))
@@ -92,6 +94,53 @@ class Coefficients:
         coupled = depends_across(drift, self._y0, dim=0)
         draws.restore()
         return coupled
+
+    def takes_any_rows(self) -> bool:
+        """Whether `on_rows` may choose other rows than all."""
+        return not self.inspection.obstacle or self._accepts_other_rows
+
+    @functools.cached_property
+    def _accepts_other_rows(self) -> bool:
+        inspection, y0 = self.inspection, self._y0
+        if any(x.per_row for program in inspection.programs.values() for x in program.inputs):
+            return False
+        rows = torch.arange(len(y0) + len(y0) // 2 + 1, device=y0.device).flip(0) % len(y0)
+        # The rows must differ, or a mean over them would not show.
+        y = torch.where(rows[: len(y0), None] % 3 == 0, y0, jitter(y0))
+        t = y0.new_tensor(self._schedule.start + self._schedule.span / 2)
+
+        def agrees(name: str) -> bool:
+            arguments = y, *inspection.marks
+            whole = inspection.repeatable(lambda y: inspection.call(name, t, y, *arguments[1:]))(y)
+            some = inspection.call(name, t, *(x[rows] for x in arguments))
+            return torch.allclose(whole[rows], some, torch.finfo(y.dtype).eps ** 0.5, 0, True)
+
+        try:
+            return not self.couples_rows and all(map(agrees, inspection.functions))
+        except Exception:  # It has data for each path, or knows the size of its batch.
+            return False
+
+    def on_rows(self, rows: Tensor, schedule: Schedule, fused: bool) -> Coefficients:
+        """A copy for a batch of these rows. Tapes stand for a model that accepts only its own."""
+        other = copy.copy(self)
+        vars(other).update(couples_rows=self.couples_rows, _units=self._units)
+        other._serve(self._y0[rows], schedule)
+        if not self.inspection.obstacle:
+            programs = self.inspection.programs.items()
+            other.inspection = copy.copy(self.inspection)
+            other._replacements = {} if fused or not self._accepts_other_rows else None
+            other.inspection.programs = {name: x.on_rows(rows) for name, x in programs}
+        return other
+
+    def name_of(self, coordinate: int | None) -> str:
+        """In the user's terms."""
+        if coordinate is None:
+            return "the state"
+        if self._in_parts:
+            return (
+                f"the {('real', 'imaginary')[coordinate % 2]} part of coordinate {coordinate // 2}"
+            )
+        return f"coordinate {coordinate}"
 
     def has(self, name: str) -> bool:
         return name in self.inspection.functions

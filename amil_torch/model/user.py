@@ -118,6 +118,7 @@ class UserModel:
     """
 
     direction = 1  # The user's time is this times the one that `functions` take.
+    in_parts = False  # Whether they take each complex coordinate as two real ones.
 
     def __init__(
         self,
@@ -167,11 +168,11 @@ class UserModel:
         self.functions = functions
 
     def _unflat(self, y: Tensor) -> Tensor:
-        return y if len(self.shape) == 2 else y.reshape(self.shape)
+        return y if len(self.shape) == 2 else y.reshape(len(y), *self.shape[1:])
 
     def _like_state(self, name: str, returned: Any, y: Tensor) -> Tensor:
         value = _tensor(name, returned, y)
-        if value.shape != self.shape:
+        if value.shape != (len(y), *self.shape[1:]):
             hint = ' For a matrix, set noise_type="general".' if name == "g" else ""
             raise ValueError(
                 f"{name} must return the shape of y0, {self.shape}, not {tuple(value.shape)}.{hint}"
@@ -201,7 +202,7 @@ class UserModel:
         if self.noise_type == "diagonal":
             return self._like_state("g", value, y)
         value, m = _tensor("g", value, y), "1" if self.noise_type == "scalar" else "m"
-        fits = value.dim() == 3 and value.shape[:2] == self.shape and value.shape[2] > 0
+        fits = value.dim() == 3 and value.shape[:2] == y.shape and value.shape[2] > 0
         if not fits or (m == "1" and value.shape[2] != 1):
             raise ValueError(
                 f"For {self.noise_type} noise g must return the shape ({self.shape[0]}, "

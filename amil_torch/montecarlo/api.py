@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +12,9 @@ from torch import Tensor
 
 from ..advice import front_end
 from ..api import validation
+from ..api.accuracy import search
 from ..api.defaults import chosen_solver
+from ..api.options import Options
 from ..arguments import one_of, real_number, whole_number
 from ..errors import warn
 from ..interfaces import Scheme
@@ -20,7 +23,7 @@ from ..noise.philox import MOST_PATHS, choose_seed
 from ..progress import counting_bar
 from ..solvers import Solver
 from ..transforms import untransformed
-from . import multilevel
+from . import bias, multilevel
 from .executors import Sampler
 from .results import Estimate, Level
 from .sampling import Experiment
@@ -52,6 +55,8 @@ def estimate(
     dt: float | None = None,
     breakpoints: Any = None,
     backstop: Scheme | str | None = None,
+    check: bool | str = "auto",
+    accuracy: float | None = None,
 ) -> Estimate:
     """The mean of `statistic(ys)` over paths from the one state `y0`, in constant memory.
 
@@ -69,9 +74,17 @@ def estimate(
         dt: In place of `solver`, the default solver's longest step.
         breakpoints: Times at which f or g jumps, as in `solve`.
         backstop: The default solver's backstop, as in `solve`.
+        check: With `paths`, whether to measure the bias of the steps. "auto" does so where that is
+            cheap beside the estimate, and True spends more on it.
+        accuracy: With `paths`, the steps are refined first, as in `solve`.
     """
     if (paths is None) == (rmse is None):
         raise ValueError("Give either paths, for a number of paths, or rmse, for an accuracy.")
+    if accuracy is not None and rmse is not None:
+        raise ValueError("rmse chooses the steps by itself. Leave accuracy out, or give paths.")
+    options = Options(
+        seed=0, engine=engine, event=event, breakpoints=breakpoints, check=check, accuracy=accuracy
+    )
     if not callable(statistic):
         raise TypeError("statistic must be a function of ys, such as lambda ys: ys[-1, :, 0].")
     y0 = validation.one_state(y0, sde)
@@ -79,7 +92,7 @@ def estimate(
     times = validation.direction_of(ts) * schedule.times[:, 0].to(schedule.given_as)
     if solver is None and dt is None and rmse is not None and schedule.span > 0:
         dt = schedule.span / _STEPS_ON_LEVEL_ZERO
-    solver = chosen_solver(solver, ts, y0[None], dt, backstop=backstop)
+    solver = chosen_solver(solver, ts, y0[None], dt, backstop=backstop, accuracy=accuracy)
     validation.check_solver(solver, schedule)
     if rmse is not None:
         rmse, budget = real_number("rmse", rmse, above=0), real_number("budget", budget, above=0)
@@ -95,16 +108,28 @@ def estimate(
     experiment = Experiment(
         sde, y0, times, statistic, solver, seed, engine, event, on_failure, breakpoints
     )
+    chunk_size = whole_number("chunk_size", chunk_size, 1)
+    if rmse is not None:
+        with counting_bar(progress, 0, " paths") as bar:
+            sampler = Sampler(experiment, executor, chunk_size, bar)
+            return _summary(sampler, bias.Bias(multilevel.run(sampler, rmse, budget)))
+
+    whole = int(paths) if isinstance(paths, float) and paths.is_integer() else paths
+    paths = whole_number("paths", whole, 2, MOST_PATHS)
+    rows = min(paths, chunk_size)
+    if accuracy is not None:
+        solver = bias.with_problem(experiment, rows, options, search).solver
+        experiment = dataclasses.replace(experiment, solver=solver)
     with counting_bar(progress, 0, " paths") as bar:
-        sampler = Sampler(experiment, executor, whole_number("chunk_size", chunk_size, 1), bar)
-        if rmse is not None:
-            return _summary(sampler, multilevel.run(sampler, rmse, budget))
-        whole = int(paths) if isinstance(paths, float) and paths.is_integer() else paths
-        sampler.add({None: whole_number("paths", whole, 2, MOST_PATHS)})
-        return _summary(sampler, bias=None)
+        sampler = Sampler(experiment, executor, chunk_size, bar)
+        sampler.add({None: paths})
+    tally = sampler.tallies[None]
+    if check is False or tally.paths < 2 or not tally.steps:
+        return _summary(sampler, bias.Bias(None))
+    return _summary(sampler, bias.measured(experiment, rows, tally, options))
 
 
-def _summary(sampler: Sampler, bias: float | None) -> Estimate:
+def _summary(sampler: Sampler, found: bias.Bias) -> Estimate:
     tallies, experiment = list(sampler.tallies.values()), sampler.experiment
     multilevel.check_survivors(tallies)
     paths, failed = sum(x.paths for x in tallies), sum(x.failed for x in tallies)
@@ -123,7 +148,7 @@ def _summary(sampler: Sampler, bias: float | None) -> Estimate:
         paths=paths,
         n_failed=failed,
         cost=sum(x.steps for x in tallies),
-        bias=bias,
+        bias=found.size,
         levels=tuple(
             Level(
                 experiment.solver.h_max / 2**k, x.paths, tensor(x.mean), tensor(x.variance), x.cost
@@ -131,4 +156,5 @@ def _summary(sampler: Sampler, bias: float | None) -> Estimate:
             for k, x in enumerate(tallies)
         ),
         seed=experiment.seed,
+        _notes=tuple(filter(None, [found.note])),
     )

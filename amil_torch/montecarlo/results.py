@@ -80,16 +80,18 @@ class Estimate:
     cost: int
     """Steps, over all paths."""
     bias: float | None
-    """A multilevel estimate of the largest discretisation error that remains."""
+    """The largest error that the steps leave in an entry of the mean, or None if not measured."""
     levels: tuple[Level, ...]
     seed: int
+    _notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         mean, stderr = (np.array2string(x.numpy(), precision=6) for x in (self.mean, self.stderr))
         counts = f"paths={self.paths}, n_failed={self.n_failed}, cost={self.cost:.3g}"
-        if self.bias is None:
-            return f"Estimate(mean={mean}, stderr={stderr}, {counts})"
-        lines = [f"Estimate(mean={mean}, stderr={stderr}, bias={self.bias:.2g}, {counts})"]
+        bias = "" if self.bias is None else f" bias={self.bias:.2g},"
+        lines = [f"Estimate(mean={mean}, stderr={stderr},{bias} {counts})"]
+        if len(self.levels) == 1:
+            return "\n  ".join([*lines, *self._notes])
         lines.append(f"{'h':>10} {'paths':>11} {'|mean|':>10} {'variance':>10} {'cost':>10}")
         lines += [
             f"{x.h:10.3g} {x.paths:11} {x.mean.abs().max():10.3g} {x.variance.max():10.3g} "

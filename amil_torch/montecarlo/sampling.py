@@ -60,16 +60,13 @@ class _LevelLattice(Lattice):
         self.solver, self.level, self.size, self.coarser = experiment.solver, level, size, coarser
         self.span = abs(float(experiment.ts[-1]) - float(experiment.ts[0]))
         self.seed = (experiment.seed + level * _SEED_STRIDE) % 2**64
-        if method_of(
-            self.solver
-        ).splits_cells:  # Cells of h_max, which split where a path needs it.
+        self.method = method_of(self.solver)
+        if self.method.splits_cells:  # Cells of h_max, which split where a path needs it.
             self.depth = min(math.ceil(math.log2(self.solver.h_max / self.solver.h_min)), _DEEPEST)
 
     def grid(self, schedule: Schedule) -> Grid:
         gaps = schedule.times.diff(dim=0)
-        width = self.solver.h_max / math.ceil(
-            self.solver.h_max / method_of(self.solver).h_usual - 1e-9
-        )
+        width = self.solver.h_max / math.ceil(self.solver.h_max / self.method.h_usual - 1e-9)
         counts = ((gaps - schedule.rounding) / width).ceil().clamp(min=1) * 2**self.level
         marks = torch.cat([torch.zeros_like(counts[:1]), counts.cumsum(0)]).long()
         widths = gaps / counts
@@ -77,9 +74,7 @@ class _LevelLattice(Lattice):
 
     def cells_on(self, device: torch.device) -> Cells:
         area, m = registry.levy_area(self.solver.levy_area or "auto"), self.size[1]
-        terms = area.terms_for(
-            relative_step(method_of(self.solver).h_usual / 2**self.level, self.span), m
-        )
+        terms = area.terms_for(relative_step(self.method.h_usual / 2**self.level, self.span), m)
         return DrawnCells(m, round_keys(self.seed, device), area, terms)
 
 

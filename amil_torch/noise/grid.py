@@ -58,13 +58,13 @@ class LatticeSource(Source):
         self.tables += [*self.cells.tables, self.marks, self.widths]
         self.draws_per_path = int((grid.marks[-1] - grid.marks[0]).max()) * self.cells.m
 
-    def _width(self, place: MeshPlace) -> Tensor:
+    def cell_width(self, place: MeshPlace) -> Tensor:
         if self.uniform:
             return self.widths[0].expand_as(place.t)
         return self.schedule.look_up(self.widths, place.slot, place.row)
 
     def reach(self, place: MeshPlace, h: Tensor, stretch: float = 0) -> Tensor:
-        unit = self._width(place) * float(self.quantum)
+        unit = self.cell_width(place) * float(self.quantum)
         # The factor keeps a step of exactly n cells from being rounded down to n - 1.
         taken = (h / unit * (1 + 1e-12)).floor().clamp(min=1)
         left = ((place.target - place.t) / unit).round()
@@ -72,7 +72,7 @@ class LatticeSource(Source):
 
     def _cells(self, place: MeshPlace, end: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The first cell of a step, how many it has, and their width."""
-        width = self._width(place)
+        width = self.cell_width(place)
         before, after = (((place.target - t) / width).round().long() for t in (place.t, end))
         mark = self.schedule.look_up(self.marks, place.slot, place.row)
         return mark - before, before - after, width

@@ -11,9 +11,22 @@ from ..rows import while_loop
 from ..schedule import MeshPlace, Schedule
 from .areas import drawn
 from .cells import DrawnCells
-from .grid import Lattice, LatticeSource
+from .grid import Grid, Lattice, LatticeSource
 from .increment import Increment, chen, space_time_part, without_area
 from .philox import Normals
+
+
+class Tree(Lattice):
+    """Given cells, each of which can be halved `depth` times."""
+
+    def __init__(self, grid: Grid, cells: DrawnCells, seed: int, depth: int) -> None:
+        self._grid, self._cells, self.seed, self.depth = grid, cells, seed, depth
+
+    def grid(self, schedule: Schedule) -> Grid:
+        return self._grid
+
+    def cells_on(self, device: torch.device) -> DrawnCells:
+        return self._cells
 
 
 class TreeSource(LatticeSource):
@@ -34,7 +47,7 @@ class TreeSource(LatticeSource):
 
     def _left(self, place: MeshPlace, t: Tensor) -> tuple[Tensor, Tensor]:
         """How many of the shortest steps lie between `t` and the target, and their length."""
-        unit = self._width(place) * (self.quantum / self.leaves)
+        unit = self.cell_width(place) * (self.quantum / self.leaves)
         return ((place.target - t) / unit).round().long(), unit
 
     def reach(self, place: MeshPlace, h: Tensor, stretch: float = 0) -> Tensor:

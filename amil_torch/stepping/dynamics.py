@@ -54,6 +54,15 @@ class Dynamics:
         ]
 
     @property
+    def has_own_times(self) -> bool:
+        return any(rule.needs_own_times(self.model) for rule in self.rule_types)
+
+    @property
+    def solver_is_plain(self) -> bool:
+        """Whether it is made of the library's own parts, so that its repr says all of it."""
+        return all(map(internals.is_own, self.solver.modules()))
+
+    @property
     def tables(self) -> list[Table]:
         return [*self.model.tables, *self.noise.tables, *self.schedule.tables]
 
@@ -81,6 +90,12 @@ class Dynamics:
             first += rule.columns
         return found
 
+    def reports(self, state: State) -> dict[str, Tensor]:
+        """The rules' fields of the Solution."""
+        pairs = zip(self.rules, self.carried(state.step_input), strict=True)
+        reports = (rule.report(own, state.place, state.status) for rule, own in pairs)
+        return {name: x for report in reports for name, x in report.items()}
+
     def start(self, y0: Tensor, first_path: int) -> State:
         place = self.schedule.first_place(len(y0), first_path)
         status = torch.full_like(place.row, RUNNING if len(self.schedule.times) > 1 else 0)
@@ -100,7 +115,7 @@ class Dynamics:
         h, memory = method.plan(sde, place.t, y, step_input.memory[0])
         h = h.clamp(min=self._h_min) if self._h_min > self.solver.h_min else h
         h = _smallest(h, live) if self.shared_clock else h
-        t = self.noise.reach(place, h, method.stretch)
+        t = self.reach(place, h)
         for rule, own in zip(self.rules, carried, strict=True):
             if (longest := rule.longest_step(place, y, own)) is not None:
                 t = torch.minimum(t, self.noise.reach(place, longest))
@@ -108,7 +123,7 @@ class Dynamics:
             t = _smallest(t, live)
 
         inc = self.noise.increment(place, t, normals)
-        smallest = self._is_smallest(t - place.t, h)
+        smallest = self.is_smallest(t - place.t, h)
         after, backstop, memory = method.take(sde, place.t, y, inc, smallest, memory)
         after = contracts.state(self.solver, "forward", after, y)
         end = self._finish(Step(sde, place, y, inc), End(t, after, self._zeros(place.row)), carried)
@@ -153,6 +168,10 @@ class Dynamics:
             return solver.scheme.forward
         return lambda sde, t, y, inc: solver(sde, t, y, inc, torch.zeros_like(t, dtype=torch.bool))
 
+    def reach(self, place: MeshPlace, h: Tensor) -> Tensor:
+        """When a step ends that the solver planned as `h`."""
+        return self.noise.reach(place, h, self.method.stretch)
+
     def _outdated(self, memory: Any, rows: Tensor) -> Any:
         owner = self.method.memory_owner
         return contracts.memory(owner, "outdated", owner.outdated(memory, rows), memory)
@@ -174,7 +193,7 @@ class Dynamics:
         h_min, h_max = self.solver.h_min, self.solver.h_max
         return h_min + min(self.noise.slack, (h_max - h_min) / 2) if h_min < h_max else -1.0
 
-    def _is_smallest(self, taken: Tensor, proposed: Tensor) -> Tensor:
+    def is_smallest(self, taken: Tensor, proposed: Tensor) -> Tensor:
         if self.method.cut_steps_stay_explicit:  # Only the wish counts, if cells can follow it.
             return proposed <= max(self._h_min, self.noise.shortest_step / 4)
         if self.noise.shortest_step > self._backstop_limit > 0:  # No step can be h_min.

@@ -3,8 +3,10 @@ of it than they must, so a new field reaches both of them and both backward pass
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..schedule import MeshPlace
@@ -59,3 +61,11 @@ class Outcome(NamedTuple):
     ys: Tensor
     state: State
     steps: Steps | None = None
+
+    def completed(self) -> Tensor:
+        """`ys`, and where a path did not get to: its last state, or NaN if it failed."""
+        ys, state = self.ys, self.state
+        if int(state.place.slot.min()) >= len(ys):
+            return ys
+        reached = torch.arange(len(ys), device=ys.device)[:, None, None] < state.place.slot
+        return torch.where(reached, ys, state.y.masked_fill(state.status > 0, math.nan))

@@ -13,7 +13,6 @@ import torch
 from helpers import assert_close, double, gbm, states
 
 import amil_torch as amil
-from amil_torch.api import set_up
 
 EULER, STEPS = amil.FixedStep("euler", 0.125), 8
 
@@ -286,7 +285,7 @@ def test_it_follows_an_event():
 def test_an_unchanged_model_is_set_up_once(solver, monkeypatch):
     run = amil.prepare(Decay(), states(3, 1, 2), [0, 1], solver, seed=0)
     first = run().ys
-    monkeypatch.delattr(set_up, "prepare")
+    monkeypatch.delattr("amil_torch.api.repeated.set_up")
     run(states(3, 4, 5))
     assert torch.equal(run().ys, first)
 

@@ -36,7 +36,7 @@ GOOD = {"sde": gbm(), "y0": states(3, 1), "ts": [0, 1]}
         ({"ts": []}, "ts must have shape"),
         ({"ts": "01"}, "ts must be"),
         ({"ts": double([0, 1]).requires_grad_()}, "ts.detach"),
-        ({"ts": [0, 1e10]}, r"limit is 2\^40"),
+        ({"ts": [0, 1e10], "dt": 1e-3}, r"limit is 2\^40"),
         ({"ts": [1e15, 1e15 + 1]}, "Shift ts"),
         ({"y0": torch.ones(1, 1).expand(10**12, 1)}, "GiB"),
         ({"ts": torch.arange(10**6), "y0": torch.ones(10**6, 1)}, "fewer times"),

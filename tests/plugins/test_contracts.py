@@ -19,7 +19,7 @@ class ToOne(amil.Scheme):
 def test_backstop_changes_the_backstop_and_nothing_else(steps):
     y0 = double([[1e9], [0.5]])
     ours, usual = (amil.solve(CUBIC, y0, [0, 0.05], backstop=x, **steps) for x in (ToOne(), None))
-    assert ours.n_backstop.tolist() == [1, 0]
+    assert ours.n_backstop.bool().tolist() == [True, False]
     assert_close(ours.ys[-1, 0], 1.1**-0.5, 1e-4)
     assert torch.equal(ours.ys[:, 1], usual.ys[:, 1])
 

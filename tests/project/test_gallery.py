@@ -31,6 +31,7 @@ def run(tmp_path, monkeypatch, capsys):
     return run
 
 
+@pytest.mark.measured
 @pytest.mark.parametrize("name", GALLERY)
 def test_each_example_meets_its_known_values_and_is_in_the_manual(name, run):
     assert ", known " in run(name)

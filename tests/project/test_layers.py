@@ -24,6 +24,7 @@ LAYERS = [
     "solvers lattice",
     "stepping",
     "engines",
+    "measuring",
     "checks",
     "api",
     "montecarlo studies verification",

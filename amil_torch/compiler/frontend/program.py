@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import itertools
 import math
@@ -125,6 +126,16 @@ class Program:
         pairs = zip(self._layout.tape.ops, self._recorded.ops, strict=True)
         ops = (op._replace(func=recorded.func) for op, recorded in pairs)
         return self._layout.tape._replace(ops=tuple(ops))
+
+    def on_rows(self, rows: Tensor) -> Program:
+        """A copy for a batch of these rows, without gradients. Its kernels are the same."""
+        other = copy.copy(self)
+        vars(other).pop("_accumulators", None)
+        other.inputs = [
+            x._replace(tensor=x.tensor.detach()[rows] if x.per_row else x.tensor.detach())
+            for x in self.inputs
+        ]
+        return other
 
     def scalar_buffer(self, dtype: torch.dtype) -> str:
         return f"{self.prefix}.scalars.{dtype.itemsize}"

@@ -46,7 +46,7 @@ def mesh_is_known(dynamics: Dynamics) -> bool:
         type(solver) is FixedStep
         and isinstance(dynamics.noise, MeshSource)
         and not dynamics.schedule.per_path
-        and not any(rule.needs_own_times(dynamics.model) for rule in dynamics.rules)
+        and not dynamics.has_own_times
     )
 
 

@@ -16,7 +16,7 @@ from ...compiler.frontend.program import Program
 from ...compiler.frontend.records import Op
 from ..user import UserModel
 from .python_state import Snapshot
-from .random_state import RandomState, global_generators
+from .random_state import RandomState, global_draws, global_generators
 from .recording import STATE, TIME, Functions, Recording
 
 _CHANGES = "the model changes from call to call"
@@ -73,7 +73,7 @@ class Inspection:
         self, user: UserModel, t0: Tensor, later: Tensor, y0: Tensor, distrust: str | None = None
     ) -> None:
         self._roots, self._direction = (user.sde, user.user_event), user.direction
-        untouched = Snapshot(*self._roots)
+        self.sde, untouched, draws = user.sde, Snapshot(*self._roots), global_draws()
         on_copies, self.marks = _on_copies(user), _example_marks(user, y0)
         if any(map(is_lazy, untouched.tensors)):  # They have no shape to record until a first call.
             for function in on_copies.values():
@@ -111,12 +111,24 @@ class Inspection:
         self.keeps_state = not self.traceable and (
             recording.analysis.writes_outside or before.values != untouched.values
         )
+        self._draws = not self.traceable and (recording.analysis.random or global_draws() != draws)
+        self._first_values = None if distrust or self.obstacle == _CHANGES else untouched.values
         read = [seen.tensor for seen in recording.analysis.outside if seen.tensor.requires_grad]
         self._read_and_held = set(map(id, read)) & set(map(id, before.tensors))
         held = read + ([] if self.traceable else before.tensors)
         self.trainable = list({id(x): x for x in held if x.requires_grad}.values())
         self.functions = recording.functions if self.traceable else on_copies
         self.programs = {} if distrust else self._programs(recording)
+
+    @property
+    def habit(self) -> str | None:
+        """What the model does, such that calling it again would show."""
+        if self._draws:
+            return "draws random numbers"
+        if self.traceable:
+            return None
+        changes = self.keeps_state or Snapshot(*self._roots).values != self._first_values
+        return "keeps state" if changes else None
 
     def record_again(self, user: UserModel, t: Tensor, y: Tensor) -> Recording:
         """A run of the model as it is now, in the manner of the first."""

@@ -1,0 +1,135 @@
+"""Measures the error that the steps leave, and says where it is if it is large."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+from ..advice import advise
+from ..controllers import ErrorBounded, RateBounded
+from ..engines import costs
+from ..measuring import budget, history
+from ..measuring.budget import Effort
+from ..measuring.pairs import Pairs
+from ..measuring.sampling import Measurement, NotMeasured, Sampler, measurements
+from ..model.analysis.recording import TIME
+from ..stepping.dynamics import Dynamics
+from ..stepping.state import State
+from . import stiffness
+from .finished import Finished, Verdict
+
+TOLERATED = 0.02  # Spreads. Models that are right stay below it.
+
+_MOST_PATHS = 2**14
+_ASKED_FOR = 30  # Times the usual budget, with check=True.
+_SWITCHES = {"lt", "le", "gt", "ge", "sign", "sgn", "floor", "ceil", "round", "heaviside"}
+_SWITCHES |= {"remainder", "fmod", "floor_divide", "frac", "searchsorted", "bucketize"}
+_TOTALS = {"t_event": "the event's time", "n_jumps": "the number of jumps"}
+
+
+def verdict(
+    check: bool | str, engine: str, dynamics: Dynamics, start: State, state: State, fused: bool
+) -> Verdict:
+    """It never makes the solve fail, whatever the model or a plugin does on other paths."""
+    try:
+        return _verdict(check, engine, dynamics, start, state, fused)
+    except NotMeasured as reason:
+        return Verdict(None, str(reason), check is True)
+    except Exception as error:
+        return Verdict(None, f"the sample raised {error!r}", check is True)
+
+
+def _verdict(
+    check: bool | str, engine: str, dynamics: Dynamics, start: State, state: State, fused: bool
+) -> Verdict:
+    if check is False:
+        return Verdict(None, "check=False was given")
+    if check == "auto":
+        if not _is_the_default(dynamics):
+            return Verdict(None, "only the default solver is checked unless you pass check=True")
+        if habit := dynamics.model.inspection.habit:  # It is not solved behind its owner's back.
+            return Verdict(
+                None, f"the model {habit}.{advise('To measure, pass {}.', 'check', True)}"
+            )
+    steps, y0 = state.place.step.double(), dynamics.coordinates(start.y)
+    jumps = dynamics.reports(state).get("n_jumps", 0 * steps).double()
+    effort = Effort(float(steps.mean()), float(steps.max()), float(jumps.mean()))
+    if not effort.most_steps:
+        return Verdict(None, "no step was taken")
+
+    past, inputs = history.history_of(dynamics), history.inputs_of(dynamics, y0)
+    seconds = costs.solving(dynamics, fused, len(y0), *effort[:2])
+    allowed = max(budget.FIRST_SECONDS, budget.FIRST_SHARE * seconds)
+    if check is True:
+        allowed *= _ASKED_FOR
+    elif inputs in past.by_inputs:
+        return Verdict(past.by_inputs[inputs])
+    elif not past.is_new(dynamics):
+        past.credit += history.LATER_SHARE * seconds
+        if past.credit < past.price:
+            last = f", and its last error was {past.last.error:.2g}" if past.last else ""
+            return Verdict(None, f"a model that is solved often is checked now and then{last}")
+        allowed, past.credit = past.credit, 0.0
+
+    past.price = (
+        2 * allowed
+    )  # If that is too little, the next try waits until it has twice as much.
+    sampler = Sampler(Pairs(dynamics, y0), effort, engine, allowed, past.compiled)
+    found = None
+    for found in measurements(sampler):
+        if found.at_most <= TOLERATED or found.error > 2 * TOLERATED or found.paths >= _MOST_PATHS:
+            break
+    if found is None:
+        raise NotMeasured("it would cost too much")
+    past.price = sampler.first_price
+    past.compiled |= sampler.plan.fused
+    past.remember(inputs, found)
+    return Verdict(found)
+
+
+def _is_the_default(dynamics: Dynamics) -> bool:
+    scheme = getattr(dynamics.solver, "scheme", None)
+    adapts = type(dynamics.method.memory_owner) in (RateBounded, ErrorBounded)
+    return adapts and type(scheme).__module__ == "amil_torch_plugins.corrected"
+
+
+def doubts(solve: Finished) -> Iterator[str]:
+    found, why_not, asked_for, _ = solve.verdict
+    if found is None and asked_for:
+        yield f"The error could not be measured, because {why_not.removesuffix('.')}."
+    if found is not None and found.error > TOLERATED and not solve.verdict.searched:
+        remedy = advise("Pass {}, and the solve finds the steps that it needs.", "accuracy", 0.01)
+        causes = [*_missing_breakpoints(solve.dynamics), *stiffness.doubts(solve)][:1]
+        yield " ".join([describe(solve.dynamics, found) + (remedy or " Shorten them."), *causes])
+
+
+def describe(dynamics: Dynamics, found: Measurement) -> str:
+    (aspect, subject, index), model = found.feature, dynamics.model
+    heading = "The steps are too long, and the result is off."
+    if aspect == "steps":
+        return (
+            f"{heading} With steps a quarter as long, {min(found.error, 1):.0%} of the paths meet "
+            "something that these steps pass over, and need vastly more of them."
+        )
+    what = _TOTALS[subject] if isinstance(subject, str) else model.name_of(subject)
+    at = "at an output time" if found.time is None else f"at t = {model.direction * found.time:.6g}"
+    when = "" if isinstance(subject, str) else " along the span" if index is None else f" {at}"
+    text = (
+        f"{heading} With steps a quarter as long, the {aspect} of {what}{when} changes by "
+        f"{found.error:.2g} standard deviations or more."
+    )
+    if found.moments and all(map(math.isfinite, found.moments)):
+        change = "{0:.4g} ± {2:.3g} to {1:.4g} ± {3:.3g}".format(*found.moments)
+        text += f" In the sample it goes from {change}{f' {at}' if index is None else ''}."
+    return text
+
+
+def _missing_breakpoints(dynamics: Dynamics) -> Iterator[str]:
+    analysis = dynamics.model.inspection.recording.analysis
+    switches = (call for call in analysis.recorder.calls if call.name in _SWITCHES)
+    if not dynamics.schedule.has_breakpoints and any(
+        analysis.sources(call.reads) == TIME for call in switches
+    ):
+        yield "The model switches with t." + advise(
+            "If it jumps, give the times as {} too.", "breakpoints"
+        )

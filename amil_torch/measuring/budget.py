@@ -1,0 +1,112 @@
+"""What a measurement may cost, and how many paths over how much of the span that buys.
+
+Costs are the estimates of `engines/costs.py`. They are in seconds, but no clock is read, so equal
+programs get equal verdicts.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from ..compiler.ir.graph import Unsupported
+from ..engines import costs
+from ..engines.compilable import require_compilable
+from .pairs import REFINEMENT, Pair, Pairs
+
+FIRST_SECONDS, FIRST_SHARE = 1.0, 0.15  # For the first solve: whichever is more.
+
+_SHORT_COMPILATION = 2.5  # Seconds. It is paid once for a model, as the solve's own kernel is.
+_USUAL_PATHS, FEW_PATHS, _FEWEST_PATHS = 1024, 128, 16
+_MOST_NUMBERS = 2**16  # In the states of one solve. Their features take 400 times as much.
+_LEAST_SHARE, _FEWEST_CELLS = 1 / 64, 8  # Of the span. Less says nothing of the rest.
+_SET_UP = 0.03  # Seconds for each pair: two traces, and the mesh.
+_FEATURES = 4e-6  # Seconds for each coordinate of each path.
+_USUAL_LEVELS = 8  # Of the tree, where the rate sets the steps.
+_HEADROOM = 3  # Times the expected steps, before the coarse solve is cut off.
+
+
+class Effort(NamedTuple):
+    """Of the user's solve, or what is expected of it: the steps of a path, and its jumps."""
+
+    mean_steps: float
+    most_steps: float
+    jumps: float = 0.0
+
+
+class Plan(NamedTuple):
+    """Of one pair of solves."""
+
+    fused: bool
+    paths: int
+    share: float
+    seconds: float
+    most_steps: float
+
+
+def most_paths(pairs: Pairs) -> int:
+    """In one solve."""
+    return pairs.fixed_batch or max(_FEWEST_PATHS, _MOST_NUMBERS // pairs.dynamics.model.d)
+
+
+def plan(
+    pairs: Pairs, effort: Effort, engine: str, allowed: float, compiled: bool, whole: bool
+) -> Plan | None:
+    """The fullest that costs no more than is `allowed`. Fewer paths come before a shorter span,
+    and there is none if it must be `whole`."""
+    model, usual = pairs.dynamics.model, pairs.fixed_batch or min(_USUAL_PATHS, most_paths(pairs))
+    sizes = [usual] if pairs.fixed_batch else [usual >> k for k in range(usual.bit_length())]
+    sizes = [usual] + [x for x in sizes[1:] if x >= _FEWEST_PATHS]
+    whole = whole or pairs.every_output or pairs.dynamics.schedule.per_path
+    shares = [2.0**-k for k in range(1, 1 if whole else 1 - int(math.log2(_LEAST_SHARE)))]
+    shares = [x for x in shares if x * pairs.cells >= _FEWEST_CELLS]
+    several = min(x for x in sizes if x >= min(usual, FEW_PATHS))
+    wishes = [(x, 1.0) for x in sizes] + [(x, s) for s in shares for x in (several, sizes[-1])]
+
+    compiling = 0.0 if compiled else costs.compiling(model)
+    engines = [False, True] if engine != "eager" and _can_compile(pairs) else [False]
+    for paths, share in wishes:
+        plans = [priced(pairs, effort, fused, paths, share) for fused in engines]
+        charge = compiling * (compiling > _SHORT_COMPILATION)
+        if fitting := [x for x in plans if x.seconds + x.fused * charge <= allowed]:
+            return min(fitting, key=lambda x: x.seconds + x.fused * compiling)
+    return None
+
+
+def _can_compile(pairs: Pairs) -> bool:
+    if pairs.dynamics.model.inspection.obstacle:
+        return False
+    dynamics, y0, _ = pairs.sample(0, 2, 1.0, fused=True)
+    try:
+        require_compilable(dynamics, y0)
+    except Unsupported:
+        return False
+    return True
+
+
+def priced(pairs: Pairs, effort: Effort, fused: bool, paths: int, share: float) -> Plan:
+    # On a tree, a path closes in on a jump by halves.
+    mean, most = (share * (x + effort.jumps * pairs.depth / 2) for x in effort[:2])
+    total = 1 + REFINEMENT
+    seconds = _seconds(pairs, fused, paths, total * mean, total * most, share)
+    return Plan(fused, paths, share, seconds, _HEADROOM * REFINEMENT * (most + _FEWEST_CELLS))
+
+
+def affordable_steps(pairs: Pairs, plan: Plan, allowed: float) -> float:
+    """For each fine path."""
+    return allowed / costs.stepping(pairs.dynamics, plan.fused, plan.paths, 1, 1, _USUAL_LEVELS)
+
+
+def spent(pairs: Pairs, done: Plan, pair: Pair) -> float:
+    steps = (pair.coarse.steps + pair.fine.steps).double()
+    return _seconds(
+        pairs, done.fused, done.paths, float(steps.mean()), float(steps.max()), done.share
+    )
+
+
+def _seconds(
+    pairs: Pairs, fused: bool, paths: int, mean: float, most: float, share: float
+) -> float:
+    halvings = max(0, math.log2(max(mean, 1) / (share * pairs.cells)))
+    stepping = costs.stepping(pairs.dynamics, fused, paths, mean, most, 1 + halvings)
+    return _SET_UP + stepping + _FEATURES * paths * pairs.dynamics.model.d

@@ -1,0 +1,96 @@
+"""Which solves of a program are measured: the first of a model, and later ones now and then."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import functools
+import math
+import weakref
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..stepping.dynamics import Dynamics
+from .sampling import Measurement
+
+LATER_SHARE = 0.07  # Of a loop's cost. The promise is a tenth, and costs are only estimates.
+_MOST_VARIANTS = 4  # Beyond these, new numbers in one model are a sweep or a loop.
+_MOST_REMEMBERED = 16
+
+
+@dataclasses.dataclass
+class History:
+    """Of the solves of one model with about the same steps, whatever its numbers are."""
+
+    credit: float = 0.0  # Seconds that its solves have earned for the next measurement.
+    price: float = 0.0  # Of the last one.
+    compiled: bool = False
+    last: Measurement | None = None
+    by_inputs: dict[Hashable, Measurement] = dataclasses.field(default_factory=dict)
+    _variants: list[Hashable] = dataclasses.field(default_factory=list)
+    _model: Callable[[], object] | None = None
+
+    def is_new(self, dynamics: Dynamics) -> bool:
+        """Whether this solve counts as a first one: it has other Python numbers, other steps, or
+        another model object that is not being trained. It is noted as seen."""
+        inspection = dynamics.model.inspection
+        variant = tuple(inspection.recording.analysis.bindings.scalars), repr(dynamics.solver)
+        same = self._model is not None and self._model() is inspection.sde
+        self._model = _reference(inspection.sde)
+        known = variant in self._variants and (same or dynamics.model.differentiable)
+        if known or len(self._variants) == _MOST_VARIANTS:
+            return False
+        self._variants.append(variant)
+        return True
+
+    def remember(self, inputs: Hashable, measurement: Measurement) -> None:
+        self.last = measurement
+        if inputs is not None:
+            recent = list(self.by_inputs.items())[1 - _MOST_REMEMBERED :]
+            self.by_inputs = dict([*recent, (inputs, measurement)])
+
+
+@functools.lru_cache(maxsize=256)
+def _history(_: Hashable) -> History:
+    return History()
+
+
+forget = _history.cache_clear
+
+
+def history_of(dynamics: Dynamics) -> History:
+    """A loop may draw its times at random, so the span and the step count only roughly."""
+    model, inspection = dynamics.model, dynamics.model.inspection
+    structure: Hashable = model.key
+    if inspection.obstacle:
+        code = getattr(getattr(inspection.sde, "f", None), "__code__", None)
+        structure = code, type(inspection.sde).__qualname__, model.d, *inspection.functions
+    sizes = (round(math.log2(x)) for x in (dynamics.schedule.span, dynamics.solver.h_max))
+    return _history((structure, model.dtype, *dynamics.rule_types, *sizes))
+
+
+def inputs_of(dynamics: Dynamics, y0: Tensor) -> Hashable:
+    """Equal for solves that differ in their noise alone, or None if that cannot be told."""
+    model, bindings = dynamics.model, dynamics.model.inspection.recording.analysis.bindings
+    if model.inspection.obstacle or not dynamics.solver_is_plain:
+        return None
+    limits = (model.domain.lower, model.domain.upper) if model.domain else ()
+    tensors = y0, dynamics.schedule.times, *limits, *bindings.tensors
+    return tuple(bindings.scalars), repr(dynamics.solver), *map(_checksum, tensors)
+
+
+def _checksum(x: Tensor) -> Hashable:
+    """Sums with and without weights, which no step of an optimiser and no reordering keeps."""
+    values = x.detach().to_dense().flatten()
+    values = values if values.is_floating_point() or values.is_complex() else values.double()
+    sums = values.nan_to_num(1, 2, 3).cumsum(0)
+    return x.shape, *torch.stack([sums[-1:].sum(), sums.sum()]).tolist()
+
+
+def _reference(model: Any) -> Callable[[], object] | None:
+    with contextlib.suppress(TypeError):
+        return weakref.ref(model)
+    return None

@@ -1,0 +1,165 @@
+"""Compares the law of the coarse paths with that of the fine ones.
+
+Single paths are never compared: in a chaotic or bistable model they part, however right both are.
+Instead each path gets a set of features, and the paired differences of their means are tested.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .pairs import Pair
+
+_CLIP = 4  # Spreads. No outlier counts for more, and a failed path counts for this.
+_STANDARD_ERRORS = 4.5  # Of 50 features, one in 3000 checks goes further by chance.
+_FEATURES_AT_THAT = 50
+# Where noise is slight, a share of the mean's move stands in for the spread: at least of that much
+# of its largest move, once the path has come to rest at zero.
+_SHARE_OF_A_MOVE, _REMAINDER = 0.25, 1e-3
+_ROUNDING = 1000  # Spacings of the numbers. A smaller spread is none.
+_SHARE_OF_A_VALUE = 0.05  # Without noise, a thousandth of the value itself is no error.
+_SLIGHTEST_MOVE = 0.01  # Spreads, between two times.
+_ASPECTS = "mean", "spread", "spread", "distribution", "distribution"
+
+
+class Moments:
+    """Of paired differences, which have the paths as their first axis. Paths that interact are one
+    sample, so for them the batches' own scatter counts too."""
+
+    def __init__(self, interacting: bool = False) -> None:
+        self.paths, self._interacting = 0, interacting
+        self._means: list[Tensor] = []
+        self._sum: Tensor | float = 0.0
+        self._squares: Tensor | float = 0.0
+
+    def add(self, differences: Tensor) -> None:
+        self.paths += len(differences)
+        self._sum = self._sum + differences.sum(0)
+        self._squares = self._squares + differences.abs().square().sum(0)
+        self._means += [differences.mean(0)] * self._interacting
+
+    @property
+    def mean(self) -> Tensor:
+        return torch.as_tensor(self._sum) / self.paths
+
+    @property
+    def stderr(self) -> Tensor:
+        scatter = (self._squares / self.paths - self.mean.abs().square()).clamp(min=0)
+        stderr = (scatter / max(self.paths - 1, 1)).sqrt()
+        if len(self._means) < 2:
+            return stderr
+        return stderr.maximum(torch.stack(self._means).std(0) / len(self._means) ** 0.5)
+
+    @property
+    def noise(self) -> Tensor:
+        """No entry of the mean is so far off by chance, however many there are (Bonferroni), or
+        however few paths (Student)."""
+        many = 2 * math.log(max(1, self.mean.numel() / _FEATURES_AT_THAT))
+        square = _STANDARD_ERRORS**2 + many
+        return math.sqrt(square) * (1 + square / (4 * self.paths)) * self.stderr
+
+
+class Feature(NamedTuple):
+    aspect: str
+    subject: int | str | None = None  # A coordinate, a rule's total, or all coordinates.
+    time: int | None = None  # An index into the kept times, or None for an average over them.
+
+
+class _Scale(NamedTuple):
+    """Of a series (times, paths, k) whose first time is the start, from its fine paths."""
+
+    centre: Tensor
+    unit: Tensor
+    waves: Tensor  # A narrow law feels the full slope of sin 2z, and must not count twice for it.
+
+    @staticmethod
+    def of(series: Tensor, eps: float) -> _Scale:
+        mean = series.nanmean(1, keepdim=True).nan_to_num(0.0)
+        spread = (series - mean).square().nanmean(1, keepdim=True).sqrt().nan_to_num(0.0)
+        largest = (mean - mean[0]).abs().amax(0)
+        # A large start that has long died down must not hide an error in what is left.
+        latest = torch.stack([(mean[k // 2 :] - mean[k]).abs().amax(0) for k in range(len(mean))])
+        move = latest.maximum(mean.abs()).minimum(largest).maximum(_REMAINDER * largest)
+        least = _ROUNDING * eps * mean.abs()
+        least = least.maximum(_SHARE_OF_A_VALUE * mean.abs() * (spread <= least))
+        unit = spread.maximum(_SHARE_OF_A_MOVE * move).maximum(least)
+        unit = unit.clamp(min=torch.finfo(unit.dtype).tiny)
+        return _Scale(mean, unit, (spread / unit).clamp(min=0.5))
+
+    def features(self, series: Tensor) -> Tensor:
+        """(aspects, times, paths, k). Each answers a change of one spread by about 1."""
+        z = ((series - self.centre) / self.unit).nan_to_num(_CLIP).clamp(-_CLIP, _CLIP)
+        waves = self.waves * (2 * z).cos(), self.waves * (2 * z).sin()
+        return torch.stack([z, 0.5 * z * z, 1.25 * z.abs(), *waves])[:, 1:]
+
+
+class Comparison:
+    """The first pair sets the scales, and later ones add paths."""
+
+    def __init__(self, first: Pair, interacting: bool) -> None:
+        self.first, self.moments = first, Moments(interacting)
+        eps = torch.finfo(first.fine.ys.dtype).eps
+        series = _series(first)
+        self._scales = {name: _Scale.of(fine, eps) for name, (_, fine) in series.items()}
+        unit = self._scales["y"].unit.mean(0)
+        self._move = _squared_moves(series["y"][1]).nanmean(0) + (_SLIGHTEST_MOVE * unit) ** 2
+        self._blocks: list[tuple[str, torch.Size]] = []
+        self.add(first)
+
+    def add(self, pair: Pair) -> None:
+        blocks = self._differences(pair)
+        self._blocks = [(name, x.shape[1:]) for name, x in blocks.items()]
+        self.moments.add(torch.cat([x.flatten(1) for x in blocks.values()], 1))
+
+    def _differences(self, pair: Pair) -> dict[str, Tensor]:
+        blocks, series = {}, _series(pair)
+        for name, (coarse, fine) in series.items():
+            features = self._scales[name].features(coarse) - self._scales[name].features(fine)
+            if name == "y":
+                watched = features[:, [k - 1 for k in pair.mesh.watched]]
+                features = torch.cat([watched, features.mean(1, keepdim=True)], 1)
+            blocks[name] = features.movedim(2, 0)
+        blocks["all"] = blocks["y"][:, 1].mean(2)
+        coarse, fine = ((_squared_moves(x) / self._move).clamp(max=_CLIP**2) for x in series["y"])
+        blocks["moves"] = 0.5 * (coarse - fine).nan_to_num(0.0)
+        return blocks | {"steps": pair.ran_away[:, None].double()}
+
+    def feature(self, index: int) -> Feature:
+        """What this entry of the moments stands for."""
+        times = [*self.first.mesh.watched, None]
+        for name, shape in self._blocks:
+            if index >= shape.numel():
+                index -= shape.numel()
+            elif name in ("all", "moves", "steps"):
+                spread = Feature("spread", None, times[index % len(times)])
+                return {"all": spread, "moves": Feature("speed", index)}.get(name, Feature(name))
+            else:
+                aspect, time, k = map(int, torch.unravel_index(torch.tensor(index), shape))
+                return Feature(
+                    _ASPECTS[aspect], *((k, times[time]) if name == "y" else (name, None))
+                )
+        raise IndexError(index)
+
+
+def _series(pair: Pair) -> dict[str, tuple[Tensor, Tensor]]:
+    """Coarse and fine. Where one was cut off, nothing is known, and the other stands in."""
+    coarse, fine = pair.coarse, pair.fine
+    a, b = coarse.ys.double(), fine.ys.double()
+    a, b = (
+        torch.where(a.isnan() & coarse.cut_off[:, None], b, a),
+        torch.where(b.isnan() & fine.cut_off[:, None], a, b),
+    )
+    series = {"y": (a, b)}
+    for name, total in fine.totals.items():
+        other = torch.where(coarse.cut_off | fine.cut_off, total, coarse.totals[name])
+        a, b = (torch.stack([0 * x, x]).double()[:, :, None] for x in (other, total))
+        series[name] = a, b
+    return series
+
+
+def _squared_moves(ys: Tensor) -> Tensor:
+    return ys.diff(dim=0).square().mean(0)

@@ -1,0 +1,174 @@
+"""Solves the same paths twice on one Brownian tree: in the solver's steps, and in quarters."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import dataclasses
+import functools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import registry
+from ..engines.choice import choose_engine
+from ..engines.eager import loop
+from ..errors import collecting_warnings
+from ..noise.areas import relative_step
+from ..noise.cells import DrawnCells
+from ..noise.philox import MOST_STEPS, round_keys
+from ..noise.tree import Tree, TreeSource
+from ..schedule import MeshPlace
+from ..solvers import Solver
+from ..stepping.dynamics import Dynamics
+from ..stepping.state import Move, StepInput
+from . import mesh
+from .mesh import Mesh
+
+REFINEMENT = 4  # Halved steps show only two thirds as much of an error.
+
+_SEED = 0x5EED_C4EC  # Its own, so that a verdict does not depend on the user's.
+# The tree rounds a step down to a power of two. This brings it to about the true one on average.
+_ROUNDED_UP = 1.3
+_RUNAWAY = 3  # Times the steps that refinement explains. So many mean that the solves have parted.
+_SPARE_STEPS = 64  # A few steps say nothing of a ratio.
+_DEPTH_FOR_RULES = 12  # Halvings of a cell. A jump or a wall may need short steps of any solver.
+_DEEPEST = 26
+_OUT_OF_STEPS = 99  # A status.
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+class Paths(NamedTuple):
+    ys: Tensor  # (kept times, paths, d), and NaN where a path has failed or was cut off.
+    totals: dict[str, Tensor]  # What the rules report of each path, counted from 0.
+    cut_off: Tensor  # (paths,): whether it ran out of steps.
+    steps: Tensor
+
+
+class Pair(NamedTuple):
+    coarse: Paths
+    fine: Paths
+    ran_away: Tensor  # (paths,): whether the fine one needed vastly more steps than it should.
+    mesh: Mesh
+
+
+@dataclasses.dataclass(frozen=True)
+class _Refined(Dynamics):
+    """Its settings are floats, which are a kernel's inputs, so one kernel serves a pair."""
+
+    share: float = 1.0  # Of each step that the solver plans.
+    most_steps: float = math.inf
+
+    def reach(self, place: MeshPlace, h: Tensor) -> Tensor:
+        assert isinstance(self.noise, TreeSource)
+        h = torch.minimum(h, self.noise.cell_width(place))
+        return self.noise.reach(place, h * (_ROUNDED_UP * self.share))
+
+    def is_smallest(self, taken: Tensor, proposed: Tensor) -> Tensor:
+        """The backstop acts where it does in the user's solve, however the step is rounded."""
+        floor = max(self.solver.h_min * (1 + 1e-9), self.noise.shortest_step)
+        return proposed <= (floor if self.solver.adaptive else 0.0)
+
+    def advance(self, step_input: StepInput, normals: Tensor, live: Tensor | None = None) -> Move:
+        move = super().advance(step_input, normals, live)
+        over = step_input.place.step.double() >= self.most_steps
+        verdict = move.verdict.masked_fill(over, _OUT_OF_STEPS)
+        return move._replace(
+            verdict=verdict, failed=move.failed | over, notable=move.notable | over
+        )
+
+
+class Pairs:
+    """`dynamics` and `y0` (batch, d) are the user's. With `every_output`, a pair keeps the states
+    at the user's times, and else at a few along the way."""
+
+    def __init__(self, dynamics: Dynamics, y0: Tensor, every_output: bool = False) -> None:
+        self.dynamics, self.y0, self.every_output = dynamics, y0.detach(), every_output
+        solver, schedule = dynamics.solver, dynamics.schedule
+        self.counts = mesh.cell_counts(schedule, solver.h_max, dynamics.method.stretch)
+        self.cells = int(self.counts.sum(0).max())
+        self.shared_clock = dynamics.shared_clock and bool(dynamics.model.inspection.obstacle)
+        halvings = math.ceil(math.log2(solver.h_max / solver.h_min) - 1e-9)
+        halvings = max(halvings, _DEPTH_FOR_RULES * dynamics.has_own_times)
+        # A node's number, which is twice its first leaf's, must fit the generator's counter.
+        room = math.floor(math.log2(MOST_STEPS / 2 / max(self.cells, 1)))
+        self.depth = min(halvings + int(math.log2(REFINEMENT)), _DEEPEST, room)
+
+    @functools.cached_property
+    def _solver(self) -> Solver:
+        """A plugin may keep state."""
+        solver = self.dynamics.solver
+        return solver if self.dynamics.solver_is_plain else copy.deepcopy(solver)
+
+    @functools.cached_property
+    def fixed_batch(self) -> int | None:
+        """The number of paths in each solve, if the model takes no other."""
+        with self.undisturbed():
+            return None if self.dynamics.model.takes_any_rows() else len(self.y0)
+
+    @contextlib.contextmanager
+    def undisturbed(self) -> Iterator[None]:
+        """Nothing in here shows in a gradient, a checkpoint, a generator or a warning."""
+        draws = self.dynamics.model.inspection.random_state()
+        own_hooks = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda x: x)
+        try:
+            with torch.no_grad(), collecting_warnings(), own_hooks:
+                yield
+        finally:
+            draws.restore()
+
+    def solve(self, first: int, paths: int, share: float, fused: bool, most_steps: float) -> Pair:
+        """Paths from the number `first` on, over a `share` of the span. A fine path is cut off
+        after `most_steps`."""
+        with self.undisturbed():
+            dynamics, y0, kept = self.sample(first, paths, share, fused)
+            limit = most_steps / REFINEMENT
+            coarse = _run(dataclasses.replace(dynamics, most_steps=limit), y0, first, fused, kept)
+            runaway = _RUNAWAY * REFINEMENT * float(coarse.steps.max()) + _SPARE_STEPS
+            limit = most_steps if coarse.cut_off.any() else runaway
+            dynamics = dataclasses.replace(dynamics, share=1 / REFINEMENT, most_steps=limit)
+            fine = _run(dynamics, y0, first, fused, kept)
+        return Pair(coarse, fine, fine.cut_off & (limit == runaway), kept)
+
+    def sample(
+        self, first: int, paths: int, share: float, fused: bool
+    ) -> tuple[_Refined, Tensor, Mesh]:
+        user, batch = self.dynamics, len(self.y0)
+        # By the golden ratio, so that any run of paths is spread over y0 and follows no pattern.
+        rows = torch.arange(first, first + paths, device=self.y0.device)
+        spread = (rows.double() * _GOLDEN % 1 * batch).long()
+        rows = rows % batch if batch <= paths else spread
+        schedule, counts = user.schedule.of_rows(rows), self.counts
+        counts = counts[:, rows] if user.schedule.per_path else counts
+        if self.every_output:
+            kept = mesh.at_the_outputs(schedule, counts)
+        else:
+            kept = mesh.along_the_way(schedule, counts, share)
+
+        model = user.model.on_rows(rows, kept.schedule, fused)
+        model.in_lockstep, model.differentiable = self.shared_clock, False
+        area = registry.levy_area(user.solver.levy_area or "auto")
+        has_area = bool(getattr(user.noise, "area", False))
+        step = relative_step(user.method.h_usual, user.schedule.span)
+        terms = area.terms_for(step, model.m) if has_area else 0
+        cells = DrawnCells(model.m, round_keys(_SEED, rows.device), area, terms)
+        tree = Tree(kept.grid, cells, _SEED, self.depth)
+        noise = TreeSource(tree, kept.schedule, model.dtype, has_area)
+        noise.uniform = False  # Rounding decides that, and must not ask for another kernel.
+        parts = model, self._solver, noise, kept.schedule, self.shared_clock, user.rule_types
+        return _Refined(*parts), self.y0[rows], kept
+
+
+def _run(dynamics: _Refined, y0: Tensor, first: int, fused: bool, kept: Mesh) -> Paths:
+    start = dynamics.start(y0, first)
+    kernel = choose_engine("fused" if fused else "eager", dynamics, start, False, "", True).fused
+    outcome = kernel.run(start, False, None) if kernel else loop.run(dynamics, start, False)
+    state, ys = outcome.state, dynamics.coordinates(outcome.completed())
+    totals = dynamics.reports(state)
+    if "t_event" in totals:  # A path that never stops lasts for the whole span.
+        totals["t_event"] = (state.place.t - start.place.t)[:, 0]
+    ys = ys.take_along_dim(kept.slots[:, :, None], 0)
+    return Paths(ys, totals, state.status[:, 0] == _OUT_OF_STEPS, state.place.step[:, 0])
