@@ -7,7 +7,7 @@ import math
 from ..model.coefficients import Coefficients
 from ..noise.source import FreshSource
 from ..stepping.dynamics import Dynamics
-from .fused.size import size_of_step
+from .fused.size import Size, size_of_step, size_of_tapes
 
 # Seconds in one step. Loops save on elementwise work, but lose to BLAS in matrix products.
 _EAGER_PASS = 4e-4  # Python and torch's dispatch, whatever the batch.
@@ -58,8 +58,16 @@ def _passes(model: Coefficients) -> int:
     return 1 + (model.m if model.noise_type == "general" and model.structure.varies else 0)
 
 
+def _size(model: Coefficients) -> Size:
+    if not model.inspection.obstacle:
+        return size_of_step(model)
+    recording = model.inspection.recording  # What it does in Python or NumPy is not known.
+    ops = [op for tape in recording.tapes.values() for op in tape.ops]
+    return size_of_tapes(ops, recording.outputs["f"].shape[0], _passes(model))
+
+
 def compiling(model: Coefficients) -> float:
-    size = size_of_step(model)
+    size = _size(model)
     return (
         _COMPILING_KERNEL + size.code * _COMPILING_UNROLLED + size.elementwise * _COMPILING_LOOPED
     )
@@ -69,7 +77,7 @@ def stepping(
     dynamics: Dynamics, fused: bool, paths: int, mean_steps: float, most_steps: float, levels: float
 ) -> float:
     """Without gradients. A step descends so many `levels` of a Brownian tree, or 0 without one."""
-    model, size, area = dynamics.model, size_of_step(dynamics.model), dynamics.noise
+    model, size, area = dynamics.model, _size(dynamics.model), dynamics.noise
     scheme = getattr(dynamics.solver, "scheme", None)
     stages = (_STAGES if getattr(scheme, "estimates_error", False) else 1) + len(dynamics.rules)
     numbers: float = model.m + (area.cost_of_area if isinstance(area, FreshSource) else 0)

@@ -72,11 +72,10 @@ def measured(experiment: Experiment, rows: int, tally: Tally, options: Options) 
 
     parts = moments.mean.abs(), moments.stderr, moments.noise
     size, error, noise = (x.cpu().numpy().reshape(np.shape(stderr)) for x in parts)
-    bias = _EXTRAPOLATED * float(np.max(size - 2 * error, initial=0))
-    floor = np.maximum(
-        _NEGLIGIBLE * np.sqrt(tally.variance), _NEGLIGIBLE_OF_THE_MEAN * abs(tally.mean)
-    )
-    if np.any(size - noise > np.maximum(_BY_FAR * stderr, floor)):
+    biases = _EXTRAPOLATED * np.maximum(size - 2 * error, 0)
+    spread, bias = np.sqrt(tally.variance), float(np.max(biases))
+    floor = np.maximum(_NEGLIGIBLE * spread, _NEGLIGIBLE_OF_THE_MEAN * abs(tally.mean))
+    if np.any((size > noise) & (biases > np.maximum(_BY_FAR * stderr, floor))):
         warn(
             f"The steps are too long for so many paths: they bias the mean by about {bias:.2g}, "
             f"and its standard error is only {float(np.max(stderr)):.2g}. Shorten them."

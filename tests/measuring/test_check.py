@@ -65,9 +65,9 @@ def test_a_missing_breakpoint_is_named_and_a_declared_one_is_right():
 
 
 def test_a_fine_solve_that_runs_away_is_stopped_and_is_a_finding():
-    """A step passes over a stiff interval that shorter ones meet."""
-    sde = with_drift(lambda t, y: -3e4 * ((t - 0.53).abs() < 0.02) * y, 0)
-    warned(sde, states(3, 1), [0, 1], "need vastly more", dt=0.25)
+    """A step passes over a narrow, stiff trap that shorter ones fall into."""
+    sde = with_drift(lambda t, y: 1 - 1e4 * (y - 0.52).relu() * (y < 0.58), 0)
+    warned(sde, states(3, 0), [0, 1], "need vastly more", dt=0.25, engine="fused")
 
 
 def test_reverse_time_and_complex_states():
@@ -88,7 +88,7 @@ def test_data_for_each_path():
 def test_data_for_each_path_in_the_eager_engine():
     rates = double([[1], [2], [3]])
     solver, sde = amil.FixedStep("euler", 0.25), with_drift(lambda t, y: -rates * y, 0)
-    with pytest.warns(amil.AmilWarning, match=r"from 0.1276 ± 0.136 to 0.17\d+ ± 0.13"):
+    with pytest.warns(amil.AmilWarning, match=r"from 0.127\d ± 0.136 to 0.170\d ± 0.136"):
         amil.solve(sde, states(3, 1), [0, 1], solver, check=True, engine="eager")
 
 
@@ -105,12 +105,14 @@ def test_output_times_that_shorten_the_steps_count():
 def test_an_events_time_is_compared():
     """Every path stops at ±0.1, so the states alone say little."""
     event = lambda t, y: 0.01 - y[:, 0] ** 2  # noqa: E731
-    warned(with_drift(lambda t, y: 0 * y, 1), states(3, 0), [0, 4], "event's time", event=event)
+    warned(with_drift(lambda t, y: 0 * y, 1), states(3, 0.03), [0, 1], "event's time", event=event)
 
 
 def test_the_number_of_jumps_is_compared():
-    clicks = amil.Jumps(lambda t, v: 2e3 * v[:, 0] ** 2, lambda t, v, z: 0 * v)
-    warned(amil.SDE(friction, FRICTION.g, jumps=clicks), states(3, 0), [0, 1])
+    """A detector clicks in a flash between two steps, and that leaves the state alone."""
+    clicks = amil.Jumps(lambda t, y: 200.0 * ((t - 0.524).abs() < 0.005), lambda t, y, z: 0 * y)
+    sde = amil.SDE(lambda t, y: 0 * y, lambda t, y: 0 * y, jumps=clicks)
+    warned(sde, states(3, 0), [0, 1], "number of jumps", dt=0.25)
 
 
 @pytest.mark.parametrize("reflect", [False, True])
@@ -222,7 +224,7 @@ def test_a_loop_is_measured_now_and_then_and_alike_in_each_run():
     def loop():
         history.forget()
         rate = double(1.0)
-        solve = amil.prepare(with_drift(lambda t, y: -rate * y), states(2, 1), [0, 1], dt=0.1)
+        solve = amil.prepare(with_drift(lambda t, y: -rate * y), states(2, 1), [0, 1], dt=0.02)
         return [k for k in range(400) if rate.add_(1e-3) and solve().error is not None]
 
     measured = loop()

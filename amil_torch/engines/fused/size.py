@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from ...compiler.frontend.program import Program
@@ -44,6 +44,12 @@ def size_of_step(model: Coefficients) -> Size:
     code = _per_step(model, _summed(_code), lambda size: min(size, _LOOP))
     products = _per_step(model, _summed(_products), lambda size: 0)
     return Size(work, code, products, work - products)
+
+
+def size_of_tapes(ops: Sequence[Op], batch: int, passes: int) -> Size:
+    """Likewise for a model without programs, from its operations on the whole batch."""
+    work, products = (passes * sum(map(cost, ops)) // batch for cost in (work_of, _products))
+    return Size(work, work, products, work - products)
 
 
 def _work(model: Coefficients) -> int:
