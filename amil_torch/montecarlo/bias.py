@@ -37,7 +37,7 @@ _WELL_KNOWN = 0.1  # A bias whose standard error is this share of it needs no mo
 
 
 class Bias(NamedTuple):
-    size: float | None  # Of the largest entry, beyond two standard errors of its measurement.
+    size: float | None  # Of the largest entry, and 0 if the noise of its measurement explains it.
     note: str = ""
 
 
@@ -72,7 +72,7 @@ def measured(experiment: Experiment, rows: int, tally: Tally, options: Options) 
 
     parts = moments.mean.abs(), moments.stderr, moments.noise
     size, error, noise = (x.cpu().numpy().reshape(np.shape(stderr)) for x in parts)
-    biases = _EXTRAPOLATED * np.maximum(size - 2 * error, 0)
+    biases = _EXTRAPOLATED * np.sqrt(np.maximum(size**2 - 4 * error**2, 0))
     spread, bias = np.sqrt(tally.variance), float(np.max(biases))
     floor = np.maximum(_NEGLIGIBLE * spread, _NEGLIGIBLE_OF_THE_MEAN * abs(tally.mean))
     if np.any((size > noise) & (biases > np.maximum(_BY_FAR * stderr, floor))):

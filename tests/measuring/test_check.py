@@ -110,7 +110,7 @@ def test_an_events_time_is_compared():
 
 def test_the_number_of_jumps_is_compared():
     """A detector clicks in a flash between two steps, and that leaves the state alone."""
-    clicks = amil.Jumps(lambda t, y: 200.0 * ((t - 0.524).abs() < 0.005), lambda t, y, z: 0 * y)
+    clicks = amil.Jumps(lambda t, y: 200.0 * ((t - 0.5625).abs() < 0.005), lambda t, y, z: 0 * y)
     sde = amil.SDE(lambda t, y: 0 * y, lambda t, y: 0 * y, jumps=clicks)
     warned(sde, states(3, 0), [0, 1], "number of jumps", dt=0.25)
 

@@ -48,7 +48,8 @@ def size_of_step(model: Coefficients) -> Size:
 
 def size_of_tapes(ops: Sequence[Op], batch: int, passes: int) -> Size:
     """Likewise for a model without programs, from its operations on the whole batch."""
-    work, products = (passes * sum(map(cost, ops)) // batch for cost in (work_of, _products))
+    work = passes * sum(op.work for op in ops) // batch
+    products = passes * sum(map(_products, ops)) // batch
     return Size(work, work, products, work - products)
 
 
