@@ -239,7 +239,7 @@ def test_an_easy_model_takes_full_steps(problem):
 
 
 def test_the_default_is_the_rate_bounded_corrected_solver():
-    arguments = *paper("cubic_multiplicative", 4), [0, 0.02]
+    arguments = *paper("cubic_multiplicative", 4), [0, 0.125]
     solver = amil.AdaptiveMilstein(amil.RateBounded(1e-3, 1024, 0.25), scheme="corrected")
     ys = amil.solve(*arguments, solver, seed=0).ys
     assert torch.equal(amil.solve(*arguments, seed=0).ys, ys)

@@ -179,7 +179,7 @@ def test_new_numbers_sizes_and_seeds_reuse_the_kernel():
 
 def test_auto_compiles_only_where_it_pays_and_says_why():
     assert amil.solve(gbm(), states(1000, 1), [0, 1]).engine == "fused"
-    short = amil.solve(gbm(), states(2, 1), [0, 0.003])
+    short = amil.solve(gbm(), states(2, 1), [0, 0.003], dt=1e-3)
     assert short.engine == "eager"
     assert "compiling would take longer" in repr(short)
 

@@ -220,5 +220,5 @@ def test_normals_drawn_ahead_are_those_that_torch_gives_on_other_devices(batch, 
     path = torch.arange(batch)[:, None] + 2**35
     assert_close(
         normals._by_kernel(normals._kernel(noise), noise, path, 7, 3),
-        normals._by_torch(noise, path, 7, 3).flatten(),
+        noise.draw_ahead(path, torch.arange(7, 10)[:, None, None], torch.arange(width)).flatten(),
     )
