@@ -32,7 +32,7 @@ class MemoryHooks(nn.Module):
     output time cuts short stays explicit, and a step may stretch a little to land on one."""
 
     tolerated_error = 0.5  # Who chooses steps without regard to the model's rates expects some.
-    """The relative error of a variance or an energy above which the check for stiffness warns."""
+    """The relative error of a variance or an energy above which the test for stiffness warns."""
 
     def first_memory(self, y: Tensor) -> Memory:
         """What each path carries into its first step."""

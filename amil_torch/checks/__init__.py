@@ -27,7 +27,7 @@ CHECKS = (
     Check(hooks.of_schemes),
     Check(error.doubts, cause="long steps"),
     Check(impacts.doubts, impacts.LastBackstop, "long steps"),
-    Check(stiffness.doubts, SampledStates, "long steps"),
+    Check(stiffness.unmeasured, SampledStates, "long steps"),
     Check(hooks.of_the_controller, cause="long steps"),
     Check(backstop.doubts, backstop.ForcedSteps, "long steps"),
     Check(hooks.of_rules),

@@ -24,6 +24,10 @@ class Verdict(NamedTuple):
     asked_for: bool = False  # Then it is worth a warning if there is none.
     searched: bool = False  # The search for an accuracy has said all that there is to say.
 
+    @property
+    def covers_the_span(self) -> bool:
+        return self.found is not None and self.found.share == 1
+
     def __str__(self) -> str:
         if self.found is None:
             return f"error: not measured, because {self.why_not.removesuffix('.')}"

@@ -2,6 +2,9 @@
 
 A path that runs into a steep wall within a step gets the backstop. That is right if the wall
 absorbs it, and wrong if the wall is a spring. The eigenvalues there tell the two apart.
+
+The measured error shows this too. So this speaks only where that did not cover the span: in most
+solves of a loop, and for a model in the eager engine, whose budget may end before the first bounce.
 """
 
 from __future__ import annotations
@@ -46,13 +49,9 @@ class LastBackstop(Observer):
 
 @torch.no_grad()
 def doubts(solve: Finished) -> Iterator[str]:
-    dynamics, start, state, impact = (
-        solve.dynamics,
-        solve.start,
-        solve.state,
-        solve.observed(LastBackstop),
-    )
-    if solve.distorted or impact is None:
+    dynamics, start, state = solve.dynamics, solve.start, solve.state
+    impact = solve.observed(LastBackstop)
+    if solve.distorted or impact is None or solve.verdict.covers_the_span:
         return
     h, t, y = impact
     # Steps at the floor are planned, and the check for stiffness judges them.

@@ -1,4 +1,7 @@
-"""Whether a coordinate's steps were too small to be added to it."""
+"""Whether a coordinate's steps were too small to be added to it.
+
+The measured error cannot show this: shorter steps lose the same moves, and so agree.
+"""
 
 from __future__ import annotations
 

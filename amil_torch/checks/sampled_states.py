@@ -1,4 +1,8 @@
-"""Keeps one state that each path passed through, for the checks that must call the model there."""
+"""Keeps one state that each path passed through, for the checks that must call the model there.
+
+They are the test for stiffness, and the comparison of the model with its tapes. The measured error
+cannot replace the second, because both of its solves replay the same tapes.
+"""
 
 from __future__ import annotations
 

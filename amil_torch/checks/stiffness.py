@@ -3,6 +3,10 @@
 The model is linearised at states that the paths visited. The solver itself then takes one step of
 each mode's equation dz = μ z dt + dW, whose exact solution is known. So a scheme that copes, a
 user's own included, is never blamed, and the advice has been tried.
+
+It serves where the error was not measured over the whole span: named solvers, models that keep
+state, most solves of a loop, and solves too costly to repeat. It also finds a mode so fast that
+quartered steps damp it away too, and it names the cause of an error that was measured.
 """
 
 from __future__ import annotations
@@ -15,6 +19,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..measuring.pairs import REFINEMENT
 from ..model.coefficients import Coefficients
 from ..model.ito import ItoSDE
 from ..model.user import SDE, UserModel
@@ -40,13 +45,21 @@ class _Modes(NamedTuple):
     shares: Tensor
 
 
+def unmeasured(solve: Finished) -> Iterator[str]:
+    """A measured error has the last word on every mode that its shorter steps resolve."""
+    return doubts(solve, REFINEMENT if solve.verdict.covers_the_span else 0)
+
+
 @torch.no_grad()
-def doubts(solve: Finished) -> Iterator[str]:
+def doubts(solve: Finished, least: float = 0) -> Iterator[str]:
+    """Of the paths whose step times their rate is at `least` so much."""
     dynamics, start, state = solve.dynamics, solve.start, solve.state
     if solve.distorted or dynamics.method.tolerated_error == math.inf:
         return
     sample, lasting = _sample_and_duration(solve)
-    if lasting is None or not len(rows := lasting[:, 0].nonzero()[:, 0]):
+    if lasting is None:
+        return
+    if not len(rows := (lasting * (sample.h * sample.rate >= least))[:, 0].nonzero()[:, 0]):
         return
     # One state may be special by chance, so the typical one needs a second to agree.
     rows = rows[(sample.h * sample.rate)[rows, 0].argsort()]

@@ -5,8 +5,10 @@ import math
 import pytest
 import torch
 from helpers import advised_step, double
+from verdicts import nothing_found
 
 import amil_torch as amil
+from amil_torch.errors import collecting_warnings
 
 
 def particle(force, friction=0.2):
@@ -41,6 +43,23 @@ def test_a_lost_bounce_warns_and_the_advised_step_keeps_the_temperature(name):
     with pytest.warns(amil.AmilWarning, match="should have bounced") as caught:
         assert temperature(dt) < 0.8
     assert temperature(advised_step(str(caught[0].message))) == pytest.approx(1, abs=0.08)
+
+
+@pytest.mark.measured
+def test_the_measured_error_shows_a_lost_bounce_and_speaks_alone():
+    force, x0, dt = WALLS["a Lennard-Jones bond"]
+    with pytest.warns(amil.AmilWarning, match="the result is off") as caught:
+        sol = amil.solve(particle(force), double([[x0, 1.0]] * 3000), [0, 20], dt=dt, seed=0)
+    assert len(caught) == 1 and sol.error > 0.1
+
+
+@pytest.mark.parametrize("share", [0.5, 1])
+def test_a_measured_error_has_the_last_word_only_over_the_whole_span(share, monkeypatch):
+    nothing_found(monkeypatch, share)
+    force, x0, dt = WALLS["a box with springy walls"]
+    with collecting_warnings() as said:
+        amil.solve(particle(force), double([[x0, 3.0]] * 20), [0, 1], dt=dt, seed=0, engine="eager")
+    assert len(said) == (share < 1)
 
 
 def test_the_eager_engine_warns_too():

@@ -3,6 +3,7 @@
 import pytest
 import torch
 from helpers import adaptive, states
+from verdicts import nothing_found
 
 import amil_torch as amil
 from amil_torch.errors import collecting_warnings
@@ -60,6 +61,11 @@ def test_swallowed_moves_warn(name):
 @pytest.mark.parametrize("name", HARMLESS)
 def test_no_false_alarm(name):
     assert not warns(*HARMLESS[name])
+
+
+def test_a_measured_error_of_zero_does_not_silence_it(monkeypatch):
+    nothing_found(monkeypatch, share=1)
+    assert warns(*SWALLOWED["a pressure that rises late"])
 
 
 def test_swallowed_noise_warns():

@@ -5,6 +5,7 @@ import math
 import pytest
 import torch
 from helpers import advised_step, assert_mean, double, states
+from verdicts import nothing_found
 
 import amil_torch as amil
 from amil_torch.errors import collecting_warnings
@@ -95,6 +96,22 @@ def test_the_advice_gives_a_resonator_its_variance(options):
     advised = float(str(caught[0].message).split()[-1][:-1])
     again = {"dt": advised} if "dt" in options(1) else options(advised)
     assert_mean(resonator(**again), 1, bias=0.06)
+
+
+@pytest.mark.parametrize("share", [0.5, 1])
+def test_a_measured_error_has_the_last_word_only_over_the_whole_span(share, monkeypatch):
+    nothing_found(monkeypatch, share)
+    sde = amil.SDE(lambda t, y: -190 * y, lambda t, y: torch.ones_like(y))
+    with collecting_warnings() as said:
+        amil.solve(sde, states(4, 0), [0, 0.5], amil.FixedStep("euler", 0.01), check=True)
+    assert len(said) == (share < 1)
+
+
+@pytest.mark.measured
+def test_an_oscillation_that_quartered_steps_also_damp_away_still_warns():
+    error = energy_error(double([[0, 1], [-1, 0]]), [1, 0], lambda y: y @ y, 1e7)
+    with pytest.warns(amil.AmilWarning, match="stiff or oscillating"):
+        assert error(1e6) == pytest.approx(-1)
 
 
 def test_a_scheme_that_copes_is_not_blamed():
