@@ -23,7 +23,9 @@ warnings.filterwarnings("ignore", category=amil.AmilWarning)
 
 def ours(case, y0, engine="auto", solver=None):
     sde, solver = case.sde(), solver or case.solver()
-    return lambda: int(amil.solve(sde, y0, [0, 1], solver, engine=engine).n_steps.sum())
+    return lambda: int(
+        amil.solve(sde, y0, [0, 1], solver, engine=engine, check=False).n_steps.sum()
+    )
 
 
 def with_torchsde(case, y0, method, steps, h=None, tuned=True):

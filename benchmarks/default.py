@@ -62,7 +62,7 @@ def step_costs(name):
 
     def spent(solver, y0):
         start = time.process_time()
-        steps = int(amil.solve(sde, y0, [0, 1], solver, engine="fused").n_steps.sum())
+        steps = int(amil.solve(sde, y0, [0, 1], solver, engine="fused", check=False).n_steps.sum())
         return time.process_time() - start, steps
 
     def nanoseconds(solver):

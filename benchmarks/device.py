@@ -33,7 +33,7 @@ MODELS = {
 def counts(case, solver, steps):
     y0 = case.states(PATHS).to(DEVICE)
     with counting() as found:
-        taken = amil.solve(case.sde(), y0, [0, steps * H], solver, seed=0).n_steps
+        taken = amil.solve(case.sde(), y0, [0, steps * H], solver, seed=0, check=False).n_steps
     return found, int(taken.max())
 
 

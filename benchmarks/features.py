@@ -42,7 +42,7 @@ def nanoseconds(sde, start, event):
 
     def spent(y0):
         began = time.process_time()
-        sol = amil.solve(sde, y0, [0, 1], dt=DT, seed=0, engine="fused", event=event)
+        sol = amil.solve(sde, y0, [0, 1], dt=DT, seed=0, engine="fused", event=event, check=False)
         return time.process_time() - began, int(sol.n_steps.sum())
 
     few, many = (min(spent(y) for _ in range(3)) for y in (y0[:16], y0))
