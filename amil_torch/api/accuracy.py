@@ -82,7 +82,9 @@ def _measured(sampler: Sampler, accuracy: float) -> Measurement:
             break
     if found is None:
         raise NotMeasured("it would cost too much")
-    return found
+    if found.error > _MARGIN * accuracy:
+        return found
+    return sampler.closer_look(_MARGIN * accuracy) or found
 
 
 def _refined(solver: Solver, schedule: Schedule) -> Solver:

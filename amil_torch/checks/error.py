@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Iterator
+
+from torch import Tensor
 
 from ..advice import advise
 from ..controllers import ErrorBounded, RateBounded
 from ..engines import costs
 from ..measuring import budget, history
 from ..measuring.budget import Effort
-from ..measuring.pairs import Pairs
+from ..measuring.pairs import REFINEMENT, Pairs
 from ..measuring.sampling import Measurement, NotMeasured, Sampler, measurements
 from ..model.analysis.recording import TIME
 from ..stepping.dynamics import Dynamics
@@ -71,20 +74,36 @@ def _verdict(
             return Verdict(None, f"a model that is solved often is checked now and then{last}")
         allowed, past.credit = past.credit, 0.0
 
-    past.price = (
-        2 * allowed
-    )  # If that is too little, the next try waits until it has twice as much.
-    sampler = Sampler(Pairs(dynamics, y0), effort, engine, allowed, past.compiled)
+    past.price = 2 * allowed  # If it is too little, the next try waits for twice as much.
+
+    def sampler_from(y: Tensor, seconds: float) -> Sampler:
+        return Sampler(Pairs(dynamics, y), effort, engine, seconds, past.compiled)
+
+    samplers = [sampler_from(y0, allowed)]
+    stops = "t_event" in dynamics.reports(state)
+    if samplers[0].plan.share < 1 and not (samplers[0].pairs.timed or stops):
+        # The trouble may lie where the paths arrive, so a second stretch starts from there.
+        with contextlib.suppress(NotMeasured):
+            samplers = [sampler_from(y, allowed / 2) for y in (y0, dynamics.coordinates(state.y))]
+    found = _measured(samplers[0])
+    if len(samplers) > 1 and found.error <= TOLERATED:
+        with contextlib.suppress(NotMeasured):
+            if (late := _measured(samplers[1])).error > found.error:
+                found = late._replace(time=float(dynamics.schedule.times.max()))
+    past.price = sum(x.first_price for x in samplers)
+    past.compiled |= samplers[0].plan.fused
+    past.remember(inputs, found)
+    return Verdict(found)
+
+
+def _measured(sampler: Sampler) -> Measurement:
     found = None
     for found in measurements(sampler):
         if found.at_most <= TOLERATED or found.error > 2 * TOLERATED or found.paths >= _MOST_PATHS:
             break
     if found is None:
         raise NotMeasured("it would cost too much")
-    past.price = sampler.first_price
-    past.compiled |= sampler.plan.fused
-    past.remember(inputs, found)
-    return Verdict(found)
+    return found if found.error > TOLERATED else sampler.closer_look(TOLERATED) or found
 
 
 def _is_the_default(dynamics: Dynamics) -> bool:
@@ -105,17 +124,19 @@ def doubts(solve: Finished) -> Iterator[str]:
 
 def describe(dynamics: Dynamics, found: Measurement) -> str:
     (aspect, subject, index), model = found.feature, dynamics.model
-    heading = "The steps are too long, and the result is off."
+    ratio = found.refinement
+    shorter = "a quarter as long" if ratio == REFINEMENT else f"{ratio} times shorter"
+    heading = f"The steps are too long, and the result is off. With steps {shorter},"
     if aspect == "steps":
         return (
-            f"{heading} With steps a quarter as long, {min(found.error, 1):.0%} of the paths meet "
+            f"{heading} {min(found.error, 1):.0%} of the paths meet "
             "something that these steps pass over, and need vastly more of them."
         )
     what = _TOTALS[subject] if isinstance(subject, str) else model.name_of(subject)
     at = "at an output time" if found.time is None else f"at t = {model.direction * found.time:.6g}"
     when = "" if isinstance(subject, str) else " along the span" if index is None else f" {at}"
     text = (
-        f"{heading} With steps a quarter as long, the {aspect} of {what}{when} changes by "
+        f"{heading} the {aspect} of {what}{when} changes by "
         f"{found.error:.2g} standard deviations or more."
     )
     if found.moments and all(map(math.isfinite, found.moments)):

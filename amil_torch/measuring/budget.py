@@ -19,11 +19,15 @@ FIRST_SECONDS, FIRST_SHARE = 1.0, 0.15  # For the first solve: whichever is more
 _SHORT_COMPILATION = 2.5  # Seconds. It is paid once for a model, as the solve's own kernel is.
 _USUAL_PATHS, FEW_PATHS, _FEWEST_PATHS = 1024, 128, 16
 _MOST_NUMBERS = 2**16  # In the states of one solve. Their features take 400 times as much.
-_LEAST_SHARE, _FEWEST_CELLS = 1 / 64, 8  # Of the span. Less says nothing of the rest.
+_LEAST_SHARE, _FEWEST_CELLS = 1 / 64, 4  # Of the span. Less says nothing of the rest.
 _SET_UP = 0.03  # Seconds for each pair: two traces, and the mesh.
 _FEATURES = 4e-6  # Seconds for each coordinate of each path.
 _USUAL_LEVELS = 8  # Of the tree, where the rate sets the steps.
-_HEADROOM = 3  # Times the expected steps, before the coarse solve is cut off.
+_CLOSER = 256, 64, 16  # Refinements for a few paths. The first costs about one usual pair.
+_HEADROOM, _SPARE_STEPS = (
+    3,
+    8,
+)  # Times the expected steps and a few, before the coarse solve is cut off.
 
 
 class Effort(NamedTuple):
@@ -61,14 +65,18 @@ def plan(
     shares = [2.0**-k for k in range(1, 1 if whole else 1 - int(math.log2(_LEAST_SHARE)))]
     shares = [x for x in shares if x * pairs.cells >= _FEWEST_CELLS]
     several = min(x for x in sizes if x >= min(usual, FEW_PATHS))
-    wishes = [(x, 1.0) for x in sizes] + [(x, s) for s in shares for x in (several, sizes[-1])]
+    wishes = [(x, 1.0) for x in sizes]
+    wishes += [(x, s) for s in shares for x in (usual, several, sizes[-1])]
 
     compiling = 0.0 if compiled else costs.compiling(model)
     engines = [False, True] if engine != "eager" and _can_compile(pairs) else [False]
+    needed = 1 + pairs.interacting
     for paths, share in wishes:
         plans = [priced(pairs, effort, fused, paths, share) for fused in engines]
         charge = compiling * (compiling > _SHORT_COMPILATION)
-        if fitting := [x for x in plans if x.seconds + x.fused * charge <= allowed]:
+        if fitting := [x for x in plans if needed * x.seconds + x.fused * charge <= allowed]:
+            if pairs.timed:  # Only a kernel can afford a closer look.
+                return fitting[-1]
             return min(fitting, key=lambda x: x.seconds + x.fused * compiling)
     return None
 
@@ -89,7 +97,19 @@ def priced(pairs: Pairs, effort: Effort, fused: bool, paths: int, share: float) 
     mean, most = (share * (x + effort.jumps * pairs.depth / 2) for x in effort[:2])
     total = 1 + REFINEMENT
     seconds = _seconds(pairs, fused, paths, total * mean, total * most, share)
-    return Plan(fused, paths, share, seconds, _HEADROOM * REFINEMENT * (most + _FEWEST_CELLS))
+    return Plan(fused, paths, share, seconds, _HEADROOM * REFINEMENT * (most + _SPARE_STEPS))
+
+
+def for_a_closer_look(pairs: Pairs, effort: Effort, allowed: float) -> tuple[Plan, int] | None:
+    """A few compiled paths, and the greatest refinement of their steps that is `allowed`."""
+    usual = priced(pairs, effort, True, pairs.fixed_batch or _FEWEST_PATHS, 1.0)
+    for refinement in _CLOSER:
+        mean, most = (refinement * x for x in effort[:2])
+        seconds = _seconds(pairs, True, usual.paths, mean, most, 1.0)
+        if seconds <= allowed and refinement <= 2**pairs.depth:
+            most_steps = usual.most_steps * refinement / REFINEMENT
+            return usual._replace(seconds=seconds, most_steps=most_steps), refinement
+    return None
 
 
 def affordable_steps(pairs: Pairs, plan: Plan, allowed: float) -> float:

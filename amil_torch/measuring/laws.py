@@ -78,11 +78,17 @@ class _Scale(NamedTuple):
 
     @staticmethod
     def of(series: Tensor, eps: float) -> _Scale:
-        mean = series.nanmean(1, keepdim=True).nan_to_num(0.0)
+        mean: Tensor = series.nanmean(1, keepdim=True).nan_to_num(0.0)
         spread = (series - mean).square().nanmean(1, keepdim=True).sqrt().nan_to_num(0.0)
-        largest = (mean - mean[0]).abs().amax(0)
+        # The mean of a wide law moves by chance, which must not hide an error once it has narrowed.
+        chance: Tensor = _STANDARD_ERRORS * spread / series.shape[1] ** 0.5
+
+        def moved(k: int, since: int) -> Tensor:
+            return ((mean[since:] - mean[k]).abs() - chance[since:]).amax(0).clamp(min=0)
+
+        largest = (moved(0, 0) - chance[0]).clamp(min=0)
         # A large start that has long died down must not hide an error in what is left.
-        latest = torch.stack([(mean[k // 2 :] - mean[k]).abs().amax(0) for k in range(len(mean))])
+        latest = torch.stack([moved(k, k // 2) for k in range(len(mean))])
         move = latest.maximum(mean.abs()).minimum(largest).maximum(_REMAINDER * largest)
         least = _ROUNDING * eps * mean.abs()
         least = least.maximum(_SHARE_OF_A_VALUE * mean.abs() * (spread <= least))

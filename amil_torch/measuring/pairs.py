@@ -53,6 +53,7 @@ class Pair(NamedTuple):
     fine: Paths
     ran_away: Tensor  # (paths,): whether the fine one needed vastly more steps than it should.
     mesh: Mesh
+    refinement: int
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,6 +110,16 @@ class Pairs:
         with self.undisturbed():
             return None if self.dynamics.model.takes_any_rows() else len(self.y0)
 
+    @property
+    def interacting(self) -> bool:
+        """Then the paths of a solve are one sample, and it takes two pairs to know its scatter."""
+        return bool(self.fixed_batch) and self.dynamics.model.couples_rows
+
+    @property
+    def timed(self) -> bool:
+        """Whether the model was seen to read the time."""
+        return bool(self.dynamics.model.inspection.timed)
+
     @contextlib.contextmanager
     def undisturbed(self) -> Iterator[None]:
         """Nothing in here shows in a gradient, a checkpoint, a generator or a warning."""
@@ -120,18 +131,26 @@ class Pairs:
         finally:
             draws.restore()
 
-    def solve(self, first: int, paths: int, share: float, fused: bool, most_steps: float) -> Pair:
+    def solve(
+        self,
+        first: int,
+        paths: int,
+        share: float,
+        fused: bool,
+        most_steps: float,
+        refinement: int = REFINEMENT,
+    ) -> Pair:
         """Paths from the number `first` on, over a `share` of the span. A fine path is cut off
         after `most_steps`."""
         with self.undisturbed():
             dynamics, y0, kept = self.sample(first, paths, share, fused)
-            limit = most_steps / REFINEMENT
+            limit = most_steps / refinement
             coarse = _run(dataclasses.replace(dynamics, most_steps=limit), y0, first, fused, kept)
-            runaway = _RUNAWAY * REFINEMENT * float(coarse.steps.max()) + _SPARE_STEPS
+            runaway = _RUNAWAY * refinement * float(coarse.steps.max()) + _SPARE_STEPS
             limit = most_steps if coarse.cut_off.any() else runaway
-            dynamics = dataclasses.replace(dynamics, share=1 / REFINEMENT, most_steps=limit)
+            dynamics = dataclasses.replace(dynamics, share=1 / refinement, most_steps=limit)
             fine = _run(dynamics, y0, first, fused, kept)
-        return Pair(coarse, fine, fine.cut_off & (limit == runaway), kept)
+        return Pair(coarse, fine, fine.cut_off & (limit == runaway), kept, refinement)
 
     def sample(
         self, first: int, paths: int, share: float, fused: bool

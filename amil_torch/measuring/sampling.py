@@ -11,9 +11,11 @@ from ..errors import NotFusable
 from . import budget
 from .budget import Effort, Plan
 from .laws import Comparison, Feature
-from .pairs import Pair, Pairs
+from .pairs import REFINEMENT, Pair, Pairs
 
 _SURE = 0.5  # Of the sampling noise: about two standard errors.
+_CLOSER_SHARE = 0.25  # Of the budget, for a model that reads the time.
+_WELL_ABOVE = 2  # A few paths know their spread only roughly.
 _LEAST_REACHED = 0.5  # The share of the paths that must not be cut off.
 
 
@@ -30,6 +32,7 @@ class Measurement(NamedTuple):
     feature: Feature  # Where the error is.
     time: float | None  # Of that feature, or the last. It runs in the solve's own direction.
     moments: tuple[float, ...]  # There: the coarse and the fine mean, and then both spreads.
+    refinement: int = REFINEMENT
 
 
 class Sampler:
@@ -54,6 +57,28 @@ class Sampler:
         self.spent = self.first_price = 0.0
         self.effort = self.finer_effort = effort  # Of the coarse solve, and of the fine one.
         self.plan = self._planned(engine, compiled)
+        self._closer = self._planned_closer_look()
+        self._reserved = self._closer[0].seconds if self._closer else 0.0
+
+    def _planned_closer_look(self) -> tuple[Plan, int] | None:
+        pairs, plan = self.pairs, self.plan
+        if not (pairs.timed and plan.fused and plan.share == 1) or pairs.every_output:
+            return None
+        allowed = min(_CLOSER_SHARE * self.allowed, self.allowed - plan.seconds)
+        if self._search:  # Its budget is only a limit, and it has to be quick.
+            allowed = min(allowed, budget.FIRST_SECONDS * _CLOSER_SHARE)
+        return budget.for_a_closer_look(pairs, self.effort, allowed)
+
+    def closer_look(self, limit: float) -> Measurement | None:
+        """A pulse in time can fall between the quarters of a step too. It hits all paths alike, so
+        a few with far shorter steps show it. None unless they find an error well above `limit`."""
+        if not (self._closer and self.plan.fused):
+            return None
+        (fused, paths, share, seconds, most_steps), refinement = self._closer
+        self.spent, self.first_price = self.spent + seconds, self.first_price + seconds
+        pair = self.pairs.solve(0, paths, share, fused, most_steps, refinement)
+        found = _summary(Comparison(pair, interacting=False), share)
+        return found if found.error > _WELL_ABOVE * limit else None
 
     def _planned(self, engine: str, compiled: bool) -> Plan:
         pairs, effort = self.pairs, self.effort
@@ -74,7 +99,8 @@ class Sampler:
                 self.plan = self._planned("eager", False)
                 continue
             price = budget.spent(self.pairs, self.plan, pair)
-            self.first_price, self.spent = self.first_price or price, self.spent + price
+            self.first_price = self.first_price or price * (1 + self.pairs.interacting)
+            self.spent += price
             unknown = (pair.coarse.cut_off | pair.fine.cut_off) & ~pair.ran_away
             if float(unknown.double().mean()) > 1 - _LEAST_REACHED:
                 raise NotMeasured("it would cost too much")
@@ -82,19 +108,17 @@ class Sampler:
             self.finer_effort = Effort(float(steps.mean()), float(steps.max()))
             yield pair
 
-            first, left = first + paths, self.allowed - self.spent
+            first, left = first + paths, self.allowed - self._reserved - self.spent
             more = min(first, budget.most_paths(self.pairs))
             if price * more / paths <= left:
                 self.plan = self.plan._replace(paths=more)
-            elif price > left:
+            elif price > left and first > paths * self.pairs.interacting:
                 return
 
 
 def measurements(sampler: Sampler) -> Iterator[Measurement]:
     """After each pair, of all so far. Where the paths interact, one pair says nothing."""
-    model = sampler.pairs.dynamics.model
-    interacting = bool(sampler.pairs.fixed_batch) and model.couples_rows
-    comparison = None
+    interacting, comparison = sampler.pairs.interacting, None
     for count, pair in enumerate(sampler, 1):
         if comparison is None:
             comparison = Comparison(pair, interacting)
@@ -106,7 +130,9 @@ def measurements(sampler: Sampler) -> Iterator[Measurement]:
 
 def _summary(comparison: Comparison, share: float) -> Measurement:
     size, noise = comparison.moments.mean.abs(), comparison.moments.noise
-    feature, pair = comparison.feature(int((size - noise).argmax())), comparison.first
+    # A difference that is surely there needs no more allowance for being one of many.
+    beyond = size - noise * torch.where(size > noise, _SURE, 1.0)
+    feature, pair = comparison.feature(int(beyond.argmax())), comparison.first
     index, times = -1 if feature.time is None else feature.time, pair.mesh.schedule.times
     time = float(times[pair.mesh.slots[index, 0], 0]) if times.shape[1] == 1 else None
     moments: tuple[float, ...] = ()
@@ -114,8 +140,11 @@ def _summary(comparison: Comparison, share: float) -> Measurement:
         ys = torch.stack([x.ys[index, :, feature.subject] for x in pair[:2]]).double()
         means = ys.nanmean(1)
         moments = *means.tolist(), *(ys - means[:, None]).square().nanmean(1).sqrt().tolist()
+        if feature.time is not None and abs(moments[0] - moments[1]) > max(moments[2:]):
+            feature = feature._replace(aspect="mean")  # So large a shift moves every feature.
     error, at_most, suspected = (
-        max(0.0, float((size + k * noise).max())) for k in (-1, _SURE, -_SURE)
+        max(0.0, float(x.max())) for x in (beyond, size + _SURE * noise, size - _SURE * noise)
     )
     paths = comparison.moments.paths
-    return Measurement(error, at_most, suspected, paths, share, feature, time, moments)
+    where = feature, time, moments
+    return Measurement(error, at_most, suspected, paths, share, *where, pair.refinement)

@@ -108,7 +108,7 @@ def _paired(
         wide = found.to(torch.promote_types(found.dtype, torch.float64)).reshape(len(found), -1)
         return wide.masked_fill(paths.ys[-1].isnan().any(1, keepdim=True), math.nan)
 
-    moments = Moments(bool(pairs.fixed_batch) and dynamics.model.couples_rows)
+    moments = Moments(pairs.interacting)
     wanted = torch.as_tensor(np.sqrt(tally.variance / tally.paths)).flatten() / 2
     for pair in sampler:
         differences = values(pair.coarse) - values(pair.fine)
