@@ -12,6 +12,11 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+USE_DIFFERENCES = (
+    "For the gradient of a mean, call amil_torch.estimate(sde, y0, ts, statistic, paths=..., "
+    "wrt=[...]), which then takes differences."
+)
+
 _OWN_FOLDERS = (os.path.dirname(__file__) + os.sep, os.path.dirname(torch.__file__) + os.sep)
 _collected: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar(
     "warnings", default=None

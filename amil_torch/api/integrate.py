@@ -57,7 +57,15 @@ def integrate(
         validation.check_solver(solver, schedule)
         validation.check_finite(y0)
         size = validation.noise_size(noise)
-        model = UserModel(sde, y0, event, options.names, options.logqp, size[1] if size else None)
+        model = UserModel(
+            sde,
+            y0,
+            event,
+            options.names,
+            options.logqp,
+            size[1] if size else None,
+            options.substitution,
+        )
         if noise is not None and options.seed is None and (model.marks or model.domain or event):
             seed = seed_beside(noise)
         seeded = dataclasses.replace(options, seed=seed)
@@ -125,6 +133,7 @@ def carry_out(
         dynamics,
         start,
         outcome.state,
+        outcome.ys,
         final_status(dynamics, start, outcome.state),
         seconds,
         first_path=int(options.first_path or 0),

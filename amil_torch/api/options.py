@@ -9,7 +9,9 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from ..arguments import one_of, real_number
+from ..model.substitution import Substitution
 from ..model.user import Function, UserModel
+from ..noise.sobol import Sobol
 from ..schedule import Schedule
 from ..solution import Solution
 from ..solvers import Solver
@@ -30,7 +32,7 @@ Solve = Callable[[Problem], Solution]
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """The other arguments of `solve`, and then those that only `sdeint` has."""
+    """The other arguments of `solve`, then those of `sdeint` alone, and of `estimate`."""
 
     noise: Any = None
     seed: int | None = None
@@ -50,6 +52,9 @@ class Options:
     logqp: bool = False
     adjoint_params: tuple[Tensor, ...] = ()
     as_torchsde: bool = False
+
+    sobol: Sobol | None = None
+    substitution: Substitution | None = None
 
     def __post_init__(self) -> None:
         one_of("engine", self.engine, "auto", "eager", "fused")

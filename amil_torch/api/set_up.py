@@ -20,6 +20,7 @@ from ..noise.areas import relative_step
 from ..noise.external import ExternalSource
 from ..noise.grid import Lattice, LatticeSource
 from ..noise.philox import round_keys
+from ..noise.sobol import KnottedSource
 from ..noise.source import FreshSource, Source
 from ..noise.tree import TreeSource
 from ..schedule import Schedule
@@ -29,9 +30,10 @@ from ..stepping.dynamics import Dynamics
 from ..stepping.events import Event
 from ..stepping.integral import Integral
 from ..stepping.jumps import JumpTimes
-from ..stepping.outliers import FEWEST_PATHS, Outliers
+from ..stepping.knots import Knots
 from ..stepping.reflection import Reflection
 from ..stepping.rule import Rule
+from ..stepping.sensitivity import Sensitivity
 from . import sizes, validation
 from .complex_states import warn_of_cost
 from .options import Options, Problem
@@ -66,7 +68,7 @@ def set_up(problem: Problem, options: Options, distrust: str | None) -> SetUp:
             "time: make ts[0] the same for every path."
         )
     trainable = _set_up_gradients(problem, options, model)
-    rules = _rules(model, len(y0))
+    rules = [Knots] * bool(options.sobol and schedule.span) + _rules(model, len(y0))
     own_times = any(rule.needs_own_times(model) for rule in rules)
     one_mesh = not (solver.adaptive or schedule.per_path or own_times) or len(y0) == 1
     model.in_lockstep = one_mesh or bool(why_shared)
@@ -81,12 +83,12 @@ def set_up(problem: Problem, options: Options, distrust: str | None) -> SetUp:
             )
             + advise("To accept order 1/2 and silence this, pass {}.", "levy_area", "zero")
         )
-    source = _source(
-        noise, model, solver, schedule, options.seed or 0, wants_area and not model.half_order
-    )
+    source = _source(noise, model, solver, schedule, options, wants_area and not model.half_order)
     first_path = None if options.first_path is None else int(options.first_path)
     if isinstance(noise, Lattice):
         first_path = noise.first_path(len(y0), first_path)
+    if options.sobol and isinstance(source, KnottedSource) and schedule.span:
+        source.pin(options.sobol, first_path or 0, len(y0), schedule.start, schedule.span)
     dynamics = Dynamics(model, solver, source, schedule, bool(why_shared), rules, OBSERVERS)
     sizes.check_steps(options, dynamics, y0)
     warn_of_cost(user, dynamics)
@@ -106,11 +108,10 @@ def _set_up_gradients(problem: Problem, options: Options, model: Coefficients) -
 
 def _rules(model: Coefficients, batch: int) -> list[type[Rule]]:
     """In the order in which they act on a step's end."""
-    has_roots = model.inspection.g_is_singular and model.structure.varies
     needed = {
         Integral: model.has("integrand"),
         NaturalBounds: model.domain and model.domain.natural,
-        Outliers: model.differentiable and has_roots and batch >= FEWEST_PATHS,
+        Sensitivity: Sensitivity.is_needed(model, batch),
         Event: model.has("event"),
         Reflection: model.domain and model.domain.reflecting,
         JumpTimes: model.marks,
@@ -119,7 +120,12 @@ def _rules(model: Coefficients, batch: int) -> list[type[Rule]]:
 
 
 def _source(
-    noise: Any, model: Coefficients, solver: Solver, schedule: Schedule, seed: int, area: bool
+    noise: Any,
+    model: Coefficients,
+    solver: Solver,
+    schedule: Schedule,
+    options: Options,
+    area: bool,
 ) -> Source:
     if isinstance(noise, Lattice):
         source = (TreeSource if noise.depth else LatticeSource)(noise, schedule, model.dtype, area)
@@ -129,7 +135,11 @@ def _source(
                 f"{solver.h_max:g}, so each step is one cell. Give the lattice more cells."
             )
         return source
-    common = round_keys(seed, schedule.times.device), model.dtype, schedule.slack(solver.h_min)
+    common = (
+        round_keys(options.seed or 0, schedule.times.device),
+        model.dtype,
+        schedule.slack(solver.h_min),
+    )
     if noise is not None:
         fixed_step = None if solver.adaptive else solver.h_max
         return ExternalSource(*common, noise, model.m, area, schedule, fixed_step)
@@ -137,4 +147,5 @@ def _source(
     step = relative_step(method_of(solver).h_usual, schedule.span)
     terms = generator.terms_for(step, model.m) if generator else 0
     for_the_backstop = type(solver) is AdaptiveMilstein and not solver.scheme.uses_area
-    return FreshSource(*common, model.m, generator, terms, solver.h_max, for_the_backstop)
+    kind = KnottedSource if options.sobol else FreshSource
+    return kind(*common, model.m, generator, terms, solver.h_max, for_the_backstop)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 from typing import Any
 
 from torch import Tensor
@@ -95,12 +96,16 @@ def solve(
     return integrate(sde, y0, ts, solver, options)
 
 
-def solve_repeatedly(*args: Any, **options: Any) -> Solution:
-    """For one of many solves. Compiling then always pays, and they all get the same engine."""
-    options["check"] = False  # The caller measures its own errors.
-    if options["engine"] == "auto":
-        options["engine"] = "fused"
-        with contextlib.suppress(NotFusable):
-            return solve(*args, **options)
-        options["engine"] = "eager"
-    return solve(*args, **options)
+def solve_repeatedly(sde: Any, y0: Tensor, ts: Any, solver: Solver, options: Options) -> Solution:
+    """For one of many solves. Compiling then always pays, they all get the same engine, and the
+    caller measures its own errors."""
+
+    def on(engine: str) -> Solution:
+        own = dataclasses.replace(options, engine=engine, check=False, accuracy=None)
+        return integrate(sde, y0, ts, solver, own)
+
+    if options.engine != "auto":
+        return on(options.engine)
+    with contextlib.suppress(NotFusable):
+        return on("fused")
+    return on("eager")

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ..errors import warn
 from ..stepping.observer import Observer
-from . import backstop, error, failures, hooks, impacts, model, rounding, stiffness
+from . import backstop, error, failures, gradients, hooks, impacts, model, rounding, stiffness
 from .finished import Finished
 from .sampled_states import SampledStates
 
@@ -32,6 +32,7 @@ CHECKS = (
     Check(backstop.doubts, backstop.ForcedSteps, "long steps"),
     Check(hooks.of_rules),
     Check(rounding.doubts),
+    Check(gradients.watch, SampledStates),
     Check(model.slowness),
 )
 OBSERVERS = tuple(kind() for kind in dict.fromkeys(x.observer for x in CHECKS) if kind)

@@ -44,6 +44,7 @@ class Finished:
     dynamics: Dynamics
     start: State
     state: State
+    ys: Tensor  # As the engine left them.
     status: Tensor  # The Solution's.
     seconds: float
     first_path: int  # As the user counts.

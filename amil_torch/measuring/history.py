@@ -30,6 +30,10 @@ class History:
     compiled: bool = False
     last: Measurement | None = None
     by_inputs: dict[Hashable, Measurement] = dataclasses.field(default_factory=dict)
+    continuous: tuple[Hashable, int] = (
+        None,
+        0,
+    )  # In which model no jump was found, and how long ago.
     _variants: list[Hashable] = dataclasses.field(default_factory=list)
     _model: Callable[[], object] | None = None
 

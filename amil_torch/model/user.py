@@ -18,6 +18,7 @@ from ..arguments import one_of
 from ..errors import warn
 from .bounds import Bounds, Domain
 from .jumps import Jumps, kinds_of_jumps
+from .substitution import Substitution
 
 Function = Callable[[Tensor, Tensor], Tensor]
 
@@ -128,6 +129,7 @@ class UserModel:
         names: Mapping[str, str] | None = None,
         logqp: bool = False,
         channels: int | None = None,
+        substitution: Substitution | None = None,
     ) -> None:
         shape = y0.shape
         self.sde, self.shape, self.channels, self.user_event = sde, tuple(shape), channels, event
@@ -162,7 +164,11 @@ class UserModel:
                 "Bounds need a real state, since complex numbers have no order. Leave them out, "
                 "or write the model in its real and imaginary parts."
             )
-        self.domain = Domain(bounds, y0) if bounds else None
+        domain: Callable[..., Domain] = Domain
+        if substitution:
+            functions = {name: substitution.around(f) for name, f in functions.items()}
+            domain = substitution.around(Domain)
+        self.domain = domain(bounds, y0) if bounds else None
         if self.domain:
             functions = {x: self.domain.confine(x, f) for x, f in functions.items()}
         self.functions = functions

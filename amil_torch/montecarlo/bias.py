@@ -3,17 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..advice import advise
-from ..api import packing
 from ..api.complex_states import joined
-from ..api.integrate import integrate
 from ..api.options import Options, Problem
 from ..api.set_up import set_up
 from ..engines import costs
@@ -22,11 +19,8 @@ from ..measuring import budget
 from ..measuring.laws import Moments
 from ..measuring.pairs import REFINEMENT, Pairs, Paths
 from ..measuring.sampling import NotMeasured, Sampler
-from ..solution import Solution
 from .results import Tally
 from .sampling import Experiment
-
-Result = TypeVar("Result")
 
 _SECONDS = 0.3  # Or the check's share of the estimate, if that is more. Estimates come in loops.
 _ASKED_FOR = 30  # Times that, with check=True.
@@ -41,32 +35,14 @@ class Bias(NamedTuple):
     note: str = ""
 
 
-def with_problem(
-    experiment: Experiment, rows: int, options: Options, use: Callable[..., Result]
-) -> Result:
-    """`use(problem, options, distrust)`, for the real, forward problem of so many paths."""
-    found = []
-
-    def core(problem: Problem, options: Options, distrust: str | None) -> Solution:
-        found.append(use(problem, options, distrust))
-        return packing.empty(problem._replace(y0=problem.y0[:0]), options)
-
-    y0 = experiment.y0.expand(rows, -1)
-    with torch.no_grad():
-        integrate(experiment.sde, y0, experiment.ts, experiment.solver, options, core)
-    return found[-1]
-
-
-def measured(experiment: Experiment, rows: int, tally: Tally, options: Options) -> Bias:
+def measured(experiment: Experiment, rows: int, tally: Tally) -> Bias:
     """Warns if it is far larger than the standard error."""
     stderr = np.sqrt(tally.variance / tally.paths)
     try:
-        moments = with_problem(
-            experiment, rows, options, lambda *given: _paired(experiment, tally, *given)
-        )
+        moments = experiment.with_problem(rows, lambda *given: _paired(experiment, tally, *given))
     except Exception as raised:  # The statistic may know the size of its chunk, for one.
         why = str(raised) if isinstance(raised, NotMeasured) else f"the sample raised {raised!r}"
-        if options.check is True:
+        if experiment.options.check is True:
             warn(f"The bias could not be measured, because {why}.")
         return Bias(None, f"bias: not measured, because {why}")
 

@@ -4,21 +4,25 @@ from __future__ import annotations
 
 import collections
 import contextlib
+import functools
 import os
 import threading
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future
 from typing import Any
 
 import cloudpickle
 import torch
 
-from .results import Tally
+from .results import Array, Tally
 from .sampling import Chunk, Experiment, torch_threads
 
 _MOST_IN_FLIGHT = 1024
 _MOST_BYTES_IN_FLIGHT = 2**28
+# A pathwise gradient's standard error comes from the scatter of so many groups of paths. Each
+# level of a multilevel estimate gets its paths in several rounds.
+_GROUPS, _GROUPS_OF_A_ROUND = 32, 12
 
 
 class _DefaultDtype:
@@ -48,11 +52,11 @@ class _DefaultDtype:
 _default_dtype = _DefaultDtype()
 
 
-def _on_a_worker(pickled: bytes, dtype: torch.dtype, chunk: Chunk) -> Tally:
+def _on_a_worker(pickled: bytes, dtype: torch.dtype, chunk: Chunk) -> list[Tally]:
     # The executor keeps the cores busy by running many chunks.
     with torch_threads(1), _default_dtype.set_to(dtype):
         experiment: Experiment = cloudpickle.loads(pickled)
-        return experiment.sample(chunk)
+        return experiment.on_a_worker().sample(chunk)
 
 
 class _Workers:
@@ -78,8 +82,8 @@ class _Workers:
             fitting = min(_MOST_IN_FLIGHT, _MOST_BYTES_IN_FLIGHT // len(pickled))
             self._executor, self._parcel, self._window = executor, pickled, max(busy, fitting)
 
-    def sample(self, chunks: Iterable[Chunk]) -> Iterator[tuple[Chunk, Tally]]:
-        pending: collections.deque[tuple[Chunk, Future[Tally]]] = collections.deque()
+    def sample(self, chunks: Iterable[Chunk]) -> Iterator[tuple[Chunk, list[Tally]]]:
+        pending: collections.deque[tuple[Chunk, Future[list[Tally]]]] = collections.deque()
         task = _on_a_worker, self._parcel, torch.get_default_dtype()
         # Workers that are threads of this process leave their thread count as torch's default.
         with torch_threads(torch.get_num_threads()):
@@ -106,23 +110,54 @@ class Sampler:
     """`tallies` holds each level's samples so far. A level's paths are numbered from 0."""
 
     def __init__(self, experiment: Experiment, executor: Any, chunk_size: int, bar: Any) -> None:
-        self.experiment = experiment
-        self._workers = None if executor is None else _Workers(executor, experiment)
-        self._chunk_size, self._bar = chunk_size, bar
+        self.experiment, self.chunk_size, self._executor, self._bar = (
+            experiment,
+            chunk_size,
+            executor,
+            bar,
+        )
         self.tallies: dict[int | None, Tally] = collections.defaultdict(Tally)
+        self.pulled_back: Callable[[Array], Array] = lambda slopes: slopes
+        self._workers: tuple[Experiment, _Workers] | None = None
 
     def add(self, wanted: Mapping[Any, int]) -> None:
-        """Takes this many more samples on each level."""
+        """Takes this many more samples on each level. Sobol points are all taken at once."""
         spans = [(level, self.tallies[level].attempted, count) for level, count in wanted.items()]
-        chunks = (
-            Chunk(level, done + offset, min(self._chunk_size, count - offset))
-            for level, done, count in spans
-            for offset in range(0, count, self._chunk_size)
-        )
+        chunks = (chunk for span in spans for chunk in self._chunks(*span))
+        sobol, scramblings = self.experiment.options.sobol, collections.defaultdict(Tally)  # type: ignore[var-annotated]
         self._bar.total += sum(wanted.values())
-        for chunk, tally in self._workers.sample(chunks) if self._workers else self._here(chunks):
-            self.tallies[chunk.level] = self.tallies[chunk.level].merge(tally)
+        for chunk, tallies in self._sample(self.experiment, chunks):
+            for k, tally in enumerate(tallies):
+                if self.experiment.pathwise and tally.slopes:
+                    mean = self.pulled_back(tally.slopes.mean)
+                    tally = tally._replace(slopes=tally.slopes._replace(mean=mean))
+                key = chunk.first_path // sobol.points + k if sobol else chunk.level
+                totals = scramblings if sobol else self.tallies
+                totals[key] = totals[key].merge(tally)
             self._bar.update(chunk.paths)
+        if sobol:
+            groups = (x.as_one_group() for x in scramblings.values())
+            self.tallies[None] = functools.reduce(Tally.merge, groups)
 
-    def _here(self, chunks: Iterable[Chunk]) -> Iterator[tuple[Chunk, Tally]]:
-        return ((chunk, self.experiment.sample(chunk)) for chunk in chunks)
+    def each(self, experiment: Experiment, chunks: Iterable[Chunk]) -> list[Tally]:
+        """Of another experiment, without Sobol points. Nothing is added up."""
+        return [tally for _, (tally,) in self._sample(experiment, chunks)]
+
+    def _chunks(self, level: int | None, done: int, count: int) -> Iterator[Chunk]:
+        group, sobol = max(count, 1), self.experiment.options.sobol
+        if self.experiment.pathwise:
+            groups = _GROUPS if level is None else _GROUPS_OF_A_ROUND
+            group = sobol.points if sobol else -(-group // groups)
+        for first in range(done, done + count, group):
+            end = min(first + group, done + count)
+            for start in range(first, end, self.chunk_size):
+                yield Chunk(level, start, min(self.chunk_size, end - start))
+
+    def _sample(
+        self, experiment: Experiment, chunks: Iterable[Chunk]
+    ) -> Iterator[tuple[Chunk, list[Tally]]]:
+        if self._executor is None:
+            return ((chunk, experiment.sample(chunk)) for chunk in chunks)
+        if self._workers is None or self._workers[0] is not experiment:
+            self._workers = experiment, _Workers(self._executor, experiment)
+        return self._workers[1].sample(chunks)

@@ -63,7 +63,7 @@ def _new_levels(levels: Sequence[Tally], excess: float, steps_left: float) -> di
 
 def check_survivors(levels: Sequence[Tally]) -> None:
     for level in levels:
-        if level.paths < 2:
+        if level.groups < 2:
             raise SolveError(
                 f"{level.failed} of {level.attempted} paths failed, which leaves no estimate. "
                 'Pass on_failure="raise" to see the cause.'

@@ -10,6 +10,8 @@ from torch import Tensor
 
 Array: TypeAlias = "np.ndarray[Any, np.dtype[np.float64]]"
 
+_MOST_SHOWN = 50
+
 
 class Tally(NamedTuple):
     """The moments of some samples. In NumPy, whose sums do not depend on the number of threads."""
@@ -20,12 +22,14 @@ class Tally(NamedTuple):
     failed: int = 0
     steps: int = 0
     warnings: tuple[str, ...] = ()
+    groups: int = 0  # The independent samples: single paths, or groups that give only their mean.
+    slopes: Tally | None = None  # Of the gradient, as (numbers of the statistic, those of wrt).
 
     @staticmethod
     def of(samples: Array, failed: int, steps: int, warnings: list[str]) -> Tally:
         mean = samples.sum(0) / max(len(samples), 1)
         squares = np.square(abs(samples - mean)).sum(0)
-        return Tally(len(samples), mean, squares, failed, steps, tuple(warnings))
+        return Tally(len(samples), mean, squares, failed, steps, tuple(warnings), len(samples))
 
     def merge(self, other: Tally) -> Tally:
         """By the update of Chan, Golub and LeVeque, which subtracts no large sums."""
@@ -38,7 +42,15 @@ class Tally(NamedTuple):
             self.failed + other.failed,
             self.steps + other.steps,
             self.warnings or other.warnings,
+            self.groups + other.groups,
+            self.slopes.merge(other.slopes)
+            if self.slopes and other.slopes
+            else self.slopes or other.slopes,
         )
+
+    def as_one_group(self) -> Tally:
+        slopes = self.slopes and self.slopes.as_one_group()
+        return self._replace(squares=0 * self.squares, groups=min(self.paths, 1), slopes=slopes)
 
     @property
     def attempted(self) -> int:
@@ -46,7 +58,8 @@ class Tally(NamedTuple):
 
     @property
     def variance(self) -> Any:
-        return self.squares / (self.paths - 1)
+        """As of one path, so that the mean's is this over `paths`."""
+        return self.squares / (self.groups - 1)
 
     @property
     def cost(self) -> float:
@@ -83,15 +96,22 @@ class Estimate:
     """The largest error that the steps leave in an entry of the mean, or None if not measured."""
     levels: tuple[Level, ...]
     seed: int
+    gradients: tuple[Tensor, ...] = ()
+    """Of the mean, by each tensor of `wrt`. Each has the shape of the mean and then its own."""
+    gradient_stderr: tuple[Tensor, ...] = ()
+    """Their standard errors."""
     _notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
-        mean, stderr = (np.array2string(x.numpy(), precision=6) for x in (self.mean, self.stderr))
+        mean, stderr = map(_text, (self.mean, self.stderr))
         counts = f"paths={self.paths}, n_failed={self.n_failed}, cost={self.cost:.3g}"
         bias = "" if self.bias is None else f" bias={self.bias:.2g},"
         lines = [f"Estimate(mean={mean}, stderr={stderr},{bias} {counts})"]
+        pairs = enumerate(zip(self.gradients, self.gradient_stderr, strict=True))
+        slopes = [f"by wrt[{k}]: {_text(x)} ± {_text(error)}" for k, (x, error) in pairs]
+        lines += [f"  {line}" for line in (*self._notes, *slopes)]
         if len(self.levels) == 1:
-            return "\n  ".join([*lines, *self._notes])
+            return "\n".join(lines)
         lines.append(f"{'h':>10} {'paths':>11} {'|mean|':>10} {'variance':>10} {'cost':>10}")
         lines += [
             f"{x.h:10.3g} {x.paths:11} {x.mean.abs().max():10.3g} {x.variance.max():10.3g} "
@@ -99,3 +119,7 @@ class Estimate:
             for x in self.levels
         ]
         return "\n".join(lines)
+
+
+def _text(x: Tensor) -> str:
+    return np.array2string(x.numpy(force=True), precision=6, threshold=_MOST_SHOWN)

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -14,10 +15,14 @@ from torch import Tensor
 
 from .. import registry
 from ..adapter import method_of
+from ..api import packing
+from ..api.integrate import integrate
+from ..api.options import Options, Problem
+from ..api.set_up import set_up
 from ..api.sizes import count_channels
 from ..api.solve import solve_repeatedly
-from ..errors import SolveError, collecting_warnings
-from ..model.user import Function
+from ..errors import SolveError, collecting_warnings, warn
+from ..model.substitution import Reads, Substitution
 from ..noise.areas import relative_step
 from ..noise.cells import Cells, DrawnCells
 from ..noise.grid import Grid, Lattice
@@ -26,6 +31,9 @@ from ..schedule import Schedule
 from ..solution import Solution
 from ..solvers import Solver
 from .results import Array, Tally
+from .stand_ins import Difference, Inputs, flat, real
+
+Result = TypeVar("Result")
 
 _SEED_STRIDE = 0x9E3779B97F4A7C15
 _DEEPEST = 14  # The number of a cell's node must fit the generator's counter of steps.
@@ -80,72 +88,211 @@ class _LevelLattice(Lattice):
 
 @dataclasses.dataclass(frozen=True)
 class Experiment:
-    """With levels, `solver` is that of level 0, and each level halves its step."""
+    """With levels, `solver` is that of level 0, and each level halves its step.
+
+    With `inputs`, each sample has its slopes by them too: `pathwise`, or by the `differences`.
+    """
 
     sde: Any
     y0: Tensor
     ts: Tensor
     statistic: Callable[[Tensor], Tensor]
     solver: Solver
-    seed: int
-    engine: str
-    event: Function | None
-    on_failure: str
-    breakpoints: Any
+    options: Options
+    inputs: Inputs | None = None
+    pathwise: bool = False
+    differences: tuple[Difference, ...] = ()
+
+    @property
+    def seed(self) -> int:
+        return self.options.seed or 0
+
+    @property
+    def precision(self) -> float:
+        inputs = (x[0] for x in self.inputs.aliases) if self.inputs else ()
+        return max(torch.finfo(x.dtype).eps for x in (self.y0, *inputs))
+
+    def plain(self, level: int | None) -> Experiment:
+        """With independent paths, at the steps of this level."""
+        solver = self.solver.with_step(self.solver.h_max / 2**level) if level else self.solver
+        options = dataclasses.replace(self.options, sobol=None)
+        return dataclasses.replace(self, solver=solver, options=options)
+
+    def on_a_worker(self) -> Experiment:
+        inputs = self.inputs and self.inputs.found_again(self.reads(thorough=False))
+        return dataclasses.replace(self, inputs=inputs)
+
+    def with_problem(self, rows: int, use: Callable[..., Result], **changes: Any) -> Result:
+        """`use(problem, options, distrust)`, for the real, forward problem of so many paths."""
+        found = []
+
+        def core(problem: Problem, options: Options, distrust: str | None) -> Solution:
+            found.append(use(problem, options, distrust))
+            return packing.empty(problem._replace(y0=problem.y0[:0]), options)
+
+        options = dataclasses.replace(self.options, sobol=None, **changes)
+        with torch.no_grad():
+            integrate(self.sde, self.y0.expand(rows, -1), self.ts, self.solver, options, core)
+        return found[-1]
 
     @torch.no_grad()
-    def sample(self, chunk: Chunk) -> Tally:
-        y0 = self.y0.expand(chunk.paths, -1)
-        with collecting_warnings() as warnings:
-            solution = self._solve(y0, chunk, coarser=False)
-        if any("couples the rows" in note for note in solution.notes):
-            warnings.append(
-                "The model couples its rows, so each chunk is one particle system, and the "
-                "standard error, which assumes independent paths, may be too small. Compare seeds."
-            )
-        samples, steps = self._values(solution, chunk), int(solution.n_steps.sum())
-        if chunk.level:
-            with collecting_warnings():  # The coarse path's faults cancel in the sum of the levels.
-                coarse = self._solve(y0, chunk, coarser=True)
-            samples, steps = (
-                samples - self._values(coarse, chunk),
-                steps + int(coarse.n_steps.sum()),
-            )
-        good = np.isfinite(samples.reshape(len(samples), -1)).all(1)
-        return Tally.of(samples[good], int((~good).sum()), steps, warnings)
+    def reads(self, thorough: bool) -> list[Tensor]:
+        """y0, and then the tensors that the functions read, in the order in which they do."""
+        reads, y0 = Reads(), self.y0.expand(2, -1)
+        with collecting_warnings():
+            model = self.with_problem(len(y0), set_up, substitution=reads).dynamics.model
+            reads.around(self.statistic)(y0.expand(len(self.ts), -1, -1).clone())
+            if thorough and not model.inspection.traceable:  # It may reach for some only later.
+                options = {"substitution": reads, "engine": "eager", "on_failure": "mask"}
+                self._solve(y0, Chunk(None, 0, len(y0)), False, **options)
+        return [self.y0, *reads.tensors]
 
-    def _solve(self, y0: Tensor, chunk: Chunk, coarser: bool) -> Solution:
-        solver, noise = self.solver, None
+    def sample(self, chunk: Chunk) -> list[Tally]:
+        """One tally, or with Sobol points one for each scrambling that the chunk has paths of."""
+        with collecting_warnings() as warnings:
+            samples, steps, sources = self._samples(chunk, None)
+            values = _as_array(samples)
+            good: Any = np.isfinite(values.reshape(len(values), -1)).all(1)
+            pathwise = _pathwise(samples, good, sources) if self.pathwise else None
+        ends = [0, chunk.paths]
+        if sobol := self.options.sobol:
+            ends[1:1] = range(
+                sobol.points - chunk.first_path % sobol.points, chunk.paths, sobol.points
+            )
+        parts = [slice(*x) for x in itertools.pairwise(ends)]
+
+        quotients: list[list[Tally]] = [[] for _ in parts]
+        base = _columns(values)
+        for difference in self.differences:
+            slopes = difference.of(base, [self.values(chunk, x) for x in difference.shifts])
+            for part, found in zip(parts, quotients, strict=True):
+                found.append(Tally.of(slopes[part][np.isfinite(slopes[part]).all(1)], 0, 0, []))
+        tallies: list[Tally] = []
+        for part, found in zip(parts, quotients, strict=True):
+            failed = int((~good[part]).sum())
+            tally = Tally.of(values[part][good[part]], failed, 0 if tallies else steps, warnings)
+            tallies.append(tally._replace(slopes=_side_by_side(found) if found else pathwise))
+        return tallies
+
+    def values(self, chunk: Chunk, shift: Array | None) -> Array:
+        """The samples at this shift of the inputs, as real columns. The unshifted ones warn."""
+        with collecting_warnings():
+            return _columns(_as_array(self._samples(chunk, shift)[0]))
+
+    def _samples(self, chunk: Chunk, shift: Array | None) -> tuple[Tensor, int, list[list[Tensor]]]:
+        """Also the steps, and for each input the tensors that its gradient may flow to."""
+        y0, substitution, sources = self.y0, None, []
+        if self.inputs:
+            still = None if self.pathwise else 0 * flat(x[0] for x in self.inputs.aliases)
+            stand_ins = self.inputs.stand_ins(still if shift is None else shift)
+            stand_ins = [x.requires_grad_(self.pathwise) for x in stand_ins]
+            y0 = stand_ins[0] if self.inputs.numbers[0] == 0 else y0
+            substitution = self.inputs.substitution(stand_ins)
+            # An autograd.Function gets the user's own tensor, since it passes by the substitution.
+            triples = zip(self.inputs.numbers, stand_ins, self.inputs.aliases, strict=True)
+            sources = [
+                [x, *filter(lambda y: k and y.requires_grad, own[-1:])] for k, x, own in triples
+            ]
+        with torch.set_grad_enabled(self.pathwise):
+            y0 = y0.expand(chunk.paths, -1)
+            solution = self._solve(y0, chunk, False, substitution=substitution)
+            if any("couples the rows" in note for note in solution.notes):
+                warn(
+                    "The model couples its rows, so each chunk is one particle system, and the "
+                    "standard error, which assumes independent paths, may be too small. Compare "
+                    "seeds."
+                )
+            samples, steps = (
+                self._values(solution, chunk, substitution),
+                int(solution.n_steps.sum()),
+            )
+            if chunk.level:
+                with (
+                    collecting_warnings()
+                ):  # The coarse path's faults cancel in the sum of the levels.
+                    coarse = self._solve(y0, chunk, True, substitution=substitution)
+                samples = samples - self._values(coarse, chunk, substitution)
+                steps += int(coarse.n_steps.sum())
+        return samples, steps, sources
+
+    def _solve(self, y0: Tensor, chunk: Chunk, coarser: bool, **changes: Any) -> Solution:
+        solver = self.solver
         if chunk.level is not None:
             solver = solver.with_step(solver.h_max / 2 ** (chunk.level - coarser))
-            size = len(y0), count_channels(self.sde, float(self.ts[0]), y0)
-            noise = _LevelLattice(self, chunk.level, size, coarser)
-        return solve_repeatedly(
-            *(self.sde, y0, self.ts, solver, noise, None if noise else self.seed, chunk.first_path),
-            engine=self.engine,
-            event=self.event,
-            breakpoints=self.breakpoints,
-            on_failure=self.on_failure,
-        )
+            size = len(y0), count_channels(self.sde, float(self.ts[0]), y0.detach())
+            changes |= {"noise": _LevelLattice(self, chunk.level, size, coarser), "seed": None}
+        options = dataclasses.replace(self.options, first_path=chunk.first_path, **changes)
+        return solve_repeatedly(self.sde, y0, self.ts, solver, options)
 
-    def _values(self, solution: Solution, chunk: Chunk) -> Array:
+    def _values(
+        self, solution: Solution, chunk: Chunk, substitution: Substitution | None
+    ) -> Tensor:
         """NaN for a failed path, even where the statistic would hide the failure."""
+        statistic = substitution.around(self.statistic) if substitution else self.statistic
+        ys, failed = solution.ys, solution.status != 0
+        if self.pathwise and failed.any():  # Their NaN must not reach the statistic's own tensors.
+            ys = torch.where(failed[:, None], ys[:1].detach(), ys)
         with torch_threads(1):  # As on a worker, so that it rounds alike.
-            values = self.statistic(solution.ys)
+            values = statistic(ys)
         if not isinstance(values, Tensor) or values.shape[:1] != (chunk.paths,):
             found = tuple(values.shape) if isinstance(values, Tensor) else type(values).__name__
             raise ValueError(
                 f"statistic must map ys {tuple(solution.ys.shape)} to a tensor of shape "
                 f"({chunk.paths}, ...), not {found}. For example: lambda ys: ys[-1, :, 0]."
             )
-        wide = values.cpu().to(torch.promote_types(values.dtype, torch.float64))
-        samples: Array = wide.numpy(force=True).copy(order="C")
-        samples[solution.status.cpu().numpy() != 0] = math.nan
-        if self.on_failure == "raise" and not np.isfinite(samples).all():
-            path = chunk.first_path + int(np.argwhere(~np.isfinite(samples))[0, 0])
+        samples = values.cpu().to(torch.promote_types(values.dtype, torch.float64))
+        if failed.any():
+            samples = samples.masked_fill(
+                failed.cpu().view(-1, *[1] * (values.dim() - 1)), math.nan
+            )
+        if (
+            self.options.on_failure == "raise"
+            and not np.isfinite(plain := _as_array(samples)).all()
+        ):
+            path = chunk.first_path + int(np.argwhere(~np.isfinite(plain))[0, 0])
             raise SolveError(
                 f"The statistic is not finite on path {path}. Fix it, or pass "
                 'on_failure="mask" to count such paths in n_failed and leave them out.',
                 path,
             )
         return samples
+
+
+def _as_array(samples: Tensor) -> Array:
+    values: Array = np.ascontiguousarray(samples.numpy(force=True))
+    return values
+
+
+def _columns(values: Array) -> Array:
+    """A complex number takes two."""
+    return values.reshape(len(values), -1).view(np.float64)
+
+
+def _pathwise(samples: Tensor, good: Any, sources: list[list[Tensor]]) -> Tally:
+    """Autograd gives only the sum over the paths, so they are one group."""
+    with torch.enable_grad():
+        totals = (
+            real(samples[torch.from_numpy(good)])
+            .reshape(int(good.sum()), real(samples[0]).numel())
+            .sum(0)
+        )
+        rows = []
+        for total in totals:
+            inputs = [x for own in sources for x in own]
+            found = iter(
+                torch.autograd.grad(total, inputs, retain_graph=True, materialize_grads=True)
+                if total.requires_grad
+                else map(torch.zeros_like, inputs)
+            )
+            rows.append(flat(torch.stack([next(found) for _ in own]).sum(0) for own in sources))
+    paths = int(good.sum())
+    return Tally(paths, np.stack(rows) / max(paths, 1), 0.0, groups=min(paths, 1))
+
+
+def _side_by_side(tallies: list[Tally]) -> Tally:
+    """Of the differences. A nudge hardly changes how many paths fail."""
+    mean, squares = (
+        np.stack(x, -1) for x in zip(*((x.mean, x.squares) for x in tallies), strict=True)
+    )
+    paths = min(x.paths for x in tallies)
+    return Tally(paths, mean, squares, groups=paths)

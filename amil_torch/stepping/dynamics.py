@@ -49,7 +49,7 @@ class Dynamics:
         controller = self.method.memory_owner
         tolerance = controller.relative_accuracy if isinstance(controller, ErrorBounded) else None
         return [
-            rule_type(self.model, self.noise.keys, self.solver.h_max, tolerance)
+            rule_type(self.model, self.noise, self.solver.h_max, tolerance)
             for rule_type in self.rule_types
         ]
 
@@ -122,6 +122,8 @@ class Dynamics:
         if self.shared_clock and (self.schedule.per_path or self.rules):
             t = _smallest(t, live)
 
+        for rule, own in zip(self.rules, carried, strict=True):
+            normals = rule.conditioned(place, t, normals, own)
         inc = self.noise.increment(place, t, normals)
         smallest = self.is_smallest(t - place.t, h)
         after, backstop, memory = method.take(sde, place.t, y, inc, smallest, memory)

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..errors import USE_DIFFERENCES
 from ..noise.increment import along
 from ..noise.philox import Draw
 from ..rows import branch, largest, tracing, while_loop
@@ -276,7 +277,7 @@ class Event(Rule):
             return (
                 "Noise crosses the event's surface, so the time of the event is no differentiable "
                 "function of the path. Gradients of t_event and of the stopped states leave out "
-                "that the event moves. Use finite differences of a mean with one seed."
+                f"that the event moves, so the gradient may be far off. {USE_DIFFERENCES}"
             )
         return None
 

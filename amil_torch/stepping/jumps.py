@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..errors import warn
+from ..errors import USE_DIFFERENCES, warn
 from ..model.analysis.recording import STATE
 from ..noise.increment import along
 from ..noise.philox import Draw, random_signs
@@ -77,7 +77,7 @@ class JumpTimes(Rule):
             warn(
                 "The rate of jumps depends on the state or on a tensor that needs a gradient. The "
                 "number of jumps has no pathwise derivative, so the gradient leaves that part out. "
-                "Use finite differences of a mean with one seed, or detach the rate to accept this."
+                f"{USE_DIFFERENCES} Or detach the rate, to accept this."
             )
         zero = torch.zeros_like(place.row)
         budgets = torch.cat([self._draw(kind, place.path, zero)[1] for kind in self._kinds], 1)
@@ -162,7 +162,7 @@ class JumpTimes(Rule):
         if m == 1:
             return [one]
         # Their sum must be of the size √m that the noise has.
-        signs = torch.where(random_signs(self._keys, place.path, ~place.step, m), one, -one)
+        signs = torch.where(random_signs(self.noise.keys, place.path, ~place.step, m), one, -one)
         channels = torch.arange(m, device=y.device)
         bits = range((m - 1).bit_length() + 1)
         return [torch.where((channels >> bit & 1) == 0, signs, -signs) for bit in bits]

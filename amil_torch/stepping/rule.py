@@ -11,7 +11,7 @@ from ..model.coefficients import Coefficients
 from ..model.ito import ItoSDE
 from ..noise.increment import Increment
 from ..noise.philox import Normals
-from ..rows import Table
+from ..noise.source import Source
 from ..schedule import MeshPlace
 
 NEGLIGIBLE = 23
@@ -57,9 +57,9 @@ class Rule:
     columns = 0
 
     def __init__(
-        self, model: Coefficients, keys: Table, h_max: float, tolerance: float | None
+        self, model: Coefficients, noise: Source, h_max: float, tolerance: float | None
     ) -> None:
-        self.model, self._keys, self.h_max, self.tolerance = model, keys, h_max, tolerance
+        self.model, self.noise, self.h_max, self.tolerance = model, noise, h_max, tolerance
 
     @classmethod
     def needs_own_times(cls, model: Coefficients) -> bool:
@@ -72,7 +72,7 @@ class Rule:
         return self.model.key
 
     def normals(self, path: Tensor, counter: Tensor) -> Normals:
-        return Normals(self._keys, path, counter, self.model.dtype)
+        return Normals(self.noise.keys, path, counter, self.model.dtype)
 
     def shortest_step(self, t: Tensor) -> Tensor:
         """A step that is sure to move these times, and is as good as none."""
@@ -84,6 +84,10 @@ class Rule:
     def longest_step(self, place: MeshPlace, y: Tensor, own: Carried) -> Tensor | None:
         """In float64. Like the controller's step, it must not depend on the coming noise."""
         return None
+
+    def conditioned(self, place: MeshPlace, end: Tensor, normals: Tensor, own: Carried) -> Tensor:
+        """The numbers that the increment of a step to `end` is made from."""
+        return normals
 
     def finish(self, step: Step, end: End, own: Carried) -> tuple[End, Carried]:
         raise NotImplementedError

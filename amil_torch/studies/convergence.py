@@ -14,6 +14,7 @@ from torch import Tensor
 from ..advice import front_end
 from ..api import validation
 from ..api.defaults import default_solver
+from ..api.options import Options
 from ..api.sizes import count_channels
 from ..api.solve import solve_repeatedly
 from ..arguments import real_number, whole_number
@@ -156,10 +157,9 @@ class _Bench:
         self, solver: Solver, marks: Sequence[int], fresh: bool = False, **options: Any
     ) -> Solution:
         ts = [mark * self.lattice.width for mark in marks]
-        noise = (None, self.lattice.seed) if fresh else (self.lattice, None)
-        return solve_repeatedly(
-            self.sde, self.y0, ts, solver, *noise, engine=self.engine, **options
-        )
+        noise, seed = (None, self.lattice.seed) if fresh else (self.lattice, None)
+        chosen = Options(noise, seed, engine=self.engine, **options)
+        return solve_repeatedly(self.sde, self.y0, ts, solver, chosen)
 
     def find_truth(self, steps: Sequence[float], source: Solver | ClosedForm) -> str:
         marks, width = sorted({x for h in steps for x in self._checkpoints(h)}), self.lattice.width

@@ -14,6 +14,7 @@ from torch import nn
 from ... import internals
 from ...noise.source import FreshSource
 from ...stepping.dynamics import Dynamics
+from ...stepping.sensitivity import Sensitivity
 
 _SETTINGS = (bool, int, float, str, frozenset, torch.dtype, type(None))
 
@@ -21,7 +22,8 @@ _SETTINGS = (bool, int, float, str, frozenset, torch.dtype, type(None))
 def step_identity(dynamics: Dynamics) -> tuple[Any, ...] | None:
     """Equal for two solves whose steps trace alike, or None if that cannot be told without one."""
     noise, model = dynamics.noise, dynamics.model
-    if dynamics.rules or type(noise) is not FreshSource:
+    rules = tuple(dynamics.rule_types)
+    if rules not in ((), (Sensitivity,)) or type(noise) is not FreshSource:
         return None
     modules = [*dynamics.solver.modules(), *(noise.area.modules() if noise.area else ())]
     if not all(map(_is_own_and_plain, modules)):
@@ -37,7 +39,7 @@ def step_identity(dynamics: Dynamics) -> tuple[Any, ...] | None:
             )
             for x in modules
         ),
-        (_settings(noise), _settings(model), model.key, frozenset(model.inspection.timed)),
+        (rules, _settings(noise), _settings(model), model.key, frozenset(model.inspection.timed)),
         (schedule.per_path, schedule.resolution, dynamics.shared_clock, torch.get_default_dtype()),
     )
 
