@@ -28,7 +28,7 @@ def unflat(values: Array, like: Sequence[Tensor]) -> list[Tensor]:
     whole = torch.from_numpy(np.ascontiguousarray(values))
     parts = whole.split([real(x).numel() for x in like], -1)
     shaped = (
-        part.reshape(*whole.shape[:-1], *real(x).shape) for part, x in zip(parts, like, strict=True)
+        part.reshape(whole.shape[:-1] + real(x).shape) for part, x in zip(parts, like, strict=True)
     )
     return [
         (torch.complex(*part.unbind(-1)) if x.is_complex() else part).to(x.device, x.dtype)

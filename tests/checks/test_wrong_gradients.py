@@ -13,7 +13,7 @@ TABLE = double([0, 1, 0.5, 2, 1.5, 1, 0, -1, -3])
 
 def interpolated(x):
     at = (x.clamp(-3.9, 3.9) + 4).floor()
-    return torch.lerp(TABLE[at.long()], TABLE[at.long() + 1], x.clamp(-3.9, 3.9) + 4 - at)
+    return torch.lerp(TABLE[at.long()], TABLE[at.long() + 1], x.double().clamp(-3.9, 3.9) + 4 - at)
 
 
 def backward(f, g=None, y0=(0.1,), span=2, paths=256, dtype=torch.float64, **options):

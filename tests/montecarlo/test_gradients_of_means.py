@@ -267,7 +267,7 @@ def test_bad_arguments(options, error, message):
 
 @both_engines
 def test_sobol_paths_are_brownian_at_any_time_and_with_adaptive_steps(engine):
-    """The first coordinate is W. The second makes the steps depend on it, and the third is ∫W dV."""
+    """The coordinates are W, one that makes the steps depend on W, and ∫W dV."""
 
     def g(t, y):
         one, none = torch.ones_like(y[:, 0]), torch.zeros_like(y[:, 0])
