@@ -22,7 +22,7 @@ lint: .venv/test.installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-BENCHMARKS := headline calls programs compilation eager device default features accuracy gradients scaling checking fields
+BENCHMARKS := headline calls programs compilation eager device default features accuracy gradients scaling expectations checking fields
 benchmarks: .venv/benchmarks.installed
 	for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py || exit 1; done
 

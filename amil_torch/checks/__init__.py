@@ -25,6 +25,7 @@ CHECKS = (
     Check(model.writes_in_place),
     Check(failures.first_failure),
     Check(hooks.of_schemes),
+    Check(error.refusal),
     Check(error.doubts, cause="long steps"),
     Check(impacts.doubts, impacts.LastBackstop, "long steps"),
     Check(stiffness.unmeasured, SampledStates, "long steps"),

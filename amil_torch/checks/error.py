@@ -112,10 +112,14 @@ def _is_the_default(dynamics: Dynamics) -> bool:
     return adapts and type(scheme).__module__ == "amil_torch_plugins.corrected"
 
 
-def doubts(solve: Finished) -> Iterator[str]:
+def refusal(solve: Finished) -> Iterator[str]:
     found, why_not, asked_for, _ = solve.verdict
     if found is None and asked_for:
         yield f"The error could not be measured, because {why_not.removesuffix('.')}."
+
+
+def doubts(solve: Finished) -> Iterator[str]:
+    found = solve.verdict.found
     if found is not None and found.error > TOLERATED and not solve.verdict.searched:
         remedy = advise("Pass {}, and the solve finds the steps that it needs.", "accuracy", 0.01)
         causes = [*_missing_breakpoints(solve.dynamics), *stiffness.doubts(solve)][:1]

@@ -32,7 +32,7 @@ class Verdict(NamedTuple):
         if self.found is None:
             return f"error: not measured, because {self.why_not.removesuffix('.')}"
         error, at_most, _, paths, share, *_ = self.found
-        span = "" if share == 1 else f" over the first {share:.0%} of the span"
+        span = "" if share == 1 else f" over {share:.0%} of the span"
         return (
             f"error: {error:.2g} standard deviations, and hardly more than {at_most:.2g}, "
             f"on {paths} paths{span}"

@@ -27,7 +27,10 @@ _LOOK_AGAIN = (
     16  # Backward passes of one model. Its parameters may move a jump into the paths' way.
 )
 _FEW = 5
-_DOMINANT = 0.5  # The share of the few. A lognormal law whose mean is still usable stays below it.
+# Hill's index of the tail. Near 1 the mean hardly exists, and paths that hop over barriers have
+# 0.8 to 1.2. A warm double well, whose gradient is right, has 2 or more.
+_HEAVY, _TAIL_SHARE, _SHORTEST_TAIL = 1.5, 1 / 25, 16
+_DOMINANT = 0.1  # The share of the few, in such a tail.
 _DOMINANT_WITH_ROOTS = 0.04  # Heston's model with Bounds stays far below it, and a clamp is above.
 _AMPLIFIED = 1e4  # Times the moves. Only chaos takes most paths so far, with either sign.
 _SEPARATION = "nearby paths separate exponentially, as over a barrier or in chaos."
@@ -51,7 +54,8 @@ class _Watcher:
     def __init__(self, solve: Finished) -> None:
         dynamics = self._dynamics = solve.dynamics
         kinds = list(dynamics.rule_types)
-        self.has_a_column, self._warned, self._typical = Sensitivity in kinds, False, 0.0
+        self.has_a_column, self._warned = Sensitivity in kinds, False
+        self._effects: Tensor | None = None  # What each path's move is worth to the loss.
         before = kinds[: kinds.index(Sensitivity)] if self.has_a_column else []
         self._column = dynamics.model.d + sum(kind.columns for kind in before)
         self._ys = dynamics.coordinates(solve.ys).detach() if self.has_a_column else None
@@ -62,9 +66,9 @@ class _Watcher:
         if by_ys is None or not internals.has_storage(by_ys):  # As in a vectorised Jacobian.
             return
         if self._ys is not None:
-            weights = self._dynamics.coordinates(by_ys.detach())
-            effect = (weights * (self._ys - self._ys[0])).abs().nan_to_num(0, 0, 0)
-            self._typical = float(effect.sum()) / len(effect[0])
+            weights = self._dynamics.coordinates(by_ys.detach())[1:].abs()
+            moves = (self._ys[1:] - self._ys[0]).abs().nan_to_num(0, 0, 0)
+            self._effects = (weights * (moves + moves.mean(1, keepdim=True))).sum((0, 2))
         if name := self._jumping:
             self._warned = True
             warn(
@@ -110,14 +114,17 @@ class _Watcher:
         if self._warned or by_start is None or not internals.has_storage(by_start):
             return
         own = by_start.detach()[:, self._column].nan_to_num(0, 0, 0)
-        own = own[own != 0]
+        effects = torch.zeros_like(own) if self._effects is None else self._effects
+        own, effects = own[own != 0], effects[own != 0]
         if len(own) < FEWEST_PATHS:
             return
         sizes, roots = own.abs(), has_roots(self._dynamics.model)
-        share = float(sizes.topk(_FEW).values.sum() / sizes.sum())
-        limit = max(_DOMINANT_WITH_ROOTS, 3 / len(own) ** 0.5) if roots else _DOMINANT
-        huge = 0 < _AMPLIFIED * self._typical < sizes.median()
-        if share > limit:
+        share, by_chance = float(sizes.topk(_FEW).values.sum() / sizes.sum()), 3 / len(own) ** 0.5
+        # A loss that rests on a few paths, or on a wide law, is no fault of their gradients.
+        amplified = (sizes / effects)[effects > 0]
+        heavy = share > min(_DOMINANT, by_chance) and _has_a_heavy_tail(amplified)
+        huge = len(amplified) > 0 and amplified.median() > _AMPLIFIED
+        if heavy or (roots and share > max(_DOMINANT_WITH_ROOTS, by_chance)):
             warn(
                 f"The gradient is dominated by a few paths: {_FEW} of {len(own)} make up "
                 f"{share:.0%} of it, so it may be far off. That happens where "
@@ -125,6 +132,15 @@ class _Watcher:
             )
         elif huge and own.sum().abs() < 0.5 * sizes.sum():
             warn(f"The gradient is huge, and its mean is noise: {_SEPARATION} {USE_DIFFERENCES}")
+
+
+def _has_a_heavy_tail(sizes: Tensor) -> bool:
+    """With one standard error of the index to spare."""
+    count = max(_SHORTEST_TAIL, int(_TAIL_SHARE * len(sizes)))
+    if len(sizes) < FEWEST_PATHS:
+        return False
+    logs = sizes.topk(count + 1).values.log()
+    return bool(1 + count**-0.5 < _HEAVY * (logs[:-1].mean() - logs[-1]))
 
 
 def _visited(solve: Finished) -> tuple[Tensor, Tensor, Tensor]:

@@ -36,6 +36,14 @@ def require_compilable(dynamics: Dynamics, y0: Tensor) -> None:
             raise Unsupported(reason)
 
 
+def is_compilable(dynamics: Dynamics, y0: Tensor) -> bool:
+    try:
+        require_compilable(dynamics, y0)
+    except Unsupported:
+        return False
+    return True
+
+
 def _check_size(dynamics: Dynamics) -> None:
     model, size = dynamics.model, size_of_step(dynamics.model)
     inputs = (x for program in model.inspection.programs.values() for x in program.inputs)

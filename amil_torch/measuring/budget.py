@@ -9,9 +9,8 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from ..compiler.ir.graph import Unsupported
 from ..engines import costs
-from ..engines.compilable import require_compilable
+from ..engines.compilable import is_compilable
 from .pairs import REFINEMENT, Pair, Pairs
 
 FIRST_SECONDS, FIRST_SHARE = 1.0, 0.15  # For the first solve: whichever is more.
@@ -85,11 +84,7 @@ def _can_compile(pairs: Pairs) -> bool:
     if pairs.dynamics.model.inspection.obstacle:
         return False
     dynamics, y0, _ = pairs.sample(0, 2, 1.0, fused=True)
-    try:
-        require_compilable(dynamics, y0)
-    except Unsupported:
-        return False
-    return True
+    return is_compilable(dynamics, y0)
 
 
 def priced(pairs: Pairs, effort: Effort, fused: bool, paths: int, share: float) -> Plan:

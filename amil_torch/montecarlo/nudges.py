@@ -29,6 +29,7 @@ _LEAST_SPREAD = 1e3  # Times the cube root of the precision, as a share of the m
 _CLEAR_OF_ROUNDING = 1e4  # Spacings of the statistic.
 _PILOT_SHARE, _PILOT_PATHS = 1 / 32, (2048, 2**15)
 _FAILED = 0.01  # A greater share of new failures means that a nudge has left the domain.
+_SLOWER = 3  # Times the steps. A tensor without effect must not be nudged until the model is stiff.
 _WEIGHTS = {0: (-0.5, 0.5), 1: (2.0, -0.5)}  # Of a central difference, and of a one-sided one.
 
 
@@ -65,7 +66,7 @@ class Pilot:
         )
         self._target = min(_EFFECT * (_AT_PATHS / paths) ** 0.2, _MOST_EFFECT)
         self._eps = experiment.precision
-        self.base = experiment.values(self._chunk, None)
+        self.base, self._steps = experiment.values(self._chunk, None)
 
     def nudge(self, direction: Array, bounded: Array) -> Nudge:
         """Along this direction in the user's tensors. The `bounded` entries keep their signs."""
@@ -122,19 +123,23 @@ class Pilot:
         return next(filter(None, (self._trial(nudge._replace(side=x), move) for x in sides)), None)
 
     def _trial(self, nudge: Nudge, move: Array) -> _Trial | None:
-        """None if the nudge leaves the model's domain."""
+        """None if the nudge leaves the model's domain, or makes it another model."""
         difference, base = nudge.difference(move), self.base
         try:
-            sides = [self._experiment.values(self._chunk, shift) for shift in difference.shifts]
+            solved = [self._experiment.values(self._chunk, shift) for shift in difference.shifts]
         except (SolveError, ValueError):
             return None
+        if any(steps > _SLOWER * self._steps for _, steps in solved):
+            return None
+        sides = [values for values, _ in solved]
         valid = np.isfinite(base).all(1)
         good = valid & np.isfinite(sum(sides)).all(1)
         if good.sum() < max(2, (1 - _FAILED) * valid.sum()):
             return None
         slopes = difference.of(base, sides)
         base, sides = base[good], [x[good] for x in sides]
-        spread = np.maximum(self._spread(base), np.mean([self._spread(x) for x in sides], 0) / 2)
+        # A statistic that does not vary, as at a rate of 0, takes its spread from the nudged paths.
+        spread = np.maximum(self._spread(base), (base.std(0) == 0) * sides[-1].std(0))
         changes = [x - base for x in sides[: 1 if nudge.side else 2]]
         # The mean may be at an extreme, and then the spread or the curvature shows the effect.
         changes += [abs(x - base.mean(0)) - abs(base - base.mean(0)) for x in sides[:1]]

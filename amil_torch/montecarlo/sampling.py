@@ -164,7 +164,8 @@ class Experiment:
         quotients: list[list[Tally]] = [[] for _ in parts]
         base = _columns(values)
         for difference in self.differences:
-            slopes = difference.of(base, [self.values(chunk, x) for x in difference.shifts])
+            sides, costs = zip(*(self.values(chunk, x) for x in difference.shifts), strict=True)
+            slopes, steps = difference.of(base, sides), steps + sum(costs)
             for part, found in zip(parts, quotients, strict=True):
                 found.append(Tally.of(slopes[part][np.isfinite(slopes[part]).all(1)], 0, 0, []))
         tallies: list[Tally] = []
@@ -174,10 +175,11 @@ class Experiment:
             tallies.append(tally._replace(slopes=_side_by_side(found) if found else pathwise))
         return tallies
 
-    def values(self, chunk: Chunk, shift: Array | None) -> Array:
-        """The samples at this shift of the inputs, as real columns. The unshifted ones warn."""
-        with collecting_warnings():
-            return _columns(_as_array(self._samples(chunk, shift)[0]))
+    def values(self, chunk: Chunk, shift: Array | None) -> tuple[Array, int]:
+        """The samples at this shift of the inputs as real columns, and their steps."""
+        with collecting_warnings():  # The unshifted ones give them.
+            samples, steps, _ = self._samples(chunk, shift)
+        return _columns(_as_array(samples)), steps
 
     def _samples(self, chunk: Chunk, shift: Array | None) -> tuple[Tensor, int, list[list[Tensor]]]:
         """Also the steps, and for each input the tensors that its gradient may flow to."""

@@ -217,7 +217,7 @@ def test_a_solution_says_why_nothing_was_measured(options, why):
 def test_a_long_eager_solve_is_measured_over_a_part_of_its_span(monkeypatch):
     monkeypatch.setattr("amil_torch.measuring.budget.FIRST_SECONDS", 0.3)
     sol = amil.solve(gbm(), states(2, 1), [0, 1], dt=0.01, engine="eager")
-    assert re.search(r"over the first \d+% of the span", repr(sol))
+    assert re.search(r"over \d+% of the span", repr(sol))
 
 
 def test_a_loop_is_measured_now_and_then_and_alike_in_each_run():

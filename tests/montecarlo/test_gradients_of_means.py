@@ -107,7 +107,12 @@ GREEKS = [density(0.1), 0.4 * math.exp(0.04)], [[0.5398], [2 * math.exp(0.04)]]
 
 @pytest.mark.parametrize("gradient", ["auto", "pathwise", "differences"])
 @pytest.mark.parametrize(
-    "size", [{"paths": 20_000}, {"rmse": 2e-3}, {"paths": 4096, "sampling": "sobol"}]
+    "size",
+    [
+        {"paths": 20_000},
+        pytest.param({"rmse": 2e-3}, marks=pytest.mark.slow),
+        {"paths": 4096, "sampling": "sobol"},
+    ],
 )
 def test_several_numbers_by_several_tensors(gradient, size):
     sigma, y0 = double(0.2), double([1])
@@ -142,11 +147,14 @@ def decay(t, y):
 @pytest.mark.parametrize(
     "options", [{"gradient": "auto"}, {"gradient": "differences", "sampling": "sobol"}]
 )
-def test_dask_with_a_model_that_is_pickled_by_its_name(options):
+def test_dask_with_a_model_that_is_pickled_by_its_name(options, tmp_path):
     distributed = pytest.importorskip("distributed")
     arguments = amil.SDE(decay, zero), [1.0], [0, 1], last
-    local = {"n_workers": 1, "processes": False, "dashboard_address": None, "host": "127.0.0.1"}
-    with distributed.Client(**local, protocol="inproc") as client:
+    local = {"n_workers": 1, "threads_per_worker": 1, "dashboard_address": None}
+    with (
+        distributed.LocalCluster(host="127.0.0.1", local_directory=tmp_path, **local) as cluster,
+        distributed.Client(cluster) as client,
+    ):
         found = amil.estimate(
             *arguments, paths=64, dt=0.02, wrt=[GLOBAL_RATE], executor=client, **options
         )
