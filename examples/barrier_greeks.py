@@ -32,16 +32,15 @@ def closed_form(spot):  # By reflection (Merton, 1973).
 def estimated(spot):
     y0 = torch.tensor([spot], dtype=torch.float64)
     options = {"event": lambda t, s: s[:, 0] - barrier, "wrt": [y0, volatility, barrier]}
-    found = amil.estimate(sde, y0, [0, 1], payoff, paths=2**16, dt=1 / 32, seed=0, **options)
+    found = amil.estimate(sde, y0, [0, 1], payoff, paths=2**16, dt=1 / 16, seed=0, **options)
     return (torch.cat([x.flatten() for x in xs]) for xs in (found.gradients, found.gradient_stderr))
 
 
 spots, grid = [95.0, 105.0, 120.0], torch.linspace(90.5, 125, 40).tolist()
 values, errors = map(torch.stack, zip(*map(estimated, spots), strict=True))
-for name, found, known, stderr in zip(
-    GREEKS, values[1], closed_form(105.0), errors[1], strict=True
-):
-    check(f"{name} at 105", found, known, within=4 * stderr)
+for spot, *row in zip(spots, values, map(closed_form, spots), errors, strict=True):
+    for name, found, known, stderr in zip(GREEKS, *row, strict=True):
+        check(f"{name} at {spot:g}", found, known, within=4 * stderr)
 
 figure, axes = panels(1, 3, width=3.2)
 curves = torch.stack([closed_form(x) for x in grid])

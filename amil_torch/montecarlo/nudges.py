@@ -24,6 +24,7 @@ _FIRST_SHARE, _MOST_SHARE = 0.02, 0.25  # Of a parameter. Its domain may end at 
 _AS_GOOD_AS_ZERO = 0.01  # A parameter whose `_MOST_SHARE` has less than this of the effect wanted.
 _MOST_TRIALS, _MOST_FACTOR = 10, 30
 _SHORTER, _MOST_SHORTENINGS = 4, 3
+_TOLERATED_BIAS, _NEGLIGIBLE = 0.4, 1e-4  # Of the standard error, and of the slope itself.
 _NO_NOISIER = 1.3  # The growth of the variance that counts as none.
 _LEAST_SPREAD = 1e3  # Times the cube root of the precision, as a share of the mean: see `_spread`.
 _CLEAR_OF_ROUNDING = 1e4  # Spacings of the statistic.
@@ -52,6 +53,7 @@ class _Trial(NamedTuple):
     nudge: Nudge
     slopes: Array  # For each path and each number of the statistic.
     effect: float
+    excess: float  # The bias that its curvature suggests, over the estimate's standard error.
 
 
 class Pilot:
@@ -94,7 +96,21 @@ class Pilot:
                 break
         if trial is None:
             raise SolveError("The solve fails on both sides of a tensor in wrt, however near.")
-        return self._shortened(trial, move).nudge
+        return self._shortened(self._straightened(trial, move), move).nudge
+
+    def _straightened(self, trial: _Trial, move: Array) -> _Trial:
+        """A tensor with a weak effect gets a long nudge, over which that effect may multiply. The
+        pilot is too small to show the bias of that, but it shows the curvature."""
+        for _ in range(_MOST_SHORTENINGS):
+            if trial.excess <= _TOLERATED_BIAS:
+                break
+            # The bias falls as the square of the nudge, and the noise of a jump grows as its root.
+            factor = max((_TOLERATED_BIAS / trial.excess) ** 0.4, 1 / _SHORTER)
+            shorter = self._trial(trial.nudge._replace(size=0.9 * factor * trial.nudge.size), move)
+            if shorter is None or self._is_near_rounding(shorter):
+                break
+            trial = shorter
+        return trial
 
     def _shortened(self, trial: _Trial, move: Array) -> _Trial:
         """A shorter nudge is taken if it is no noisier, or if the longer one's curvature shows."""
@@ -143,9 +159,16 @@ class Pilot:
         changes = [x - base for x in sides[: 1 if nudge.side else 2]]
         # The mean may be at an extreme, and then the spread or the curvature shows the effect.
         changes += [abs(x - base.mean(0)) - abs(base - base.mean(0)) for x in sides[:1]]
-        beyond = (np.sqrt(np.maximum(x.mean(0) ** 2 - 4 * x.var(0) / len(x), 0)) for x in changes)
-        effect = max(float(np.max(x / np.where(spread > 0, spread, 1))) for x in beyond)
-        return _Trial(nudge, slopes, effect)
+        effect = max(
+            float(np.max(_mean_size(x) / np.where(spread > 0, spread, 1))) for x in changes
+        )
+
+        # As for an exponential, whose third derivative follows from the first two.
+        low, middle, high = (base, *sides) if nudge.side else (sides[0], base, sides[1])
+        slope, bend = abs(slopes[good].mean(0)), _mean_size(low - 2 * middle + high) / nudge.size
+        bias = np.minimum(bend**2 / np.maximum(slope, 1e-300), 4 * slope) / (3 if nudge.side else 6)
+        stderr = np.maximum(slopes[good].std(0) / self._paths**0.5, _NEGLIGIBLE * slope)
+        return _Trial(nudge, slopes, effect, float(np.max(bias / np.maximum(stderr, 1e-300))))
 
     def _spread(self, values: Array) -> Array:
         """The mean deviation, which for a rare event is about its chance. Without noise, a share of
@@ -153,3 +176,10 @@ class Pilot:
         least = min(_LEAST_SPREAD * self._eps ** (1 / 3), 0.3) * abs(values.mean(0))
         spread: Array = np.maximum(1.25 * abs(values - values.mean(0)).mean(0), least)
         return spread
+
+
+def _mean_size(samples: Array) -> Array:
+    """0 unless it is beyond two standard errors."""
+    excess = samples.mean(0) ** 2 - 4 * samples.var(0) / len(samples)
+    size: Array = np.sqrt(np.maximum(excess, 0))
+    return size

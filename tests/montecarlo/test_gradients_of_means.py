@@ -72,7 +72,18 @@ def detector_limit(metres):
     return arguments, {}
 
 
+def distant_flood(metres):
+    """The gauge's own noise hides it, but the chance of a flood multiplies as the dyke is lowered."""
+    sde = with_drift(zero, 1)
+
+    def damage(ys):
+        return (last(ys) > metres).double() + 0.5 * ys[-1, :, 1]
+
+    return (sde, [98.5, 0], [0, 1], damage), {}
+
+
 JUMPY = [
+    (distant_flood, 100.0, -density(1.5)),
     (threshold_of_a_neuron, 0.015, 0.5),
     (thermostat, 293.0, 1),
     (default_of_a_firm, 0.0, -density(1)),
