@@ -73,7 +73,7 @@ def detector_limit(metres):
 
 
 def distant_flood(metres):
-    """The gauge's own noise hides it, but the chance of a flood multiplies as the dyke is lowered."""
+    """Other damage hides it, but the chance of a flood multiplies as the dyke is lowered."""
     sde = with_drift(zero, 1)
 
     def damage(ys):
