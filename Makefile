@@ -11,10 +11,10 @@ demo: .venv/plot.installed
 docs: .venv/docs.installed
 	$(BIN)/sphinx-build --fail-on-warning --fresh-env --quiet docs build/docs
 
-test: .venv/test.installed
+test: .venv/test.installed .venv/ptxas.found
 	$(BIN)/pytest --numprocesses 2 --dist worksteal -m "not slow"
 
-test-slow: .venv/test.installed
+test-slow: .venv/test.installed .venv/ptxas.found
 	$(BIN)/pytest --numprocesses 2 --dist worksteal -m slow
 
 lint: .venv/test.installed
@@ -52,6 +52,12 @@ test-cuda-build:
 test-aarch64:
 	PYTHON=$(PYTHON) sh tests/aarch64.sh .venv-aarch64
 	.venv-aarch64/python -m pytest $(or $(TESTS),tests/compiler/test_special_values.py tests/plugins/test_authors_vectors.py)
+
+# The tests assemble GPU kernels with ptxas. NVIDIA's wheel has it for these platforms; elsewhere they skip.
+PTXAS_WHEEL := nvidia-cuda-nvcc-cu12; sys_platform == 'linux' and platform_machine in 'x86_64 aarch64'
+.venv/ptxas.found: constraints.txt | .venv/test.installed
+	command -v ptxas || $(INSTALL) "$(PTXAS_WHEEL)"
+	touch $@
 
 .venv/%.installed: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --editable ".[$*]"
