@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..advice import front_end
 from ..engines.choice import Choice
+from ..engines.fused.gpu import GpuSolve
 from ..errors import NotFusable, collecting_warnings
 from ..interfaces import Scheme
 from ..model.analysis.culprits import Culprit, culprits, locating
@@ -82,6 +83,10 @@ def _entry(subject: str, text: str) -> str:
 
 
 def _engine(choice: Choice) -> str:
+    if isinstance(choice.fused, GpuSolve):
+        return (
+            "fused: the whole solve is compiled for the GPU. No hardware has run this engine yet."
+        )
     if choice.fused:
         return "fused: the whole solve is compiled"
     return f"eager, because {choice.why_eager}" if choice.why_eager else "eager, as asked"

@@ -9,6 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from ..advice import front_end
+from ..engines.compilable import may_compile
 from ..errors import NotFusable
 from ..interfaces import Scheme
 from ..model.user import Function
@@ -59,6 +60,7 @@ def solve(
         first_path: The path number of row 0, by default 0. A batch that is solved in parts with
             the right numbers gives the same paths.
         engine: "auto", "eager" or "fused". "fused" raises, with the reason, where it cannot run.
+            On an NVIDIA GPU only "fused" compiles, and no GPU has run that yet.
         clock: "auto", "path" for a mesh for each path, or "shared" for one mesh.
         event: `event(t, y)` of shape (batch,). A path freezes once this is <= 0.
         gradient: "auto", "backprop", or "adjoint" for memory that grows as √steps.
@@ -106,6 +108,7 @@ def solve_repeatedly(sde: Any, y0: Tensor, ts: Any, solver: Solver, options: Opt
 
     if options.engine != "auto":
         return on(options.engine)
-    with contextlib.suppress(NotFusable):
-        return on("fused")
+    if may_compile("auto", y0):
+        with contextlib.suppress(NotFusable):
+            return on("fused")
     return on("eager")

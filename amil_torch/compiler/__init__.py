@@ -1,5 +1,5 @@
-"""Compiles batched torch code to SIMD machine code, a row in each lane. It knows nothing of SDEs.
+"""Compiles batched torch code, a row in each SIMD lane or GPU thread. It knows nothing of SDEs.
 
-frontend/ turns torch code into a scalar graph, ir/ differentiates that, and cpu/ runs it.
-docs/compiler.md has the stages.
+frontend/ turns torch code into a scalar graph, ir/ differentiates that, llvm/ emits it, and cpu/ or
+gpu/ runs it. docs/compiler.md has the stages.
 """

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import torch
 from torch import Tensor
 
 from ..compiler.frontend.lowering import unsupported
+from ..compiler.gpu import device
 from ..compiler.ir.graph import Unsupported
 from ..noise.external import ExternalSource
 from ..stepping.dynamics import Dynamics
@@ -16,10 +18,17 @@ _MOST_WEIGHTS = 50_000  # The backward pass keeps their sums for each lane of ea
 _MOST_CHANNELS = 2_000  # Tracing makes a matrix of areas, even where they are all zero.
 
 
+def may_compile(engine: str, y0: Tensor) -> bool:
+    """Whether the user's `engine` allows a kernel. On a GPU it takes their explicit word."""
+    return engine == "fused" or (engine == "auto" and not device.is_gpu(y0))
+
+
 def require_compilable(dynamics: Dynamics, y0: Tensor) -> None:
     inspection, differentiable = dynamics.model.inspection, dynamics.model.differentiable
-    if not y0.is_cpu:
-        raise Unsupported(f"it compiles for the CPU, and y0 is on {y0.device}")
+    if not (y0.is_cpu or device.is_gpu(y0)):
+        raise Unsupported(f"it compiles for the CPU and for NVIDIA GPUs, and y0 is on {y0.device}")
+    if device.is_gpu(y0) and torch.version.hip:
+        raise Unsupported("it compiles for NVIDIA GPUs, and this torch is built for AMD's ROCm")
     if isinstance(dynamics.noise, ExternalSource):
         raise Unsupported("a torchsde Brownian object cannot be compiled")
     if inspection.obstacle:

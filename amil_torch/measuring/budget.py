@@ -10,7 +10,7 @@ import math
 from typing import NamedTuple
 
 from ..engines import costs
-from ..engines.compilable import is_compilable
+from ..engines.compilable import is_compilable, may_compile
 from .pairs import REFINEMENT, Pair, Pairs
 
 FIRST_SECONDS, FIRST_SHARE = 1.0, 0.15  # For the first solve: whichever is more.
@@ -68,7 +68,7 @@ def plan(
     wishes += [(x, s) for s in shares for x in (usual, several, sizes[-1])]
 
     compiling = 0.0 if compiled else costs.compiling(model)
-    engines = [False, True] if engine != "eager" and _can_compile(pairs) else [False]
+    engines = [False, True] if may_compile(engine, pairs.y0) and _can_compile(pairs) else [False]
     needed = 1 + pairs.interacting
     for paths, share in wishes:
         plans = [priced(pairs, effort, fused, paths, share) for fused in engines]

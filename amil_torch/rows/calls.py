@@ -16,11 +16,11 @@ from .trees import Tree, refill, specs, tensors_in
 
 
 def trace_call(function: Callable[..., Any], *like: Any, name: str = "") -> Trace:
-    """Traces `function(*like)`. Of the tensors in `like`, only a row's shape and the type count."""
+    """Traces `function(*like)`. Of the tensors in `like`, a row's shape, type and device count."""
     arguments: list[Spec] = [
         ((TRACE_BATCH, *shape[1:]) if shape else (), dtype) for shape, dtype in specs(like)
     ]
-    return trace(_on_leaves(function, like), arguments, name)
+    return trace(_on_leaves(function, like), arguments, name, device=tensors_in(like)[0].device)
 
 
 def _on_leaves(function: Callable[..., Any], like: Any) -> Callable[..., list[Tensor]]:

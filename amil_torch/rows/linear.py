@@ -7,11 +7,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..compiler.cpu.systems import KRYLOV_SIZE, RESTARTS
 from ..compiler.frontend.arrays import Nodes, flat, shaped
 from ..compiler.frontend.primitives import primitive
 from ..compiler.frontend.tracing import tracing
 from ..compiler.ir import graph
+from ..compiler.llvm.systems import KRYLOV_SIZE, RESTARTS
 from .control import placeholders
 from .trees import specs
 

@@ -14,11 +14,12 @@ import torch
 from helpers import assert_close, gbm, states
 
 import amil_torch as amil
-from amil_torch.compiler.cpu import cache, jit, threads
+from amil_torch.compiler.cpu import cache, jit
 from amil_torch.compiler.cpu.builder import KernelBuilder
 from amil_torch.compiler.ir import graph
 from amil_torch.compiler.ir.graph import I64
 from amil_torch.compiler.ir.opcodes import FUNCTIONS
+from amil_torch.compiler.llvm import threads
 from amil_torch.errors import NotFusable
 from amil_torch.rows import Unsupported, map_rows, solve_linear
 
@@ -66,9 +67,9 @@ def test_no_size_overflows_a_small_stack():
 def test_forks_and_threads_that_outlive_the_main_one():
     code = """
         import signal, time
-        from amil_torch.compiler.cpu import jit
+        from amil_torch.compiler.llvm import passes
 
-        optimise, compiling = jit._optimise, threading.Event()
+        optimise, compiling = passes._optimise, threading.Event()
 
         def slowly(*args):
             compiling.set()
@@ -77,10 +78,10 @@ def test_forks_and_threads_that_outlive_the_main_one():
 
         torch.set_num_threads(1)
         decay(2)  # This leaves idle threads, which the child does not inherit.
-        jit._optimise = slowly
+        passes._optimise = slowly
         threading.Thread(target=map_rows, args=(torch.sin, [torch.ones(2, 1)])).start()
         compiling.wait()
-        jit._optimise = optimise
+        passes._optimise = optimise
         if not os.fork():
             signal.alarm(120)
             print(map_rows(torch.neg, [torch.ones(2, 1)])[0][0].item(), decay(2), flush=True)

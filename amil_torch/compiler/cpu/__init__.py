@@ -1,1 +1,1 @@
-"""From a scalar graph to SIMD machine code, through LLVM."""
+"""The CPU as a target: SIMD machine code, and the threads that run it."""

@@ -9,7 +9,7 @@ from collections.abc import Callable, Hashable, Iterator
 from typing import Any, TypeVar
 
 from ..ir import graph
-from .jit import COMPILER_LOCK
+from ..llvm.passes import COMPILER_LOCK
 from .target import Target, host_target
 
 Built = TypeVar("Built")

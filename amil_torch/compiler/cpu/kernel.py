@@ -10,8 +10,8 @@ from collections.abc import Callable, Mapping
 import torch
 from torch import Tensor
 
-from . import threads
-from .assembly import Assembly
+from ..llvm import threads
+from .assembly import SimdAssembly
 from .jit import MachineCode
 from .target import Target
 
@@ -21,7 +21,7 @@ _POLL_SECONDS = 0.1
 class Kernel:
     """Machine code, with the names of its arguments."""
 
-    def __init__(self, asm: Assembly, target: Target) -> None:
+    def __init__(self, asm: SimdAssembly, target: Target) -> None:
         self.lanes, self._frame, self._stack_bytes = asm.lanes, list(asm.frame), asm.stack_bytes()
         threads.require_stack(self._stack_bytes)
         self._code = MachineCode(asm.text(), target._replace(lightly=asm.has_arrays))
@@ -64,7 +64,7 @@ class Kernel:
 
     def _call(self, arguments: Mapping[str, Tensor | int]) -> None:
         values = [arguments[name] for name in self._frame]
-        assert all(isinstance(value, int) or value.is_contiguous() for value in values)
+        assert all(isinstance(x, int) or (x.is_cpu and x.is_contiguous()) for x in values)
         words = [value if isinstance(value, int) else value.data_ptr() for value in values]
         self._code.call((ctypes.c_int64 * len(words))(*words))
 

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 
-from ...compiler.cpu.builder import KernelBuilder
 from ...compiler.frontend.arrays import flat
 from ...compiler.frontend.lowering import LANE_ROW, input_nodes
 from ...compiler.frontend.program import Input
 from ...compiler.ir import autodiff, vectors
 from ...compiler.ir.graph import F64, Node, const, select
+from ...compiler.llvm.builder import Builder
 from ...noise.philox import BLOCK
 from ...rows import tensors_in
 from .lanes import Lanes
@@ -22,37 +23,60 @@ def record_size(step: TracedStep) -> int:
     return sum(x.shape[1] for x in tensors_in(step.example.step_input)) + step.width
 
 
-def write_backward(builder: KernelBuilder, step: TracedStep, trainable: Sequence[Input]) -> None:
-    """A task is a fixed run of vectors with its own sums, so no sum depends on the threads."""
+def state_size(step: TracedStep) -> int:
+    return sum(x.shape[1] for x in tensors_in(step.example))
+
+
+def carry_size(step: TracedStep, trainable: Sequence[Input]) -> int:
+    """What a path keeps between two parts: its state, its adjoint, a slot and its own sums."""
+    own = sum(x.tensor[0].numel() for x in trainable if x.per_row and not x.is_table)
+    return state_size(step) + step.example.y.shape[1] + 1 + own
+
+
+def write_backward(
+    builder: Builder, step: TracedStep, trainable: Sequence[Input], in_parts: bool
+) -> None:
+    """A task is a fixed run of vectors with its own sums, so no sum depends on the threads.
+
+    `in_parts`, it is one path from "first_row" on, and takes "turns" turns from "first_turn" on.
+    """
+
+    def write_vector(first: Node) -> None:
+        with builder.when(first + builder.lane < builder.integer("batch"), seldom=False):
+            lanes = Lanes(builder, step, first + builder.lane)
+            own = {x.name: input_nodes(x) for x in trainable if x.per_row}
+            zero = _zero_sums(builder, [node for nodes in own.values() for node in nodes])
+            tables = TableSums(builder, trainable, task)
+            sweep = _Sweep(builder, lanes, {**sums, **zero}, tables)
+            carried = [*lanes.variables, *sweep.adjoint, sweep.later_slot, *zero.values()]
+            assert _size(carried) == carry_size(step, trainable)
+            sweep.write(carried if in_parts else [])
+            for name, nodes in own.items():
+                builder.store(f"by.{name}", LANE_ROW * _size(nodes), [zero[node] for node in nodes])
+
     with vectors.loops(step.looped), builder.tasks() as task:
         shared = [node for x in trainable if not x.per_row for node in input_nodes(x)]
         sums = _zero_sums(builder, shared)
-        with builder.repeat(builder.integer("vectors_per_task")) as vector:
-            first = (task * builder.integer("vectors_per_task") + vector) * builder.lanes
-            with builder.when(first + builder.lane < builder.integer("batch"), seldom=False):
-                lanes = Lanes(builder, step, first + builder.lane)
-                own = {x.name: input_nodes(x) for x in trainable if x.per_row}
-                zero = _zero_sums(builder, [node for nodes in own.values() for node in nodes])
-                tables = TableSums(builder, trainable, task)
-                _Sweep(builder, lanes, {**sums, **zero}, tables).write()
-                for name, nodes in own.items():
-                    builder.store(
-                        f"by.{name}", LANE_ROW * _size(nodes), [zero[node] for node in nodes]
-                    )
-        builder.stash("sums", task * _size(shared), list(sums.values()))
+        if in_parts:
+            write_vector(builder.integer("first_row") + task)
+        else:
+            with builder.repeat(builder.integer("vectors_per_task")) as vector:
+                write_vector((task * builder.integer("vectors_per_task") + vector) * builder.lanes)
+        start = task.like(0) if in_parts else task * _size(shared)
+        builder.stash("sums", start, list(sums.values()))
 
 
 def _size(nodes: Sequence[Node]) -> int:
     return sum(node.size for node in nodes)
 
 
-def _zero_sums(builder: KernelBuilder, nodes: Sequence[Node]) -> dict[Node, Node]:
+def _zero_sums(builder: Builder, nodes: Sequence[Node]) -> dict[Node, Node]:
     return {node: builder.variable(vectors.spread(const(0, F64), node.size)) for node in nodes}
 
 
 class _Sweep:
     def __init__(
-        self, builder: KernelBuilder, lanes: Lanes, sums: dict[Node, Node], tables: TableSums
+        self, builder: Builder, lanes: Lanes, sums: dict[Node, Node], tables: TableSums
     ) -> None:
         self.builder, self.lanes, self.sums, self.tables = builder, lanes, sums, tables
         final, y = lanes.load("final"), lanes.state.y
@@ -64,13 +88,13 @@ class _Sweep:
         ]
         self.shift = builder.integer("log2_segment")
 
-    def write(self) -> None:
+    def write(self, carried: Sequence[Node]) -> None:
         builder, lanes, size = self.builder, self.lanes, _size(self.lanes.variables)
         most, segment = builder.largest(self.steps), self.shift.like(1) << self.shift
         segments = (most + segment - 1) >> self.shift
         last = segments - 1
         # The first passes only leave checkpoints. The rest go back through the segments.
-        with builder.repeat(last + segments) as turn:
+        with self._turns(last + segments, carried) as turn:
             reversing = turn >= last
             index = select(reversing, 2 * last - turn, turn)
             with builder.when(turn <= last, seldom=False):
@@ -84,6 +108,21 @@ class _Sweep:
             with builder.repeat(select(reversing, length, 0)) as count:
                 self._step_back(length - 1 - count, index * segment)
         builder.store("by_first", LANE_ROW * _size(self.adjoint), self.adjoint)
+
+    @contextlib.contextmanager
+    def _turns(self, count: Node, carried: Sequence[Node]) -> Iterator[Node]:
+        """All of them, or with variables that are `carried` over, those of this part."""
+        builder = self.builder
+        if not carried:
+            with builder.repeat(count) as turn:
+                yield turn
+            return
+        first, most = builder.integer("first_turn"), builder.integer("turns")
+        with builder.when(first > 0):
+            builder.assign(carried, builder.unstash("carry", first.like(0), carried))
+        with builder.repeat(select(count - first < most, count - first, most)) as turn:
+            yield first + turn
+        builder.stash("carry", first.like(0), carried)
 
     def _record(self, normals: Sequence[Node]) -> list[Node]:
         return [*nodes_of(self.lanes.state.step_input), *normals]

@@ -5,11 +5,11 @@ from __future__ import annotations
 import functools
 from typing import Any
 
-from ...compiler.cpu.builder import KernelBuilder
 from ...compiler.frontend.arrays import flat
 from ...compiler.frontend.lowering import LANE_ROW
 from ...compiler.ir import graph, vectors
 from ...compiler.ir.graph import I64
+from ...compiler.llvm.builder import Builder
 from ...noise.philox import BLOCK
 from ...stepping.observer import PROBE_FIRST, PROBE_PERIOD
 from .lanes import Lanes, counter
@@ -18,11 +18,14 @@ from .traced import TracedStep
 _PERIODS_PER_CALL = 2**13
 
 
-def write_forward(builder: KernelBuilder, step: TracedStep, record: bool) -> None:
-    """Advances the paths in "rows", until they finish or too many lanes of their vector idle."""
+def write_forward(builder: Builder, step: TracedStep, record: bool, in_parts: bool) -> None:
+    """Advances the paths in "rows", until they finish or too many lanes of their vector idle.
+
+    `in_parts`, a task is one path, and the argument "periods" limits how far it goes.
+    """
     with vectors.loops(step.looped), builder.tasks() as task:
         position = task * builder.lanes + builder.lane
-        present = position < builder.integer("count")
+        present = position < builder.integer("tasks" if in_parts else "count")
         with builder.only(present):
             lanes = Lanes(builder, step, graph.load("rows", position, I64))
             started = builder.how_many(lanes.running)
@@ -33,11 +36,12 @@ def write_forward(builder: KernelBuilder, step: TracedStep, record: bool) -> Non
                 builder.assign([periods, wasteful], [periods + 1, wasteful + sparse.to(I64)])
                 # Paths that are about to finish are not worth moving.
                 patient = wasteful <= 2 + (periods >> 4)
-                builder.assign([going], [patient & (periods < _PERIODS_PER_CALL)])
+                most = builder.integer("periods") if in_parts else _PERIODS_PER_CALL
+                builder.assign([going], [patient & (periods < most)])
             lanes.store()
 
 
-def _write_period(builder: KernelBuilder, lanes: Lanes, record: bool) -> None:
+def _write_period(builder: Builder, lanes: Lanes, record: bool) -> None:
     (earlier,) = builder.compute([lanes.state.place.t.item()])
     watch = functools.partial(_write_record, builder, lanes) if record else None
     with builder.repeat(PROBE_PERIOD // BLOCK, while_any=lanes.running) as group:
@@ -47,7 +51,7 @@ def _write_period(builder: KernelBuilder, lanes: Lanes, record: bool) -> None:
             lanes.take_step(normals, outputs=True, watch=watch)
 
 
-def _write_record(builder: KernelBuilder, lanes: Lanes, move: Any) -> None:
+def _write_record(builder: Builder, lanes: Lanes, move: Any) -> None:
     place, y = lanes.state.place, lanes.state.y[:, : lanes.step.dynamics.model.d]
     with builder.only(~move.failed.item() & (place.step.item() < builder.integer("capacity"))):
         at = place.step.item() * builder.integer("batch") + LANE_ROW

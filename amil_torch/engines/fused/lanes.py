@@ -8,12 +8,12 @@ from typing import Any
 
 from torch import Tensor
 
-from ...compiler.cpu.builder import KernelBuilder
 from ...compiler.frontend.arrays import array, flat, variables
 from ...compiler.frontend.lowering import LANE_ROW, input_nodes
 from ...compiler.ir import graph
 from ...compiler.ir.graph import BOOL, I64, Node, const
 from ...compiler.ir.vectors import load_flat
+from ...compiler.llvm.builder import Builder
 from ...noise.philox import BLOCK
 from ...rows import tensors_in
 from ...stepping.state import RUNNING, State
@@ -28,7 +28,7 @@ def state_buffers(prefix: str, state: State) -> dict[str, Tensor]:
 class Lanes:
     """Writes the code that takes a vector of paths forward. Their state is in kernel variables."""
 
-    def __init__(self, builder: KernelBuilder, step: TracedStep, row: Node) -> None:
+    def __init__(self, builder: Builder, step: TracedStep, row: Node) -> None:
         self.builder, self.step = builder, step
         builder.declare({LANE_ROW: row})
         builder.hoist(
@@ -114,10 +114,5 @@ class Lanes:
         self.find_running()
 
 
-def counter(builder: KernelBuilder) -> Node:
+def counter(builder: Builder) -> Node:
     return builder.variable(graph.const(0, I64))
-
-
-def registers_for(work: int) -> int:
-    """Several registers' worth hides the latency of a short step. A long one has enough to do."""
-    return 2 if work <= 60 else 1

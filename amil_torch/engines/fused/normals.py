@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from ...compiler.cpu.builder import KernelBuilder
 from ...compiler.ir import graph
 from ...compiler.ir.graph import I32, I64, Node
+from ...compiler.llvm.builder import Builder
 from ...noise.philox import BLOCK
 from .traced import TracedStep
 
@@ -14,7 +14,7 @@ _BLOCKS_AT_ONCE = 4  # More are no faster, and are wasted on a short solve.
 
 
 def draw_ahead(
-    builder: KernelBuilder, step: TracedStep, path: Node, number: Node, group: Node
+    builder: Builder, step: TracedStep, path: Node, number: Node, group: Node
 ) -> tuple[str, Node]:
     """The buffer with the normals of the four steps from `number` on, and where they start in it.
 
@@ -35,7 +35,7 @@ def draw_ahead(
 
 
 def _tabulate(
-    builder: KernelBuilder, buffer: str, index: Node, count: int, results: Sequence[Node]
+    builder: Builder, buffer: str, index: Node, count: int, results: Sequence[Node]
 ) -> None:
     """Stashes `results` for each value below `count` of the variable `index`.
 

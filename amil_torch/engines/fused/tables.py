@@ -1,17 +1,20 @@
-"""Gradients by the tables that a model looks up. They are added up in memory, entry by entry."""
+"""Gradients in memory. Those by the tables that a model looks up are added up there directly."""
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
-from ...compiler.cpu.builder import KernelBuilder
-from ...compiler.cpu.codegen import operands_outside
+import torch
+from torch import Tensor
+
 from ...compiler.frontend.program import Input
 from ...compiler.ir import graph, vectors
 from ...compiler.ir.autodiff import differentiable_operands
 from ...compiler.ir.graph import F64, I64, Node, const
 from ...compiler.ir.opcodes import Opcode
+from ...compiler.llvm.builder import Builder
+from ...compiler.llvm.codegen import operands_outside
 
 _MOST_SUMS = 2**24
 
@@ -22,10 +25,30 @@ def most_tasks(trainable: Sequence[Input]) -> int:
     return max(1, _MOST_SUMS // max(1, entries))
 
 
+class Gradients:
+    """The float64 gradients by the trainable inputs, in the buffers that the kernel adds to."""
+
+    def __init__(self, trainable: Sequence[Input], tasks: int, device: torch.device) -> None:
+        zeros = functools.partial(torch.zeros, dtype=F64, device=device)
+        self._shared = [x for x in trainable if not (x.per_row or x.is_table)]
+        self._sizes = [x.tensor.numel() for x in self._shared]
+        self.shared_size = sum(self._sizes)
+        self._own = {x.name: zeros(x.tensor.shape) for x in trainable if x.per_row}
+        tables = [x for x in trainable if x.is_table and not x.per_row]
+        self._tables = {x.name: zeros((tasks, *x.tensor.shape)) for x in tables}
+        self.buffers = {f"by.{name}": x for name, x in (self._own | self._tables).items()}
+
+    def by_name(self, shared: Tensor, over_tasks: Callable[[Tensor], Tensor]) -> dict[str, Tensor]:
+        """`shared` has the totals of "sums", and `over_tasks` sums along the first axis."""
+        parts = zip(self._shared, shared.split(self._sizes), strict=True)
+        found = self._own | {name: over_tasks(x) for name, x in self._tables.items()}
+        return found | {x.name: part.view(x.tensor.shape) for x, part in parts}
+
+
 class TableSums:
     """The buffer "by.NAME" has a table's gradient for each task, or for each row if it has rows."""
 
-    def __init__(self, builder: KernelBuilder, trainable: Sequence[Input], task: Node) -> None:
+    def __init__(self, builder: Builder, trainable: Sequence[Input], task: Node) -> None:
         self._builder = builder
         self._starts = {
             x.name: task * (0 if x.per_row else x.tensor.numel()) for x in trainable if x.is_table

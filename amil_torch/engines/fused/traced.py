@@ -66,7 +66,7 @@ class TracedStep:
 
         self._programs: dict[str, Program] = {}
         identity = step_identity(dynamics)
-        known = [] if identity is None else _summaries(identity)
+        known = [] if identity is None else _summaries((identity, start.y.device))
         if not known:
             program, matches_autograd = self._trace
             known.append(_Summary(program.key, program.inputs, program.buffers(), matches_autograd))

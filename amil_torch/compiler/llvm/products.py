@@ -67,7 +67,7 @@ def _write(shape: Strides, strides: list[Strides], memories: list[Memory], mask:
 
     def block(matrix: str, row: str, column: str, width: int) -> None:
         result = moved(memories[0], *zip((matrix, row, column), of_result, strict=True))
-        kind, name = asm.vector(dtype), f"llvm.fmuladd.{asm.mangled(dtype)}"
+        kind, name = asm.vector(dtype), f"llvm.{asm.multiply_add}.{asm.mangled(dtype)}"
         sums = [Memory.new(asm, dtype, 1) for _ in range(width)]
         for total in sums:
             total.write(0, "zeroinitializer")

@@ -18,8 +18,8 @@ from .polynomials import series
 _LN2 = Fraction("0.693147180559945309417232121458176568075500134360255254120680")
 _LN10 = Fraction("2.302585092994045684017991454684364207601101488628772976033328")
 _HALF_PI = Fraction("1.570796326794896619231321691639751442098584699687552910487472")
-_MANTISSA = {F32: 23, F64: 52}
-_BIAS = {F32: 127, F64: 1023}
+MANTISSA = {F32: 23, F64: 52}
+BIAS = {F32: 127, F64: 1023}
 _SAME_WIDTH = {F32: I32, F64: I64, I32: F32, I64: F64}
 _SATURATED = 40.0  # Beyond this, exp(-x) is lost beside 1.
 
@@ -48,15 +48,15 @@ def _atan_term(k: int) -> Fraction:
     return Fraction((-1) ** (k + 1), 2 * k + 3)
 
 
-def _bitcast(x: Node) -> Node:
+def bitcast(x: Node) -> Node:
     return make(Opcode.BITCAST, (x,), _SAME_WIDTH[x.dtype])
 
 
-def _fma(a: Node, b: Node | float, c: Node) -> Node:
+def fma(a: Node, b: Node | float, c: Node) -> Node:
     return apply(Opcode.FMA, a, b, c)
 
 
-def _copysign(size: Node, sign: Node) -> Node:
+def copysign(size: Node, sign: Node) -> Node:
     return apply(Opcode.COPYSIGN, size, sign)
 
 
@@ -68,7 +68,7 @@ def _libm(name: str, *args: Node) -> Node:
     return make(Opcode.LIBM, args, args[0].dtype, name)
 
 
-def _split(value: Fraction, dtype: torch.dtype, count: int) -> list[float]:
+def split(value: Fraction, dtype: torch.dtype, count: int) -> list[float]:
     """Floats whose exact sum is ever closer to `value`."""
     parts: list[float] = []
     for _ in range(count):
@@ -78,21 +78,21 @@ def _split(value: Fraction, dtype: torch.dtype, count: int) -> list[float]:
 
 def _shifter(dtype: torch.dtype) -> Node:
     """Adding this pushes a float's fraction out, and leaves its integer part in the low bits."""
-    return const(1.5 * 2 ** _MANTISSA[dtype], dtype)
+    return const(1.5 * 2 ** MANTISSA[dtype], dtype)
 
 
 def _reduce(x: Node, period: Fraction, parts: int) -> tuple[Node, Node]:
     """The integer k and the remainder r of x = k period + r."""
     shifter = _shifter(x.dtype)
     shifted = x * float(1 / period) + shifter
-    for part in _split(period, x.dtype, parts):
-        x = _fma(shifted - shifter, -part, x)
-    return _bitcast(shifted) - _bitcast(shifter), x
+    for part in split(period, x.dtype, parts):
+        x = fma(shifted - shifter, -part, x)
+    return bitcast(shifted) - bitcast(shifter), x
 
 
-def _power_of_two(k: Node) -> Node:
+def power_of_two(k: Node) -> Node:
     dtype = _SAME_WIDTH[k.dtype]
-    return _bitcast((k + _BIAS[dtype]) << _MANTISSA[dtype])
+    return bitcast((k + BIAS[dtype]) << MANTISSA[dtype])
 
 
 def _expm1_small(r: Node) -> Node:
@@ -100,24 +100,24 @@ def _expm1_small(r: Node) -> Node:
 
 
 def exp(x: Node, tail: Node | float = 0) -> Node:
-    limit = 1.3 * _BIAS[x.dtype] * math.log(2)
+    limit = 1.3 * BIAS[x.dtype] * math.log(2)
     k, r = _reduce(_clamp(x, -limit, limit), _LN2, 2)
     # Two factors reach subnormal and infinite results.
-    return (1 + _expm1_small(r + tail)) * _power_of_two(k >> 1) * _power_of_two(k - (k >> 1))
+    return (1 + _expm1_small(r + tail)) * power_of_two(k >> 1) * power_of_two(k - (k >> 1))
 
 
 def _expm1_saturating(x: Node) -> Node:
     k, r = _reduce(_clamp(x, -_SATURATED, _SATURATED), _LN2, 2)
-    return _power_of_two(k) * _expm1_small(r) + (_power_of_two(k) - 1)
+    return power_of_two(k) * _expm1_small(r) + (power_of_two(k) - 1)
 
 
 def expm1(x: Node) -> Node:
-    return _copysign(select(x > _SATURATED, exp(x), _expm1_saturating(x)), x)
+    return copysign(select(x > _SATURATED, exp(x), _expm1_saturating(x)), x)
 
 
 def tanh(x: Node) -> Node:
     e = _expm1_saturating(2 * abs(x))
-    return _copysign(e / (e + 2), x)
+    return copysign(e / (e + 2), x)
 
 
 def _half_exp_when_large(a: Node, otherwise: Node) -> Node:
@@ -127,7 +127,7 @@ def _half_exp_when_large(a: Node, otherwise: Node) -> Node:
 
 def sinh(x: Node) -> Node:
     e = _expm1_saturating(abs(x))
-    return _copysign(_half_exp_when_large(abs(x), 0.5 * (e + e / (e + 1))), x)
+    return copysign(_half_exp_when_large(abs(x), 0.5 * (e + e / (e + 1))), x)
 
 
 def cosh(x: Node) -> Node:
@@ -146,12 +146,12 @@ def _is_normal(x: Node) -> bool:
 
 def _frexp(x: Node) -> tuple[Node, Node]:
     """The exponent e and the fraction m of x = 2^e m, with m between √½ and √2."""
-    bits, shifter = _MANTISSA[x.dtype], _shifter(x.dtype)
+    bits, shifter = MANTISSA[x.dtype], _shifter(x.dtype)
     subnormal = const(False, BOOL) if _is_normal(x) else x < torch.finfo(x.dtype).tiny
-    word = _bitcast(select(subnormal, x * 2.0**bits, x))
-    e = (word - _bitcast(x.like(math.sqrt(0.5)))) >> bits
-    exponent = _bitcast(e + _bitcast(shifter)) - shifter
-    return select(subnormal, exponent - bits, exponent), _bitcast(word - (e << bits))
+    word = bitcast(select(subnormal, x * 2.0**bits, x))
+    e = (word - bitcast(x.like(math.sqrt(0.5)))) >> bits
+    exponent = bitcast(e + bitcast(shifter)) - shifter
+    return select(subnormal, exponent - bits, exponent), bitcast(word - (e << bits))
 
 
 def _log_edges(x: Node, regular: Node) -> Node:
@@ -178,7 +178,7 @@ def log2(x: Node) -> Node:
 
 def log1p(x: Node) -> Node:
     u = 1 + x
-    return _copysign(log(u) + select((u > 0) & (u < math.inf), (x - (u - 1)) / u, 0), x)
+    return copysign(log(u) + select((u > 0) & (u < math.inf), (x - (u - 1)) / u, 0), x)
 
 
 def _two_sum(larger: Node, smaller: Node) -> tuple[Node, Node]:
@@ -188,9 +188,9 @@ def _two_sum(larger: Node, smaller: Node) -> tuple[Node, Node]:
     return total, smaller - (total - larger)
 
 
-def _two_product(a: Node, b: Node | float) -> tuple[Node, Node]:
+def two_product(a: Node, b: Node | float) -> tuple[Node, Node]:
     product = apply(Opcode.STOP, a * b)
-    return product, _fma(a, b, -product)
+    return product, fma(a, b, -product)
 
 
 def _log_extended(x: Node) -> tuple[Node, Node]:
@@ -198,15 +198,15 @@ def _log_extended(x: Node) -> tuple[Node, Node]:
     e, m = _frexp(x)
     divisor, divisor_tail = _two_sum(x.like(1), m)
     s = (m - 1) / divisor
-    s_tail = (_fma(-s, divisor, m - 1) - s * divisor_tail) / divisor
-    z, z_tail = _two_product(s, s)
-    cube, cube_tail = _two_product(z, s)
-    third, third_tail = _split(_log_term(0), x.dtype, 2)
-    cubic, tail = _two_product(cube, third)
+    s_tail = (fma(-s, divisor, m - 1) - s * divisor_tail) / divisor
+    z, z_tail = two_product(s, s)
+    cube, cube_tail = two_product(z, s)
+    third, third_tail = split(_log_term(0), x.dtype, 2)
+    cubic, tail = two_product(cube, third)
     tail += cube * third_tail + (cube_tail + z_tail * s) * third + 2 * s_tail / (1 - z)
     tail += cube * z * series(z, _log_tail_term, 0, 0.0295)
-    ln2, ln2_tail = _split(_LN2, x.dtype, 2)
-    head, rounding = _two_product(e, ln2)
+    ln2, ln2_tail = split(_LN2, x.dtype, 2)
+    head, rounding = two_product(e, ln2)
     tail += rounding + e * ln2_tail
     for part in (2 * s, cubic):
         head, rounding = _two_sum(head, part)
@@ -218,8 +218,8 @@ def _log_extended(x: Node) -> tuple[Node, Node]:
 def log10(x: Node) -> Node:
     """It is rounded only once, so a power of ten gives a whole number."""
     head, tail = _log_extended(x)
-    scale, scale_tail = _split(1 / _LN10, x.dtype, 2)
-    return _log_edges(x, _fma(head, scale, head * scale_tail + tail * scale))
+    scale, scale_tail = split(1 / _LN10, x.dtype, 2)
+    return _log_edges(x, fma(head, scale, head * scale_tail + tail * scale))
 
 
 def integer_power(x: Node, n: int) -> Node:
@@ -250,11 +250,11 @@ def power(x: Node, y: Node) -> Node:
         size = exp(y.to(F64) * log(abs(x).to(F64))).to(F32)
     else:
         head, tail = _log_extended(abs(x))
-        product, rounding = _two_product(y, head)
+        product, rounding = two_product(y, head)
         size = exp(product, select(abs(product) < 1000, y * tail + rounding, 0))
     whole = apply(Opcode.FLOOR, y).eq(y)
     odd = whole & ~apply(Opcode.FLOOR, 0.5 * y).eq(0.5 * y)
-    signed = select(odd, _copysign(size, x), size)
+    signed = select(odd, copysign(size, x), size)
     result = select((x < 0) & (x > -math.inf) & ~whole, math.nan, signed)
     return select(y.eq(0) | x.eq(1) | (x.eq(-1) & abs(y).eq(math.inf)), 1, result)
 
@@ -264,18 +264,25 @@ def _sin_cos_small(r: Node, radius: float) -> tuple[Node, Node]:
     return r * z * series(z, _sin_term, 0, reach) + r, z * series(z, _cos_term, 0, reach) + 1
 
 
+def sin_cos(quadrant: Node, r: Node) -> tuple[Node, Node]:
+    """Of the angle quadrant · π/2 + r."""
+    s, c = _sin_cos_small(r, math.pi / 4)
+    sine, cosine = select((quadrant & 1).eq(0), s, c), select((quadrant & 1).eq(0), c, s)
+    sine = select((quadrant & 2).eq(0), sine, -sine)
+    return sine, select(((quadrant + 1) & 2).eq(0), cosine, -cosine)
+
+
+def circular(name: str, sine: Node, cosine: Node) -> Node:
+    return {"sin": sine, "cos": cosine, "tan": sine / cosine}[name]
+
+
 def _circular(name: str, x: Node) -> Node:
     radius = max(map(abs, _bounds(x)))
-    if radius <= math.pi / 2:
-        sine, cosine = _sin_cos_small(x, radius)
-    else:
-        k, r = _reduce(x, _HALF_PI, 3)
-        s, c = _sin_cos_small(r, math.pi / 4)
-        sine, cosine = select((k & 1).eq(0), s, c), select((k & 1).eq(0), c, s)
-        sine = select((k & 2).eq(0), sine, -sine)
-        cosine = select(((k + 1) & 2).eq(0), cosine, -cosine)
-    value = {"sin": sine, "cos": cosine, "tan": sine / cosine}[name]
-    reducible = 2.0 ** (_MANTISSA[x.dtype] // 2 + 3)
+    small = radius <= math.pi / 2
+    value = circular(
+        name, *(_sin_cos_small(x, radius) if small else sin_cos(*_reduce(x, _HALF_PI, 3)))
+    )
+    reducible = 2.0 ** (MANTISSA[x.dtype] // 2 + 3)
     if radius < reducible:
         return value
     value = value if name == "cos" else select(x.eq(0), x, value)  # For the sign of -0.0.
@@ -287,7 +294,7 @@ def atan(x: Node) -> Node:
     far, middle = a > math.tan(3 * math.pi / 8), a > math.tan(math.pi / 8)
     r = select(far, -1, select(middle, a - 1, a)) / select(far, a, select(middle, a + 1, 1))
     offset = select(far, math.pi / 2, select(middle, x.like(math.pi / 4), 0))
-    return _copysign(offset + (r * r * r * series(r * r, _atan_term, 0, 0.172) + r), x)
+    return copysign(offset + (r * r * r * series(r * r, _atan_term, 0, 0.172) + r), x)
 
 
 def _log_of_double_when_large(a: Node, otherwise: Node) -> Node:
@@ -296,7 +303,7 @@ def _log_of_double_when_large(a: Node, otherwise: Node) -> Node:
 
 def asinh(x: Node) -> Node:
     a = abs(x)
-    return _copysign(_log_of_double_when_large(a, log1p(a + a * a / (1 + sqrt(1 + a * a)))), x)
+    return copysign(_log_of_double_when_large(a, log1p(a + a * a / (1 + sqrt(1 + a * a)))), x)
 
 
 def acosh(x: Node) -> Node:
@@ -324,10 +331,10 @@ EXPANSIONS: dict[Opcode, Callable[..., Node]] = {
     Opcode.ATAN: atan,
     Opcode.ASINH: asinh,
     Opcode.ACOSH: acosh,
-    Opcode.ATANH: lambda x: _copysign(0.5 * log1p(2 * abs(x) / (1 - abs(x))), x),
+    Opcode.ATANH: lambda x: copysign(0.5 * log1p(2 * abs(x) / (1 - abs(x))), x),
     Opcode.MAX: lambda a, b: select((a > b) | ~a.eq(a), a, b),
     Opcode.MIN: lambda a, b: select((a < b) | ~a.eq(a), a, b),
-    # These are rare enough to go through the C library, a lane at a time.
+    # These are rare enough to go through the C library, a lane at a time, or `gpu/libm.py`.
     Opcode.ERF: lambda x: _libm("erf", x),
     Opcode.ERFC: lambda x: _libm("erfc", x),
     Opcode.ATAN2: lambda a, b: _libm("atan2", a, b),

@@ -139,7 +139,7 @@ class Scope:
             terms = [x, y, left if product is right else right]
         else:
             terms = [x, y, -right] if product is left else [-x, y, left]
-        return self._intrinsic("fmuladd", node, self.values(terms))
+        return self._intrinsic(self.asm.multiply_add, node, self.values(terms))
 
     def _cast(self, node: Node, value: str) -> str:
         source, target = node.args[0].dtype, node.dtype
@@ -174,6 +174,9 @@ class Scope:
 
     def _libm(self, node: Node, args: Sequence[str]) -> str:
         asm, element = self.asm, SCALAR_TYPES[node.dtype]
+        if formula := asm.formulas.get(node.attr):
+            given = {graph.variable(node.dtype): arg for arg in args}
+            return Scope(asm, self.mask, given, {}).values([formula(*given)])[0]
         name = node.attr + ("f" if node.dtype == F32 else "")
         results = asm.slot(asm.vector(node.dtype))
         args = [asm.passed(arg, node.dtype) for arg in args]
@@ -214,7 +217,7 @@ class Scope:
             body = self.inner(self.mask, zip(carried, self._reload(carried, slots), strict=True))
             body.mask = asm.both(body.values([condition])[0], self.mask)
             go_on_if(asm.any(body.mask))
-            go_on_if(asm.not_interrupted())
+            go_on_if(asm.may_turn_again())
             body.update(slots, updated)
         return self._reload(start, slots)
 

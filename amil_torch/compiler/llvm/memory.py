@@ -55,9 +55,7 @@ class Memory(NamedTuple):
             self.write(i, "zeroinitializer")
 
     def copy(self, source: str, size: int) -> None:
-        length = size * self.asm.lanes * _spacing(self.asm, self.dtype).itemsize
-        arguments = ("ptr", self.pointer), ("ptr", source), ("i64", str(length)), ("i1", "false")
-        self.asm.call("void", "llvm.memcpy.p0.p0.i64", *arguments)
+        self.asm.copy(_spacing(self.asm, self.dtype), self.pointer, source, size)
 
     def add(self, index: str | int, amount: str, dtype: torch.dtype, mask: str) -> None:
         """In the lanes of `mask`. The type of `amount` may be the narrower one."""
