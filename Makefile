@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo docs test test-slow lint benchmarks compatibility test-oldest test-newest test-cuda-build test-aarch64
+.PHONY: demo docs test test-slow lint benchmarks gpu compatibility test-oldest test-newest test-cuda-build test-aarch64
 
 demo: .venv/plot.installed
 	$(BIN)/python examples/demo.py out
@@ -22,9 +22,13 @@ lint: .venv/test.installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-BENCHMARKS := headline calls programs compilation eager device default features accuracy gradients scaling expectations checking fields
-benchmarks: .venv/benchmarks.installed
+BENCHMARKS := headline calls programs compilation eager device default features accuracy gradients scaling expectations checking fields gpu_kernels
+benchmarks: .venv/benchmarks.installed .venv/ptxas.found
 	for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py || exit 1; done
+
+# For a machine with an NVIDIA GPU. It prints a report to send to the maintainers.
+gpu: .venv/test.installed .venv/ptxas.found
+	$(BIN)/python benchmarks/gpu.py
 
 # Each part downloads up to several gigabytes. TESTS picks tests, as in TESTS=tests/compiler/test_special_values.py.
 compatibility: test-oldest test-newest test-cuda-build test-aarch64

@@ -25,7 +25,7 @@ from torch.utils.checkpoint import checkpoint
 
 import amil_torch as amil
 from amil_torch.compiler.cpu import cache
-from amil_torch.engines.fused import solve as fused
+from amil_torch.engines.fused import cpu as fused
 
 DIFFUSIONS = {
     "diagonal": lambda y: y**2 + 1,

@@ -89,7 +89,7 @@ class Function:
         self._context, self._handle = _primary_context(index), c_void_p()
         with _current(self._context):
             module = _load(ptx)
-            weakref.finalize(self, _unload, self._context, module).atexit = False
+            weakref.finalize(self, _unload, library(), self._context, module).atexit = False
             _call("cuModuleGetFunction", byref(self._handle), module, c_char_p(b"kernel"))
             self.stack_bytes = _integer(
                 "cuFuncGetAttribute", c_int(_LOCAL_SIZE_BYTES), self._handle
@@ -119,6 +119,8 @@ def _load(ptx: str) -> c_void_p:
     return module
 
 
-def _unload(context: c_void_p, module: c_void_p) -> None:
-    with contextlib.suppress(DriverError), _current(context):  # The context may have been ruined.
-        _call("cuModuleUnload", module)
+def _unload(cuda: Any, context: c_void_p, module: c_void_p) -> None:
+    """A finaliser has nobody to tell of an error, such as that of a ruined context."""
+    if not cuda.cuCtxPushCurrent_v2(context):
+        cuda.cuModuleUnload(module)
+        cuda.cuCtxPopCurrent_v2(byref(c_void_p()))

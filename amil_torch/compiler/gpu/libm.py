@@ -63,7 +63,7 @@ def _circular(name: str, angle: Node) -> Node:
 
 
 def _erf_term(k: int) -> Fraction:
-    return Fraction(2 / math.sqrt(math.pi)) * (-1) ** k / (math.factorial(k) * (2 * k + 1))
+    return Fraction(2 / math.sqrt(math.pi)) * Fraction((-1) ** k, math.factorial(k) * (2 * k + 1))
 
 
 def _erf_small(x: Node) -> Node:

@@ -10,10 +10,10 @@ from typing import Any
 
 import torch
 
-from ...cpu.vecmath import EXPANSIONS, integer_power
 from ...ir.autodiff import sign
 from ...ir.graph import BOOL, Node, Unsupported, apply, const, make, select, sqrt, stop_gradient
 from ...ir.opcodes import FUNCTIONS, Opcode
+from ...llvm.vecmath import EXPANSIONS, integer_power
 from .. import pairs
 from ..axes import Axes
 from ..bundles import by_parts

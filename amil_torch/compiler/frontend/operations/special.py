@@ -6,9 +6,9 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 
-from ...cpu.vecmath import integer_power
 from ...ir.graph import F64, Node, Unsupported, apply, make, select, sqrt, stop_gradient
 from ...ir.opcodes import Opcode
+from ...llvm.vecmath import integer_power
 from .elementwise import elementwise
 
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)  # B₂, B₄, ...
