@@ -38,7 +38,7 @@ class TwinAssembly(_Reproducible, SimdAssembly):
 class ThreadAssembly(_Reproducible):
     """The entry `kernel`, with a parameter for each name in `frame`.
 
-    No buffer that it writes may overlap another.
+    They are not `noalias`, since LLVM would then keep all that a step loads in registers.
     """
 
     def __init__(self) -> None:
@@ -70,7 +70,7 @@ class ThreadAssembly(_Reproducible):
             return constant
         if name not in self.frame:
             self.frame[name] = value = f"%v{next(self._numbers)}"
-            self._arguments.append(f"ptr noalias {value}" if kind == "ptr" else f"{kind} {value}")
+            self._arguments.append(f"{kind} {value}")
         return self.frame[name]
 
     def slot(self, kind: str, count: int = 1) -> str:
