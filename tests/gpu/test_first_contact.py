@@ -16,7 +16,8 @@ from amil_torch.compiler.gpu.kernel import KernelMismatch
 from amil_torch.engines.fused import gpu as engine
 from amil_torch.errors import NotFusable
 
-pytestmark = needs_compiler
+# The steps are long, to be few.
+pytestmark = [needs_compiler, pytest.mark.filterwarnings("ignore::amil_torch.AmilWarning")]
 EULER = amil.FixedStep("euler", H)
 Y0 = torch.full((20, 1), 0.5, dtype=F64)
 

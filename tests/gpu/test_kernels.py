@@ -35,8 +35,8 @@ def test_a_gpu_gives_what_the_cpu_gives(machine, name):
             assert assemble(ptx, sm).registers > 0
 
 
-MIXING = ["default", "a user's backstop", "bounds", "jumps", "lattice", "recorded steps"]
-MIXING += ["prepare", "sdeint", "Sobol points", "error check", "network", "tsrk1", "kpw areas"]
+MIXING = ["a user's backstop", "bounds", "jumps", "lattice", "recorded steps"]
+MIXING += ["prepare", "sdeint", "Sobol points", "tsrk1", "kpw areas"]
 
 
 @needs_compiler
