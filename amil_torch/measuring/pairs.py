@@ -21,6 +21,7 @@ from ..noise.areas import relative_step
 from ..noise.cells import DrawnCells
 from ..noise.philox import MOST_STEPS, round_keys
 from ..noise.tree import Tree, TreeSource
+from ..rows import Table
 from ..schedule import MeshPlace
 from ..solvers import Solver
 from ..stepping.dynamics import Dynamics
@@ -58,15 +59,24 @@ class Pair(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class _Refined(Dynamics):
-    """Its settings are floats, which are a kernel's inputs, so one kernel serves a pair."""
+    """Its settings are in a table, so one trace and one kernel serve a pair."""
 
     share: float = 1.0  # Of each step that the solver plans.
     most_steps: float = math.inf
 
+    @functools.cached_property
+    def _settings(self) -> Table:
+        values = [_ROUNDED_UP * self.share, self.most_steps]
+        return Table("refinement", self.schedule.times.new_tensor(values))
+
+    @property
+    def tables(self) -> list[Table]:
+        return [*super().tables, self._settings]
+
     def reach(self, place: MeshPlace, h: Tensor) -> Tensor:
         assert isinstance(self.noise, TreeSource)
         h = torch.minimum(h, self.noise.cell_width(place))
-        return self.noise.reach(place, h * (_ROUNDED_UP * self.share))
+        return self.noise.reach(place, h * self._settings[0])
 
     def is_smallest(self, taken: Tensor, proposed: Tensor) -> Tensor:
         """The backstop acts where it does in the user's solve, however the step is rounded."""
@@ -75,7 +85,7 @@ class _Refined(Dynamics):
 
     def advance(self, step_input: StepInput, normals: Tensor, live: Tensor | None = None) -> Move:
         move = super().advance(step_input, normals, live)
-        over = step_input.place.step.double() >= self.most_steps
+        over = step_input.place.step.double() >= self._settings[1]
         verdict = move.verdict.masked_fill(over, _OUT_OF_STEPS)
         return move._replace(
             verdict=verdict, failed=move.failed | over, notable=move.notable | over

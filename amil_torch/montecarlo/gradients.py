@@ -18,7 +18,7 @@ from .wrt import Wrt
 MOST_FOR_DIFFERENCES = 64  # Numbers. Each takes two more solves of every path.
 
 _SMALL = 16  # A tensor with more entries has weights, which share a scale and have no domain.
-_GROUPS, _SHARE_OF_THE_PATHS = 8, 1 / 6  # That are tried.
+_GROUPS, _SHARE_OF_THE_PATHS = 8, 1 / 10  # That are tried.
 _FEWEST_PATHS = 512  # In a group. A jump must move some of them.
 _STANDARD_ERRORS = 4.5  # Student's t with 7 degrees of freedom goes further once in 350 times.
 _AGREES = 0.01  # Steps count as constants along a path, and that leaves a bias of their order.

@@ -12,21 +12,23 @@ import torch
 from torch import nn
 
 from ... import internals
-from ...noise.source import FreshSource
 from ...stepping.dynamics import Dynamics
+from ...stepping.integral import Integral
+from ...stepping.knots import Knots
 from ...stepping.sensitivity import Sensitivity
 
 _SETTINGS = (bool, int, float, str, frozenset, torch.dtype, type(None))
+_PLAIN_RULES = {Integral, Knots, Sensitivity}  # The others also read what the model declares.
 
 
 def step_identity(dynamics: Dynamics) -> tuple[Any, ...] | None:
     """Equal for two solves whose steps trace alike, or None if that cannot be told without one."""
     noise, model = dynamics.noise, dynamics.model
     rules = tuple(dynamics.rule_types)
-    if rules not in ((), (Sensitivity,)) or type(noise) is not FreshSource:
-        return None
-    modules = [*dynamics.solver.modules(), *(noise.area.modules() if noise.area else ())]
-    if not all(map(_is_own_and_plain, modules)):
+    cells = getattr(noise, "cells", ())
+    areas = (x for x in (*vars(noise).values(), *cells) if isinstance(x, nn.Module))
+    modules = [part for module in (dynamics.solver, *areas) for part in module.modules()]
+    if not (_PLAIN_RULES.issuperset(rules) and all(map(_is_own_and_plain, modules))):
         return None
     schedule = dynamics.schedule
     return (
@@ -39,7 +41,9 @@ def step_identity(dynamics: Dynamics) -> tuple[Any, ...] | None:
             )
             for x in modules
         ),
-        (rules, _settings(noise), _settings(model), model.key, frozenset(model.inspection.timed)),
+        (type(dynamics), rules, _settings(model), model.key, frozenset(model.inspection.timed)),
+        (type(noise), _settings(noise), *(x for x in cells if isinstance(x, _SETTINGS))),
+        tuple(table.key for table in dynamics.tables),
         (schedule.per_path, schedule.resolution, dynamics.shared_clock, torch.get_default_dtype()),
     )
 
