@@ -23,6 +23,9 @@ Memory: TypeAlias = Any
 STRETCH = 0.02
 """By how much a step may grow to land on an output time, in the solvers that allow it."""
 
+SPREAD = 0.025
+"""By how much all the steps of an interval may grow to save one, where the library chose them."""
+
 
 class MemoryHooks(nn.Module):
     """What a controller may define, or a solver that has none."""
@@ -55,6 +58,7 @@ class SolverHooks(MemoryHooks):
     """The protocol, in terms of its twins without a memory."""
 
     stretch = 0.0
+    _spread = 0.0
 
     def propose(self, sde: ItoSDE, t: Tensor, y: Tensor) -> Tensor:
         return torch.full_like(t, self.h_max)  # type: ignore[arg-type]
@@ -117,6 +121,7 @@ class Method(NamedTuple):
     memory_owner: MemoryHooks
     h_usual: float  # The shortest step that costs, such as the areas' terms, are planned for.
     stretch: float
+    spread: float
     tolerated_error: float
     cut_steps_stay_explicit: bool  # Else a step that is cut to h_min takes the backstop.
     splits_cells: bool  # Whether a lattice for it has cells of h_max that split, or cells of h_min.
@@ -133,7 +138,8 @@ def method_of(solver: Any) -> Method:
     twins = _last_to_define(type(solver), "take", "forward")
     if "forward" in twins and (called or "take" not in twins):
         take = functools.partial(SolverHooks.take, solver)
-    settings, remote = (solver.h_usual, solver.stretch, solver.tolerated_error), solver.remote_floor
+    settings = solver.h_usual, solver.stretch, solver._spread, solver.tolerated_error
+    remote = solver.remote_floor
     return Method(plan, take, owner, *settings, remote, remote, remote)
 
 

@@ -116,6 +116,25 @@ class Schedule:
         accumulated = torch.finfo(torch.float64).eps * self.largest * longest / h_min
         return min(self.rounding + accumulated, h_min / 16)
 
+    def step_counts(self, h: float, stretch: float, spread: float) -> Tensor:
+        """How many steps of about `h` lie between each two stops. The last may grow by the share
+        `stretch`, or all of them by the share `spread`."""
+        gaps = self.times.diff(dim=0)
+        steps = (gaps - self.rounding) / h
+        spare = (spread * steps.floor()).clamp(max=1).clamp(min=max(stretch, 1e-9))
+        counts = torch.where(steps.frac() <= spare, steps.floor(), steps.ceil())
+        return torch.where(gaps > 0, counts.clamp(min=1), 0).long()
+
+    def stretches(self, h: float, stretch: float, spread: float) -> Tensor | None:
+        """By slot: the factor on `h` that fills the interval with so many steps. None if no
+        interval needs more than its last step's `stretch`."""
+        counts = self.step_counts(h, stretch, spread)
+        needed = counts < self.step_counts(h, stretch, 0)
+        if not needed.any():
+            return None
+        factors = torch.where(needed, self.times.diff(dim=0) / (counts * h), 1)
+        return torch.cat([factors[:1], factors, factors[-1:]])
+
     def count(self) -> Tensor:
         return self._sizes[0]
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
+from ..adapter import SPREAD
 from ..arguments import real_number
 from ..controllers import ErrorBounded, RateBounded
 from ..controllers.tolerance import DEFAULT_RTOL
@@ -19,7 +20,10 @@ _FEWEST_STEPS, _MOST_STEPS = 2**4, 2**20  # Over the span, with tolerances.
 
 
 def default_solver(controller: Controller, **parts: Any) -> Solver:
-    return AdaptiveMilstein(controller, **parts, scheme="corrected")
+    solver = AdaptiveMilstein(controller, **parts, scheme="corrected")
+    if isinstance(controller, RateBounded):
+        solver._spread = SPREAD
+    return solver
 
 
 def _span(ts: Any, y0: Tensor) -> float:

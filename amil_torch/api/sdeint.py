@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torchsde.settings import METHODS
 
 from .. import registry
-from ..adapter import STRETCH
+from ..adapter import SPREAD, STRETCH
 from ..advice import front_end
 from ..arguments import real_number
 from ..controllers import GrowthBounded, PathBounded, RateBounded
@@ -229,7 +229,7 @@ def _solver(call: _Call, others: dict[str, Any], options: dict[str, Any]) -> Sol
     levy_area = options.pop("levy_area", "auto")
     if method is not None and method != "amil":
         solver = FixedStep(method, dt, levy_area)
-        solver.stretch = STRETCH
+        solver.stretch, solver._spread = STRETCH, SPREAD * (method in METHODS)
         return solver
     parts = {"backstop": options.pop("backstop", "ssbm"), "levy_area": levy_area}
     dt_min = None

@@ -24,13 +24,6 @@ class Mesh(NamedTuple):
     watched: list[int]  # The indices of some `slots` that the user asked for, and of the last.
 
 
-def cell_counts(schedule: Schedule, h_max: float, stretch: float) -> Tensor:
-    """How many steps the solver takes between two stops, if nothing shortens them."""
-    gaps = schedule.times.diff(dim=0)
-    steps = (gaps - schedule.rounding) / h_max - max(stretch, 1e-9)
-    return torch.where(gaps > 0, steps.ceil().clamp(min=1), 0).long()
-
-
 def at_the_outputs(schedule: Schedule, counts: Tensor, most: float = math.inf) -> Mesh:
     """Keeps the states at the user's own times, or at `most` of them."""
     slots = _output_slots(schedule)

@@ -99,7 +99,8 @@ class Pairs:
     def __init__(self, dynamics: Dynamics, y0: Tensor, every_output: bool = False) -> None:
         self.dynamics, self.y0, self.every_output = dynamics, y0.detach(), every_output
         solver, schedule = dynamics.solver, dynamics.schedule
-        self.counts = mesh.cell_counts(schedule, solver.h_max, dynamics.method.stretch)
+        method = dynamics.method
+        self.counts = schedule.step_counts(solver.h_max, method.stretch, method.spread)
         self.cells = int(self.counts.sum(0).max())
         self.shared_clock = dynamics.shared_clock and bool(dynamics.model.inspection.obstacle)
         halvings = math.ceil(math.log2(solver.h_max / solver.h_min) - 1e-9)

@@ -19,6 +19,7 @@ from . import forks
 from .analysis.inspection import Inspection, jitter
 from .analysis.structure import depends_across, find_structure
 from .derivatives import Autograd, Linearisation, StateFunction, Traced
+from .shared_calls import Results
 from .user import UserModel
 
 MOST_CHANNELS_AS_GENERAL = 8
@@ -55,7 +56,7 @@ class Coefficients:
         misdeclared = user.noise_type == "additive" and self.structure.varies
         self.noise_type = "general" if self.as_matrix or misdeclared else user.noise_type
 
-        self.domain, self.marks = user.domain, user.marks
+        self.domain, self.marks, self.shared_calls = user.domain, user.marks, user.shared_calls
         self.g_depends_on = frozenset("t" * self.reads_time("g") + "y" * self.structure.varies)
         self.direction, self._in_parts = user.direction, user.in_parts
         self.in_lockstep, self.differentiable = False, False
@@ -182,8 +183,17 @@ class Coefficients:
             zip(map(id, columns), zip(columns, scalars, strict=True), strict=True)
         )
 
-    def evaluate(self, name: str, t: Tensor, y: Tensor, row: Tensor, *marks: Tensor) -> Tensor:
-        """The function `name` at the float64 times `t` (batch, 1)."""
+    def evaluate(
+        self,
+        name: str,
+        t: Tensor,
+        y: Tensor,
+        row: Tensor,
+        *marks: Tensor,
+        shared: Results | None = None,
+    ) -> Tensor:
+        """The function `name` at the float64 times `t` (batch, 1). `shared` has what other
+        functions have left at the same times and states."""
         inspection = self.inspection
         if self.marks and not marks:
             marks = (y.new_zeros((len(y), inspection.marks[0].shape[1])),)
@@ -192,8 +202,11 @@ class Coefficients:
             value = call_program(inspection.programs[name], t, y, *marks)
         elif self._replacements is not None or (not self.in_lockstep and self._differ(name, t)):
             value = self._replay(name, self._as_given(name, t, row), y, *marks)
-        else:  # Rows with times of their own come here only if the function is not seen to use t.
+        elif shared is None:  # Rows with their own times come here only if t is not seen in use.
             value = inspection.call(name, self._first_time(name, t, row), y, *marks)
+        else:
+            call = functools.partial(inspection.call, name, self._first_time(name, t, row), y)
+            value = self.shared_calls.using(shared, not inspection.traceable, lambda: call(*marks))
         return torch.diag_embed(value) if self.as_matrix and name == "g" else value
 
     def _differ(self, name: str, t: Tensor) -> bool:

@@ -20,6 +20,7 @@ from . import rates
 from .coefficients import Coefficients
 from .derivatives import Linearisation, StateFunction
 from .implicit import ImplicitStep
+from .shared_calls import Results
 from .spectrum import relative_units
 
 Result = TypeVar("Result")
@@ -50,6 +51,7 @@ class ItoSDE:
         self._beyond, self._noise = beyond, noise
         self._model, self._keys, self._place, self._start = model, keys, place, start
         self._at_start: dict[Hashable, Any] = {}
+        self._points: dict[bool, tuple[Tensor, Tensor, tuple[int, int], Results]] = {}
         self._has_slope = False
         self.noise_type, self.d, self.m = model.noise_type, model.d, model.m
         self.commutative = False if model.half_order else model.structure.commutative or None
@@ -206,9 +208,20 @@ class ItoSDE:
         return self._beyond(self._time(t), y, self._place.row)
 
     def _evaluate(self, name: str, t: Tensor, y: Tensor) -> Tensor:
+        shared = self._shared_at(t, y) if self._model.shared_calls.in_use else None
         if self._beyond and y is not self._start:
             y = torch.where(self._beyond_event(t, y), self._start, y)
-        return self._model.evaluate(name, self._time(t), y, self._place.row)
+        return self._model.evaluate(name, self._time(t), y, self._place.row, shared=shared)
+
+    def _shared_at(self, t: Tensor, y: Tensor) -> Results | None:
+        """They are kept for the start of the step, and for the last other point."""
+        if tracing() or not isinstance(t, Tensor):
+            return None
+        is_start, versions = y is self._start, (internals.version(t), internals.version(y))
+        point = self._points.get(is_start)
+        if not (point and point[0] is t and point[1] is y and point[2] == versions):
+            point = self._points[is_start] = t, y, versions, {}
+        return point[3]
 
     def _slope_of_g(self, t: Tensor, y: Tensor) -> Linearisation:
         self._has_slope |= y is self._start and t is self._place.t

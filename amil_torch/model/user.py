@@ -18,6 +18,7 @@ from ..arguments import one_of
 from ..errors import warn
 from .bounds import Bounds, Domain
 from .jumps import Jumps, kinds_of_jumps
+from .shared_calls import SharedCalls
 from .substitution import Substitution
 
 Function = Callable[[Tensor, Tensor], Tensor]
@@ -143,6 +144,10 @@ class UserModel:
         self._autocast = _Autocast()
         methods = _methods(sde, names or {})
         self.methods = {name: self._autocast.around(method) for name, method in methods.items()}
+        self.shared_calls = SharedCalls()
+        twice = {"f", "g"} if logqp else set()
+        for name in methods.keys() & (twice if methods.keys() >= {"f", "g"} else {*twice, "f_and_g"}):
+            self.methods[name] = self.shared_calls.around(self.methods[name])
         functions: dict[str, Callable[..., Tensor]] = {"f": self.f, "g": self.g}
         if event is not None:
             if not callable(event):

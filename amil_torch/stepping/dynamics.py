@@ -17,7 +17,7 @@ from ..controllers import ErrorBounded
 from ..model.coefficients import Coefficients
 from ..model.ito import Fence, ItoSDE
 from ..noise.increment import Increment
-from ..noise.source import Source
+from ..noise.source import MeshSource, Source
 from ..rows import LastResult, Table, map_tensors, tracing, where_rows
 from ..schedule import MeshPlace, Schedule
 from ..solution import Status
@@ -64,7 +64,17 @@ class Dynamics:
 
     @property
     def tables(self) -> list[Table]:
-        return [*self.model.tables, *self.noise.tables, *self.schedule.tables]
+        own = [self.stretches] if self.stretches else []
+        return [*self.model.tables, *self.noise.tables, *self.schedule.tables, *own]
+
+    @functools.cached_property
+    def stretches(self) -> Table | None:
+        """By slot, the factor on each step. Cells of a lattice would round it away."""
+        method = self.method
+        if not (method.spread and isinstance(self.noise, MeshSource)):
+            return None
+        factors = self.schedule.stretches(self.solver.h_max, method.stretch, method.spread)
+        return None if factors is None else Table("stretches", factors)
 
     @functools.cached_property
     def _beyond(self) -> Fence | None:
@@ -172,6 +182,8 @@ class Dynamics:
 
     def reach(self, place: MeshPlace, h: Tensor) -> Tensor:
         """When a step ends that the solver planned as `h`."""
+        if self.stretches:
+            h = h * self.schedule.look_up(self.stretches, place.slot, place.row)
         return self.noise.reach(place, h, self.method.stretch)
 
     def _outdated(self, memory: Any, rows: Tensor) -> Any:

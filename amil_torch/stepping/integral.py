@@ -9,6 +9,5 @@ class Integral(Rule):
     columns = 1
 
     def finish(self, step: Step, end: End, own: Carried) -> tuple[End, Carried]:
-        t = self.model.start_of_step(step.place)
-        rate = self.model.evaluate("integrand", t, step.y, step.place.row)
+        rate = step.sde._evaluate("integrand", step.place.t, step.y)
         return end, Carried(own.columns + step.inc.h * rate)

@@ -58,6 +58,8 @@ class FixedStepRun:
         self.dynamics, self.noise, self.normals = dynamics, dynamics.noise, normals
         self.stops: list[float] = dynamics.schedule.times[:, 0].tolist()
         self.short_runs = short_runs
+        factors = dynamics.stretches.values.tolist() if dynamics.stretches else [1] * len(self.stops)
+        self.steps: list[float] = [dynamics.solver.h_max * x for x in factors]  # By slot.
 
     def _length(self, step: int, batch: int) -> int:
         """Of the run from this step, if the solve lasts."""
@@ -70,9 +72,10 @@ class FixedStepRun:
 
     def _mesh(self, first: SharedTime, length: int) -> tuple[list[float], list[int]]:
         """The times and slots of the next run, with both its ends."""
-        solver, stops, (t, slot, _) = self.dynamics.solver, self.stops, first
-        times, slots, h, stretch = [t], [slot], solver.h_max, self.dynamics.method.stretch
+        stops, (t, slot, _) = self.stops, first
+        times, slots, stretch = [t], [slot], self.dynamics.method.stretch
         for _ in range(length):
+            h = self.steps[slot]
             lands = self.noise.lands(t + h, h, stretch, stops[slot])
             t, slot = stops[slot] if lands else t + h, slot + lands
             times.append(t)
