@@ -85,7 +85,7 @@ def _verdict(
         # The trouble may lie where the paths arrive, so a second stretch starts from there.
         with contextlib.suppress(NotMeasured):
             samplers = [sampler_from(y, allowed / 2) for y in (y0, dynamics.coordinates(state.y))]
-    found = _measured(samplers[0])
+    found = _measured(samplers[0], _least_units(dynamics, y0, state, samplers[0].plan.share))
     if len(samplers) > 1 and found.error <= TOLERATED:
         with contextlib.suppress(NotMeasured):
             if (late := _measured(samplers[1])).error > found.error:
@@ -96,9 +96,18 @@ def _verdict(
     return Verdict(found)
 
 
-def _measured(sampler: Sampler) -> Measurement:
+def _least_units(dynamics: Dynamics, y0: Tensor, state: State, share: float) -> Tensor | None:
+    """A coordinate that starts at zero has hardly moved within a small `share` of the span. Its
+    error there counts against that share of the spread that it ends with."""
+    if share == 1:
+        return None
+    spread = dynamics.coordinates(state.y).detach().double().std(0, correction=0)
+    return share * spread.nan_to_num(0, 0, 0) * (y0 == 0).all(0)
+
+
+def _measured(sampler: Sampler, least_units: Tensor | None = None) -> Measurement:
     found = None
-    for found in measurements(sampler):
+    for found in measurements(sampler, least_units):
         if found.at_most <= TOLERATED or found.error > 2 * TOLERATED or found.paths >= _MOST_PATHS:
             break
     if found is None:

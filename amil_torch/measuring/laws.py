@@ -104,13 +104,17 @@ class _Scale(NamedTuple):
 
 
 class Comparison:
-    """The first pair sets the scales, and later ones add paths."""
+    """The first pair sets the scales, and later ones add paths. No coordinate's unit is below its
+    entry of `least_units`."""
 
-    def __init__(self, first: Pair, interacting: bool) -> None:
+    def __init__(self, first: Pair, interacting: bool, least_units: Tensor | None = None) -> None:
         self.first, self.moments = first, Moments(interacting)
         eps = torch.finfo(first.fine.ys.dtype).eps
         series = _series(first)
         self._scales = {name: _Scale.of(fine, eps) for name, (_, fine) in series.items()}
+        if least_units is not None:
+            scale = self._scales["y"]
+            self._scales["y"] = scale._replace(unit=scale.unit.maximum(least_units))
         unit = self._scales["y"].unit.mean(0)
         self._move = _squared_moves(series["y"][1]).nanmean(0) + (_SLIGHTEST_MOVE * unit) ** 2
         self._blocks: list[tuple[str, torch.Size]] = []

@@ -116,12 +116,12 @@ class Sampler:
                 return
 
 
-def measurements(sampler: Sampler) -> Iterator[Measurement]:
+def measurements(sampler: Sampler, least_units: torch.Tensor | None = None) -> Iterator[Measurement]:
     """After each pair, of all so far. Where the paths interact, one pair says nothing."""
     interacting, comparison = sampler.pairs.interacting, None
     for count, pair in enumerate(sampler, 1):
         if comparison is None:
-            comparison = Comparison(pair, interacting)
+            comparison = Comparison(pair, interacting, least_units)
         else:
             comparison.add(pair)
         if count > interacting and comparison.moments.paths > 1:
