@@ -139,7 +139,7 @@ def carry_out(
         first_path=int(options.first_path or 0),
         raises=options.on_failure == "raise",
         as_torchsde=options.as_torchsde,
-        reused=ready.reused,
+        fused=bool(choice.fused),
         distorted=bool(distorted),
         measure=lambda: (
             verdict
@@ -148,7 +148,8 @@ def carry_out(
             )
         ),
     )
-    judge(finished)
+    with dynamics.model.inspection.undisturbed():
+        judge(finished)
     notes = {"not the path clock": ready.why_shared, "not fused": choice.why_eager}
     return Solution(
         **packing.fields(y0, options, dynamics, outcome),

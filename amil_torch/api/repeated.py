@@ -109,9 +109,7 @@ class _Kept:
         old = self.ready.dynamics
         noise = old.noise.with_keys(round_keys(options.seed or 0, y0.device))
         dynamics = dataclasses.replace(old, noise=noise)
-        ready = self.ready._replace(
-            dynamics=dynamics, first_path=int(options.first_path or 0), reused=True
-        )
+        ready = self.ready._replace(dynamics=dynamics, first_path=int(options.first_path or 0))
 
         def choose(start: State, _: bool) -> Choice:
             if self.fused:

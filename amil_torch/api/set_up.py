@@ -24,7 +24,7 @@ from ..noise.sobol import KnottedSource
 from ..noise.source import FreshSource, Source
 from ..noise.tree import TreeSource
 from ..schedule import Schedule
-from ..solvers import AdaptiveMilstein, Solver
+from ..solvers import AdaptiveMilstein, FixedStep, Solver
 from ..stepping.bounds import NaturalBounds
 from ..stepping.dynamics import Dynamics
 from ..stepping.events import Event
@@ -44,7 +44,6 @@ class SetUp(NamedTuple):
     first_path: int  # The noise's number for the path in row 0.
     why_shared: str | None  # The reason for a shared clock.
     trainable: list[Tensor]  # What needs a gradient, apart from y0.
-    reused: bool = False  # Whether an earlier solve has run on it.
 
 
 def set_up(problem: Problem, options: Options, distrust: str | None) -> SetUp:
@@ -55,7 +54,8 @@ def set_up(problem: Problem, options: Options, distrust: str | None) -> SetUp:
     declined = area is not None and area.cost(2, 1) == 0
     with naming_exhaustion(sizes.calling_the_model(y0)):
         guarded = sizes.refusing_a_huge_g(user)
-        model = Coefficients(guarded, schedule, y0, area is not None and not declined, distrust)
+        insists = area is not None and not declined
+        model = Coefficients(guarded, schedule, y0, insists, distrust, _has_half_order(solver))
     # With logqp, torchsde wants a channel for its extra coordinate, and never uses it.
     spare = [model.m + 1] if model.has("integrand") and user.noise_type == "diagonal" else []
     external = noise is not None and not isinstance(noise, Lattice)
@@ -93,6 +93,10 @@ def set_up(problem: Problem, options: Options, distrust: str | None) -> SetUp:
     sizes.check_steps(options, dynamics, y0)
     warn_of_cost(user, dynamics)
     return SetUp(dynamics, first_path or 0, why_shared, trainable)
+
+
+def _has_half_order(solver: Solver) -> bool:
+    return type(solver) is FixedStep and solver.scheme.strong_order == 0.5 and not solver.uses_area
 
 
 def _set_up_gradients(problem: Problem, options: Options, model: Coefficients) -> list[Tensor]:

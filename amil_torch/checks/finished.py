@@ -50,7 +50,7 @@ class Finished:
     first_path: int  # As the user counts.
     raises: bool  # Whether a failed path is an error.
     as_torchsde: bool
-    reused: bool  # Whether an earlier solve has run on this set-up.
+    fused: bool
     distorted: bool  # Whether a scheme has warned of the first states.
     measure: Callable[[], Verdict]
 

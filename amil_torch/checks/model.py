@@ -16,16 +16,22 @@ _SLOW_SECONDS = 2
 def departure_from_its_tapes(solve: Finished) -> Iterable[str]:
     """Raises if real calls, at states that the paths visited, depart from the tapes.
 
-    Tapes that are reused have passed this before, and each solve adds one more point.
+    Where they have passed this before, a solve that replayed them adds one more point.
     """
-    first, last = solve.dynamics.schedule.start, float(solve.state.place.t.max())
+    model, schedule = solve.dynamics.model, solve.dynamics.schedule
+    known, question = model.inspection.findings.known, ("tapes hold", schedule.start, schedule.end)
+    if question in known and model.in_lockstep and not solve.fused:
+        return ()
+    first, last = schedule.start, float(solve.state.place.t.max())
     sampled = solve.observed(SampledStates).y
     visited = {0.68: sampled}  # By uneven shares of the span, so that no period hides a change.
-    if not solve.reused:
+    if question not in known:
         visited |= {0.31: sampled, 0.999: solve.last_states}
     points = [(first + share * (last - first), visited[share]) for share in sorted(visited)]
-    if reason := solve.dynamics.model.mismatch(points):
+    if reason := model.mismatch(points):
+        known.clear()
         raise ReplayFailed(reason)
+    known[question] = True
     return ()
 
 

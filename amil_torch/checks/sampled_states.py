@@ -7,12 +7,13 @@ cannot replace the second, because both of its solves replay the same tapes.
 from __future__ import annotations
 
 import math
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..rows import where_rows
+from ..rows import tracing, where_rows
 from ..stepping.dynamics import Dynamics
 from ..stepping.observer import PROBE_FIRST, Observer
 from ..stepping.state import StepInput
@@ -21,6 +22,11 @@ from ..stepping.state import StepInput
 # above the default θ, beyond which the backstop may take over.
 STIFF = 0.251
 _GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+def not_stiff(dynamics: Dynamics) -> Hashable:
+    """The finding that spares a network's later solves their probes, which cost several steps."""
+    return "not stiff", repr(dynamics.solver), dynamics.schedule.start, dynamics.schedule.end
 
 
 class SampledState(NamedTuple):
@@ -50,6 +56,8 @@ class SampledStates(Observer):
         if measured := dynamics.method.memory_owner.last_measure(now.memory[0]):
             planned = measured[0].clamp(min=dynamics.noise.shortest_step)
             h, rate = torch.minimum(h, planned), measured[1].to(y.dtype)
+        elif not tracing() and not_stiff(dynamics) in dynamics.model.inspection.findings.known:
+            rate = torch.zeros_like(kept.rate)
         else:
             rate = dynamics.sde(now.place, y).drift_rate(t, y)
         stiff = h * rate > STIFF

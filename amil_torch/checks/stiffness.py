@@ -31,7 +31,7 @@ from ..stepping.dynamics import Dynamics
 from ..stepping.observer import PROBE_FIRST, PROBE_PERIOD
 from ..stepping.state import State
 from .finished import Finished
-from .sampled_states import STIFF, SampledState, SampledStates
+from .sampled_states import STIFF, SampledState, SampledStates, not_stiff
 
 _GOOD_ENOUGH = 0.055  # The relative error that an advised step may leave in a variance.
 _FEW_STATES, _MOST_STATES = 64, 1024  # For a dense eigenproblem: always, and after as many steps.
@@ -47,7 +47,13 @@ class _Modes(NamedTuple):
 
 def unmeasured(solve: Finished) -> Iterator[str]:
     """A measured error has the last word on every mode that its shorter steps resolve."""
-    return doubts(solve, REFINEMENT if solve.verdict.covers_the_span else 0)
+    found, model = (
+        list(doubts(solve, REFINEMENT * solve.verdict.covers_the_span)),
+        solve.dynamics.model,
+    )
+    if model.is_network and not found:
+        model.inspection.findings.known[not_stiff(solve.dynamics)] = True
+    return iter(found)
 
 
 @torch.no_grad()

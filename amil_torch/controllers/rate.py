@@ -18,6 +18,7 @@ from .guard import overshoots
 _LONGEST_WAIT = 32  # Steps between two measurements of a steady rate. Each costs a few steps.
 _STEADY = 0.1  # Times θ. A smaller change of hλ since the last measurement moves no step by much.
 _LOW, _LONGER_IF_LOW = 1 / 16, 4  # Times θ, an hλ that is far from setting the step, and its wait.
+_SLACK = 0.5  # Times θ. Below this hλ, the rate may double before it sets the step.
 # The range of corrections that call for a measurement. At h = θ/λ one is about θ/2 of the move.
 _LEAST_LIMIT, _LIMIT_RANGE = 1 / 8, 5
 _FADING, _SLOWEST_FADING = 0.8, 0.95  # Of what is remembered.
@@ -70,6 +71,7 @@ class RateBounded(Controller):
     def plan(
         self, sde: ItoSDE, t: Tensor, y: Tensor, memory: RateMemory
     ) -> tuple[Tensor, RateMemory]:
+        sde._repeat_draws()
         memory = refreshed(lambda x: x.stale, lambda x: self._measured(sde, t, y, x), memory)
         # Only a review can vouch for the rate, and a scheme without an error estimate gets none.
         return memory.h, memory._replace(stale=torch.ones_like(memory.stale))
@@ -87,6 +89,11 @@ class RateBounded(Controller):
         longer = (2 * memory.wait).clamp(max=_LONGEST_WAIT)
         low = rate * h < _LOW * self.theta
         wait = torch.where(steady, torch.where(low, _LONGER_IF_LOW * longer, longer), 1)
+        limit = self._limit(sde.d, memory)
+        if sde._model.is_network:  # A measurement costs many steps, so the corrections keep watch.
+            slack = rate * h < _SLACK * self.theta
+            wait = torch.where(slack, wait.clamp(min=_LONGEST_WAIT), wait)
+            limit = torch.where(slack, min(1, _LIMIT_RANGE * self._least_limit(sde.d)), limit)
         if not sde.autonomous:
             horizon = self._safe_horizon(sde, t, y, units, rate, h, wait * h)
             h, wait = (
@@ -100,7 +107,7 @@ class RateBounded(Controller):
             stale=torch.zeros_like(memory.stale),
             wait=wait,
             fading=(1 - rate * h).clamp(_FADING, _SLOWEST_FADING).to(y.dtype),
-            limit=self._limit(sde.d, memory),
+            limit=limit,
         )
 
     def _safe_horizon(
@@ -128,13 +135,16 @@ class RateBounded(Controller):
         start = -sde._common(-horizon), torch.ones_like(h, dtype=torch.int64)  # The longest.
         return while_loop(lambda _, shortened: shortened > 0, look, start)[0].minimum(horizon)
 
+    def _least_limit(self, d: int) -> float:
+        return _LEAST_LIMIT * self.theta * math.sqrt(1 + 2 * math.log(d))
+
     def _limit(self, d: int, memory: RateMemory) -> Tensor:
         """Twice the corrections that measurements have lately found harmless, within bounds.
 
         The largest of many noisy ratios stands out by chance, so there is a floor. A coordinate
         that turns round has one too, which must not hide a growing rate, so there is a ceiling.
         """
-        floor = _LEAST_LIMIT * self.theta * math.sqrt(1 + 2 * math.log(d))
+        floor = self._least_limit(d)
         harmless = torch.maximum(2 * memory.relative_correction, _FADING * memory.limit)
         return (
             torch.where(memory.relative_correction <= 1, harmless, 0)
@@ -154,6 +164,8 @@ class RateBounded(Controller):
         needs_backstop = branch(
             suspect, lambda: overshoots(sde, step, typical_move), lambda: suspect
         )
+        if sde._model.is_network:  # Of its many coordinates, one always stands out by chance.
+            relative_correction = (step.error / typical_move).square().mean(1, keepdim=True).sqrt()
         steps = memory.steps + 1
         stale = ~(relative_correction <= memory.limit) | ((steps & (memory.wait - 1)) == 0)
         return needs_backstop, memory._replace(

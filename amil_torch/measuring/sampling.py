@@ -116,7 +116,9 @@ class Sampler:
                 return
 
 
-def measurements(sampler: Sampler, least_units: torch.Tensor | None = None) -> Iterator[Measurement]:
+def measurements(
+    sampler: Sampler, least_units: torch.Tensor | None = None
+) -> Iterator[Measurement]:
     """After each pair, of all so far. Where the paths interact, one pair says nothing."""
     interacting, comparison = sampler.pairs.interacting, None
     for count, pair in enumerate(sampler, 1):

@@ -24,6 +24,7 @@ from .user import UserModel
 
 MOST_CHANNELS_AS_GENERAL = 8
 _UNIT_BASE = 2.0**10
+_PRODUCTS_OF_A_NETWORK = 2**11  # For each path. With so many, its calls are most of a solve.
 
 
 def _rounding(dtype: torch.dtype, t: Tensor) -> Tensor:
@@ -41,14 +42,16 @@ class Coefficients:
         y0: Tensor,
         insist_on_order: bool,
         distrust: str | None = None,
+        half_order_will_do: bool = False,
     ) -> None:
         first, last = schedule.start, float(schedule.times[-1].min())
         shares = (0, 2.0**-10, 0.5, 0.99)
         t0, soon, *later = (y0.new_tensor(first + share * (last - first)) for share in shares)
         self.inspection = Inspection(user, t0, soon, y0, distrust)
-        self.structure = find_structure(self.inspection, user.noise_type, [t0, *later], y0)
         self.d, self.m, self.dtype = y0.shape[1], self.inspection.m, y0.dtype
         self.stratonovich = user.sde_type == "stratonovich"
+        trials = [] if half_order_will_do and not self.stratonovich else [t0, *later]
+        self.structure = find_structure(self.inspection, user.noise_type, trials, y0)
 
         tangled = user.noise_type == "diagonal" and not self.structure.elementwise
         self.as_matrix = tangled and (self.m <= MOST_CHANNELS_AS_GENERAL or insist_on_order)
@@ -58,6 +61,9 @@ class Coefficients:
 
         self.domain, self.marks, self.shared_calls = user.domain, user.marks, user.shared_calls
         self.g_depends_on = frozenset("t" * self.reads_time("g") + "y" * self.structure.varies)
+        ops = (op for tape in self.inspection.recording.tapes.values() for op in tape.ops)
+        products = sum(op.work for op in ops if op.record.is_matrix_product)
+        self.is_network = products >= _PRODUCTS_OF_A_NETWORK * len(y0)
         self.direction, self._in_parts = user.direction, user.in_parts
         self.in_lockstep, self.differentiable = False, False
         self._replacements: Mapping[str, Tensor] | None = None
@@ -80,7 +86,7 @@ class Coefficients:
         """Equal for models that trace alike."""
         programs = tuple((name, p.key) for name, p in self.inspection.programs.items())
         stops = self._schedule.per_path, self.has_breakpoints, self._schedule.margins is None
-        flags = self.noise_type, self.stratonovich, self.half_order, stops
+        flags = self.noise_type, self.stratonovich, self.half_order, self.is_network, stops
         sees_state = tuple(self.inspection.autograd_sees_state.values())
         return programs, sees_state, all(sees_state) or self._units, self.structure, flags
 
@@ -92,7 +98,8 @@ class Coefficients:
             return inspection.coupled
         draws = inspection.random_state()  # This runs once, so a replay would not draw as it does.
         drift = inspection.repeatable(lambda y: inspection.call("f", t, y))
-        coupled = depends_across(drift, self._y0, dim=0)
+        with inspection.undisturbed():
+            coupled = inspection.findings.of("coupled", lambda: depends_across(drift, self._y0, 0))
         draws.restore()
         return coupled
 

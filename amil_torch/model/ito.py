@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, TypeVar, cast
 
 import torch
@@ -17,6 +18,7 @@ from ..noise.source import FreshSource, Source
 from ..rows import Table, matmul, subroutine, tracing
 from ..schedule import MeshPlace
 from . import rates
+from .analysis.random_state import RandomState
 from .coefficients import Coefficients
 from .derivatives import Linearisation, StateFunction
 from .implicit import ImplicitStep
@@ -52,6 +54,7 @@ class ItoSDE:
         self._model, self._keys, self._place, self._start = model, keys, place, start
         self._at_start: dict[Hashable, Any] = {}
         self._points: dict[bool, tuple[Tensor, Tensor, tuple[int, int], Results]] = {}
+        self._draws: dict[str, RandomState] | None = None
         self._has_slope = False
         self.noise_type, self.d, self.m = model.noise_type, model.d, model.m
         self.commutative = False if model.half_order else model.structure.commutative or None
@@ -156,7 +159,7 @@ class ItoSDE:
         self, method: Callable[..., Tensor], t: Tensor, y: Tensor, units: Tensor | None
     ) -> Tensor:
         units = torch.ones_like(y) if units is None or self.d <= 2 else relative_units(units)
-        with torch.set_grad_enabled(tracing()):
+        with torch.set_grad_enabled(tracing()), self._model.inspection.undisturbed():
             return self._call(method, t, y.detach(), units, like=y[:, :1]).detach()
 
     def _call(
@@ -211,7 +214,27 @@ class ItoSDE:
         shared = self._shared_at(t, y) if self._model.shared_calls.in_use else None
         if self._beyond and y is not self._start:
             y = torch.where(self._beyond_event(t, y), self._start, y)
-        return self._model.evaluate(name, self._time(t), y, self._place.row, shared=shared)
+        if self._draws is None:
+            return self._model.evaluate(name, self._time(t), y, self._place.row, shared=shared)
+        with self._same_draws(name, self._draws):
+            return self._model.evaluate(name, self._time(t), y, self._place.row, shared=shared)
+
+    def _repeat_draws(self) -> None:
+        """From now on each function draws the same random numbers in all its calls. Otherwise a
+        new mask of dropout would pass for a fast change of the drift."""
+        self._draws = {} if self._model.inspection.draws else None
+
+    @contextlib.contextmanager
+    def _same_draws(self, name: str, first: dict[str, RandomState]) -> Iterator[None]:
+        now = self._model.inspection.random_state()
+        if first.setdefault(name, now) is now:
+            yield
+            return
+        first[name].restore()
+        try:
+            yield
+        finally:
+            now.restore()
 
     def _shared_at(self, t: Tensor, y: Tensor) -> Results | None:
         """They are kept for the start of the step, and for the last other point."""
@@ -229,7 +252,9 @@ class ItoSDE:
 
     def _linearise(self, name: str, t: Tensor, y: Tensor) -> Linearisation:
         model, sees_state = self._model, self._model.inspection.autograd_sees_state[name]
-        if sees_state and y is self._start:  # It is kept, so a reference to self would be a cycle.
+        if (
+            sees_state and y is self._start and self._draws is None
+        ):  # It is kept, so a reference to self would be a cycle.
             function = functools.partial(model.evaluate, name, self._time(t), row=self._place.row)
         else:
             function = functools.partial(self._evaluate, name, t)

@@ -144,9 +144,13 @@ class UserModel:
         self._autocast = _Autocast()
         methods = _methods(sde, names or {})
         self.methods = {name: self._autocast.around(method) for name, method in methods.items()}
+        called = (*METHOD_NAMES.values(), *(names or {}).values())
+        self.attributes_in_use = (*called, "bounds", "jumps")
         self.shared_calls = SharedCalls()
         twice = {"f", "g"} if logqp else set()
-        for name in methods.keys() & (twice if methods.keys() >= {"f", "g"} else {*twice, "f_and_g"}):
+        for name in methods.keys() & (
+            twice if methods.keys() >= {"f", "g"} else {*twice, "f_and_g"}
+        ):
             self.methods[name] = self.shared_calls.around(self.methods[name])
         functions: dict[str, Callable[..., Tensor]] = {"f": self.f, "g": self.g}
         if event is not None:

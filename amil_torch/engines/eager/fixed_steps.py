@@ -58,7 +58,9 @@ class FixedStepRun:
         self.dynamics, self.noise, self.normals = dynamics, dynamics.noise, normals
         self.stops: list[float] = dynamics.schedule.times[:, 0].tolist()
         self.short_runs = short_runs
-        factors = dynamics.stretches.values.tolist() if dynamics.stretches else [1] * len(self.stops)
+        factors = (
+            dynamics.stretches.values.tolist() if dynamics.stretches else [1] * len(self.stops)
+        )
         self.steps: list[float] = [dynamics.solver.h_max * x for x in factors]  # By slot.
 
     def _length(self, step: int, batch: int) -> int:

@@ -17,12 +17,14 @@ class ReplayCheck:
         self._model, self._place = dynamics.model, start.place
         self._y = dynamics.coordinates(start.y).detach()
         self._draws = self._model.inspection.random_state()
-        self._first = self._values(self._y)
+        with self._model.inspection.undisturbed():
+            self._first = self._values(self._y)
 
     def answers_alike(self) -> bool:
         try:
-            self._values(jitter(self._y))
-            again = self._values(self._y)
+            with self._model.inspection.undisturbed():
+                self._values(jitter(self._y))
+                again = self._values(self._y)
         except Exception:
             return False
         return all(map(agree, self._first, again))

@@ -5,7 +5,8 @@ from __future__ import annotations
 import contextlib
 import functools
 import itertools
-from collections.abc import Callable, Iterable
+import types
+from collections.abc import Callable, Iterable, Iterator
 
 import torch
 from torch import Tensor
@@ -15,9 +16,11 @@ from ...compiler.frontend.axes import Obstacle
 from ...compiler.frontend.program import Program
 from ...compiler.frontend.records import Op
 from ..user import UserModel
+from .findings import Findings, findings_for
 from .python_state import Snapshot
 from .random_state import RandomState, global_draws, global_generators
 from .recording import STATE, TIME, Functions, Recording
+from .saved_state import SavedState
 
 _CHANGES = "the model changes from call to call"
 _JITTER, _JITTER_AT_ZERO = 2.0**-7, 2.0**-10  # Small, but far above the rounding of float32.
@@ -60,6 +63,20 @@ def _first_recording(
     return Recording(functions, t, y, marks, caller_has_grad, observed=False), reason
 
 
+def _findings(
+    user: UserModel, recording: Recording, untouched: Snapshot, after: Snapshot, y0: Tensor
+) -> Findings:
+    """A setting that the recording changed, such as a count of calls, is left out."""
+    if len(untouched.settings) != len(after.settings):
+        return Findings()
+    pairs = zip(untouched.settings, after.settings, strict=True)
+    bindings, holders = recording.analysis.bindings, untouched.holders.values()
+    code = tuple(x.__code__ for x in holders if isinstance(x, types.FunctionType))
+    key = code, type(user.sde), user.noise_type, y0.device, *recording.tapes.items()
+    settings = [*(a if a == b else None for a, b in pairs), *bindings.scalars]
+    return findings_for(key, settings, bindings.tensors, y0)
+
+
 class Inspection:
     """What one or two calls of a model reveal.
 
@@ -72,12 +89,17 @@ class Inspection:
     def __init__(
         self, user: UserModel, t0: Tensor, later: Tensor, y0: Tensor, distrust: str | None = None
     ) -> None:
-        self._roots, self._direction = (user.sde, user.user_event), user.direction
-        self.sde, untouched, draws = user.sde, Snapshot(*self._roots), global_draws()
+        self.sde, self._direction, self._numel = user.sde, user.direction, y0.numel()
+        self._snapshot = functools.partial(
+            Snapshot, user.sde, user.user_event, entries=user.attributes_in_use
+        )
+        untouched, draws = self._snapshot(), global_draws()
         on_copies, self.marks = _on_copies(user), _example_marks(user, y0)
         if any(map(is_lazy, untouched.tensors)):  # They have no shape to record until a first call.
             for function in on_copies.values():
                 function(t0, y0, *self.marks)
+            untouched = self._snapshot()
+        saved = SavedState(untouched, self._numel)
         recording, unobserved = _first_recording(user.functions, t0, y0, self.marks)
         self.writes_state = recording.writes_state
         self._needs_copies = recording.writes_state or recording.writes_time
@@ -103,15 +125,20 @@ class Inspection:
         self.g_is_singular = any(map(_is_singular, recording.tapes["g"].ops))
         self.g_reads_state = bool(distrust) or recording.reads("g", STATE)
 
-        before = Snapshot(*self._roots)
+        before = self._snapshot()
+        self.findings = (
+            Findings() if distrust else _findings(user, recording, untouched, before, y0)
+        )
         self._generators = global_generators(y0.device) + before.generators
-        self.obstacle = distrust or self._why_untraceable(recording, before, later, y0)
+        self.obstacle = distrust or self._why_untraceable(recording, untouched, before, later, y0)
         self.mixing: set[Obstacle] = set()  # The operations that may couple the rows.
         self.traceable, self.coupled = self.obstacle is None, False
         self.keeps_state = not self.traceable and (
             recording.analysis.writes_outside or before.values != untouched.values
         )
-        self._draws = not self.traceable and (recording.analysis.random or global_draws() != draws)
+        if self.keeps_state:
+            saved.restore()
+        self.draws = not self.traceable and (recording.analysis.random or global_draws() != draws)
         self._first_values = None if distrust or self.obstacle == _CHANGES else untouched.values
         read = [seen.tensor for seen in recording.analysis.outside if seen.tensor.requires_grad]
         self._read_and_held = set(map(id, read)) & set(map(id, before.tensors))
@@ -123,12 +150,22 @@ class Inspection:
     @property
     def habit(self) -> str | None:
         """What the model does, such that calling it again would show."""
-        if self._draws:
+        if self.draws:
             return "draws random numbers"
         if self.traceable:
             return None
-        changes = self.keeps_state or Snapshot(*self._roots).values != self._first_values
+        changes = self.keeps_state or self._snapshot().values != self._first_values
         return "keeps state" if changes else None
+
+    @contextlib.contextmanager
+    def undisturbed(self) -> Iterator[None]:
+        """For calls that are no part of a step. A model that keeps state forgets them."""
+        saved = SavedState(self._snapshot(), self._numel) if self.keeps_state else None
+        try:
+            yield
+        finally:
+            if saved:
+                saved.restore()
 
     def record_again(self, user: UserModel, t: Tensor, y: Tensor) -> Recording:
         """A run of the model as it is now, in the manner of the first."""
@@ -164,7 +201,7 @@ class Inspection:
 
     def still_holds_its_parameters(self) -> bool:
         """False once one is swapped for another tensor, even of equal value."""
-        return self._read_and_held <= set(map(id, Snapshot(*self._roots).tensors))
+        return self._read_and_held <= set(map(id, self._snapshot().tensors))
 
     def random_state(self) -> RandomState:
         """What a replay of the model needs to see the same random numbers again."""
@@ -181,7 +218,7 @@ class Inspection:
         return function if self.traceable else replayed
 
     def _why_untraceable(
-        self, recording: Recording, before: Snapshot, t: Tensor, y0: Tensor
+        self, recording: Recording, untouched: Snapshot, before: Snapshot, t: Tensor, y0: Tensor
     ) -> str | None:
         if recording.analysis.leaks():
             return f"the model reads {'t' if self.reads_time else 'the state'} into Python"
@@ -189,12 +226,15 @@ class Inspection:
             return "the model draws random numbers"
         if recording.analysis.writes_outside:
             return _CHANGES
+        if self.findings.known.get("traceable") and before.values == untouched.values:
+            return None
         # At another point, anything that the tape took for a constant but is none shows up.
         for outwards in (True, False):
             again = functools.partial(recording.again, t, jitter(y0, outwards))
             with contextlib.suppress(Exception):
                 second, changed = before.watch(again)
-                return None if not changed and recording.equals(second) else _CHANGES
+                same = self.findings.known["traceable"] = not changed and recording.equals(second)
+                return None if same else _CHANGES
         return "the model raises an error at states near y0"
 
     def _programs(self, recording: Recording) -> dict[str, Program]:

@@ -32,7 +32,7 @@ class Structure(NamedTuple):
 def find_structure(
     inspection: Inspection, noise_type: str, times: Sequence[Tensor], y0: Tensor
 ) -> Structure:
-    """`times` are where to try a g whose tape cannot be read."""
+    """`times` are where to try a g whose tape cannot be read. Without any, its word is taken."""
     diagonal, program = noise_type == "diagonal", inspection.programs.get("g")
     if inspection.traceable and not inspection.g_reads_state:
         return Structure(False, diagonal, True)
@@ -51,8 +51,14 @@ def find_structure(
         g = inspection.repeatable(lambda y: inspection.call("g", t, y))
         return _probe(g, y0, dim=1, off_zero=True)
 
-    findings = set(map(mixes_coordinates, times))
-    elementwise = False in findings and True not in findings
+    def is_elementwise() -> bool:
+        with inspection.undisturbed():
+            findings, again = itertools.tee(map(mixes_coordinates, times))
+            return True not in findings and False in again
+
+    if not times:
+        return Structure(True, True, False)
+    elementwise = inspection.findings.of(("elementwise", *map(float, times)), is_elementwise)
     return Structure(True, elementwise, elementwise)
 
 
