@@ -23,7 +23,7 @@ Memory: TypeAlias = Any
 STRETCH = 0.02
 """By how much a step may grow to land on an output time, in the solvers that allow it."""
 
-SPREAD = 0.025
+SPREAD = 0.022
 """By how much all the steps of an interval may grow to save one, where the library chose them."""
 
 

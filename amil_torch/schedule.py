@@ -120,10 +120,10 @@ class Schedule:
         """How many steps of about `h` lie between each two stops. The last may grow by the share
         `stretch`, or all of them by the share `spread`."""
         gaps = self.times.diff(dim=0)
-        steps = (gaps - self.rounding) / h
-        spare = (spread * steps.floor()).clamp(max=1).clamp(min=max(stretch, 1e-9))
-        counts = torch.where(steps.frac() <= spare, steps.floor(), steps.ceil())
-        return torch.where(gaps > 0, counts.clamp(min=1), 0).long()
+        steps, rounding = gaps / h, min(self.rounding / h, 1 / 16) + 1e-9
+        counts = (steps - rounding - stretch).ceil().clamp(min=1)
+        saves_one = (steps + rounding < counts) & (steps <= (counts - 1) * (1 + spread))
+        return torch.where(gaps > 0, counts.long() - saves_one.long(), 0)
 
     def stretches(self, h: float, stretch: float, spread: float) -> Tensor | None:
         """By slot: the factor on `h` that fills the interval with so many steps. None if no

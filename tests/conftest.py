@@ -3,7 +3,9 @@ import torch
 from drifts import DENSITIES
 from hypothesis import HealthCheck, settings
 
+from amil_torch.engines import loops
 from amil_torch.measuring import history
+from amil_torch.model.analysis import findings
 from amil_torch.model.coefficients import Coefficients
 from amil_torch.montecarlo import bias
 
@@ -19,14 +21,15 @@ torch.set_num_threads(1)  # The tests run in parallel processes.
 
 
 @pytest.fixture(autouse=True)
-def seeded():
+def a_new_program():
     torch.manual_seed(0)
+    for memory in (findings, history, loops):
+        memory.forget()
 
 
 @pytest.fixture(autouse=True)
 def _measured_only_where_marked(request, monkeypatch):
     """Measuring every solve's error would double the suite's time, and many steps are coarse."""
-    history.forget()
     if not request.node.get_closest_marker("measured"):
         monkeypatch.setattr("amil_torch.checks.error._is_the_default", lambda _: False)
         monkeypatch.setattr(bias, "measured", lambda *_: bias.Bias(None))

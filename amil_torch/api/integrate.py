@@ -68,7 +68,8 @@ def integrate(
         )
         if noise is not None and options.seed is None and (model.marks or model.domain or event):
             seed = seed_beside(noise)
-        seeded = dataclasses.replace(options, seed=seed)
+        drawn = noise is None and options.seed is None
+        seeded = dataclasses.replace(options, seed=seed, seed_is_drawn=drawn)
 
         def attempt(distrust: str | None) -> Solution:
             def inner(problem: Problem) -> Solution:
@@ -103,9 +104,9 @@ def _solve(problem: Problem, options: Options, distrust: str | None) -> Solution
 
 
 def engine_for(options: Options, ready: SetUp, start: State, many_steps: bool) -> Choice:
-    return choose_engine(
-        options.engine, ready.dynamics, start, options.record_steps, options.gradient, many_steps
-    )
+    wishes = options.record_steps, options.gradient, many_steps
+    drawn_seed = options.seed if options.seed_is_drawn else None
+    return choose_engine(options.engine, ready.dynamics, start, *wishes, drawn_seed)
 
 
 def carry_out(

@@ -56,6 +56,8 @@ class Options:
     sobol: Sobol | None = None
     substitution: Substitution | None = None
 
+    seed_is_drawn: bool = False  # The caller gave neither a seed nor noise.
+
     def __post_init__(self) -> None:
         one_of("engine", self.engine, "auto", "eager", "fused")
         one_of("clock", self.clock, "auto", "path", "shared")

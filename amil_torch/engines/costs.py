@@ -8,25 +8,21 @@ from ..model.coefficients import Coefficients
 from ..noise.source import FreshSource
 from ..stepping.dynamics import Dynamics
 from .fused.size import Size, size_of_step, size_of_tapes
+from .saving import STAGES, saving
 
-# Seconds in one step. Loops save on elementwise work, but lose to BLAS in matrix products.
-_EAGER_PASS = 4e-4  # Python and torch's dispatch, whatever the batch.
-_EAGER_NUMBER, _EAGER_OPERATION = 2e-8, 5e-11  # For each path, as the next three are.
-_SAVED_ON_ELEMENTWISE = 1e-9
-_LOST_ON_PRODUCT, _LOST_ON_PRODUCT_WITH_GRADIENT = 7e-11, 2e-10
-_FEWEST_LANES = 4  # A smaller batch costs a kernel as much.
+# Seconds in one eager step: Python and torch's dispatch, and for each path.
+_EAGER_PASS, _EAGER_NUMBER, _EAGER_OPERATION = 4e-4, 2e-8, 1e-9
 
 # Seconds of compiling: for any kernel, and for each operation that is unrolled or in a loop.
 _COMPILING_KERNEL, _COMPILING_UNROLLED, _COMPILING_LOOPED = 0.3, 6e-3, 1e-5
 _SHORT_COMPILATION = 8  # Less is worth a gamble, since a solve is seldom the only one of its kind.
-# Factors with gradients: there is a backward pass to run and to compile, and training repeats it.
-_TRAINING_SAVING, _TRAINING_COMPILING = 30, 2.5
+# Factors with gradients: training repeats the solve, and there is a backward pass to compile.
+_TRAINING_SAVING, _TRAINING_COMPILING = 20, 2.5
 _TRAINING_STEPS = 3
 
 # Seconds of a kernel on two cores, for one step of one path.
 _FUSED_STAGE, _FUSED_OPERATION, _FUSED_PRODUCT, _FUSED_NUMBER = 5e-10, 1e-10, 5e-11, 1.2e-9
 _LANES_AT_ONCE = 16
-_STAGES = 3  # The default scheme evaluates the model so often. A rule counts as one more.
 _NUMBERS_OF_A_LEVEL = 3  # Besides its own: a level uses up a block of the generator, and divides.
 _EAGER_PRODUCT = 2e-11
 _PASSES_OF_A_TREE = 4  # Of the eager engine, to find a step's node.
@@ -39,19 +35,11 @@ def fewest_steps(dynamics: Dynamics) -> float:
 
 def steps_that_pay(dynamics: Dynamics, batch: int) -> float:
     """The number of steps from which the fused engine is done sooner."""
-    model, noise, size = dynamics.model, dynamics.noise, size_of_step(dynamics.model)
-    numbers = model.m + noise.draws_per_path / fewest_steps(dynamics)
-    if isinstance(noise, FreshSource) and noise.area is not None:
-        numbers += noise.cost_of_area
-    per_path = _EAGER_NUMBER * (numbers + model.d) + _EAGER_OPERATION * size.work
-    lost = _LOST_ON_PRODUCT_WITH_GRADIENT if model.differentiable else _LOST_ON_PRODUCT
-    saving = _EAGER_PASS * _passes(model) + batch * per_path
-    saving += batch * _SAVED_ON_ELEMENTWISE * size.elementwise
-    saving -= max(batch, _FEWEST_LANES) * lost * size.products
+    model, saved = dynamics.model, saving(dynamics, batch)
     once = compiling(model)
     if model.differentiable:
-        saving, once = _TRAINING_SAVING * saving, _TRAINING_COMPILING * once
-    return once * min(1, once / _SHORT_COMPILATION) / saving if saving > 0 else math.inf
+        saved, once = _TRAINING_SAVING * saved, _TRAINING_COMPILING * once
+    return once * min(1, once / _SHORT_COMPILATION) / saved if saved > 0 else math.inf
 
 
 def _passes(model: Coefficients) -> int:
@@ -79,7 +67,7 @@ def stepping(
     """Without gradients. A step descends so many `levels` of a Brownian tree, or 0 without one."""
     model, size, area = dynamics.model, _size(dynamics.model), dynamics.noise
     scheme = getattr(dynamics.solver, "scheme", None)
-    stages = (_STAGES if getattr(scheme, "estimates_error", False) else 1) + len(dynamics.rules)
+    stages = (STAGES if getattr(scheme, "estimates_error", False) else 1) + len(dynamics.rules)
     numbers: float = model.m + (area.cost_of_area if isinstance(area, FreshSource) else 0)
     numbers += levels * (model.m + _NUMBERS_OF_A_LEVEL)
     if fused:
@@ -87,7 +75,7 @@ def stepping(
         per_step = stages * (_FUSED_STAGE + operations) + _FUSED_NUMBER * numbers
         return max(paths, _LANES_AT_ONCE) * mean_steps * per_step
     per_path = _EAGER_NUMBER * numbers + stages * _EAGER_PRODUCT * size.products
-    per_path += stages * _SAVED_ON_ELEMENTWISE * (size.work - size.products)
+    per_path += stages * _EAGER_OPERATION * (size.work - size.products)
     passes = stages + 2 * (_passes(model) - 1) + (levels + _PASSES_OF_A_TREE if levels else 0)
     return most_steps * (_EAGER_PASS * passes + paths * per_path)
 

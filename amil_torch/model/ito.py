@@ -220,9 +220,9 @@ class ItoSDE:
             return self._model.evaluate(name, self._time(t), y, self._place.row, shared=shared)
 
     def _repeat_draws(self) -> None:
-        """From now on each function draws the same random numbers in all its calls. Otherwise a
+        """From now on a network draws the same random numbers in all its calls. Otherwise a
         new mask of dropout would pass for a fast change of the drift."""
-        self._draws = {} if self._model.inspection.draws else None
+        self._draws = {} if self._model.is_network and self._model.inspection.draws else None
 
     @contextlib.contextmanager
     def _same_draws(self, name: str, first: dict[str, RandomState]) -> Iterator[None]:

@@ -109,3 +109,21 @@ def test_a_gradient_crosses_a_breakpoint():
     sde = amil.SDE(lambda t, y: torch.where(t < 0.3, gain * y, 0), lambda t, y: 0 * y)
     amil.solve(sde, states(1, 1), [0, 1], dt=0.02, breakpoints=[0.3]).ys[-1].sum().backward()
     assert float(gain.grad) == pytest.approx(0.3 * math.exp(0.6), rel=2e-3)
+
+
+@both_engines
+def test_the_stretch_is_spread_over_the_steps_of_an_interval(engine):
+    """Intervals of 2.04, 2.2 and 100.5 steps take 2, 3 and 100."""
+    ts, sde = double([0, 0.0204, 0.0424, 1.0474]), with_drift(lambda t, y: -y, 0)
+    options = {"engine": engine, "record_steps": True, "check": False}
+    h = amil.solve(sde, states(1, 1), ts, dt=0.01, **options).steps.h[:, 0]
+    assert_close(h, double([0.0102] * 2 + [0.01, 0.01, 0.002] + [0.01005] * 100))
+    ys = amil.sdeint(sde, states(1, 1), ts, method="euler", dt=0.01, options={"engine": engine})
+    assert_close(ys[1:, 0, 0], (1 - h).cumprod(0)[[1, 4, 104]])
+
+
+@pytest.mark.parametrize(
+    "solver", [amil.FixedStep("euler", 0.01), amil.AdaptiveMilstein(amil.RateBounded(0.01))]
+)
+def test_a_solver_that_is_passed_keeps_its_mesh(solver):
+    assert amil.solve(DECAY, states(1, 1), [0, 0.0204], solver).n_steps.tolist() == [3]

@@ -100,6 +100,7 @@ class Program:
     def __init__(self, layout: _Layout, tape: Tape, bindings: Bindings, prefix: str) -> None:
         self._layout, self._recorded, self.prefix = layout, tape, prefix
         self.work, self.scalars = layout.work, list(bindings.scalars)
+        self.row_tape = layout.tape  # Without the closures that `tape` has.
         batch = next(operand.shape[0] for operand in tape.arguments if operand.shape)
         self.inputs = []
         for i, (slot, axis, is_table) in enumerate(layout.inputs):

@@ -1,0 +1,79 @@
+"""The seconds that a kernel saves on each step, by a linear model of what the step consists of."""
+
+from __future__ import annotations
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from ..compiler.frontend.program import Program
+from ..compiler.frontend.records import operands
+from ..compiler.frontend.tape import Tape
+from ..noise.source import FreshSource
+from ..stepping.dynamics import Dynamics
+
+
+class Terms(NamedTuple):
+    """Of one step of the whole batch."""
+
+    passes: float  # Through the solver's own Python code.
+    calls: float  # Of torch, by the model.
+    numbers: float  # Normal ones, and the state's entries.
+    arithmetic: float
+    functions: float  # Such as tanh.
+    products: float  # The multiplications in products of matrices.
+
+
+# Seconds for each, by whether a backward pass follows. benchmarks/costs.py fits them on one thread.
+_EAGER = {
+    False: Terms(5e-5, 5e-6, 1e-8, 3e-10, 1e-9, 3e-11),
+    True: Terms(5e-5, 5e-6, 1e-8, 3e-10, 1e-9, 3e-11),
+}
+_FUSED = {False: Terms(0, 0, 1e-8, 3e-10, 1e-9, 3e-11), True: Terms(0, 0, 1e-8, 3e-10, 1e-9, 3e-11)}
+_FEWEST_LANES = 4  # A smaller batch costs a kernel as much.
+STAGES = 3  # The default scheme evaluates the model so often.
+_PASSES_OF_A_CONTROLLER = 3
+
+
+def saving(dynamics: Dynamics, batch: int) -> float:
+    """Below 0 where BLAS is faster, or where torch computes once what depends on t alone."""
+    eager, fused = (terms(dynamics, batch, x) for x in (False, True))
+    backward = dynamics.model.differentiable
+    return float(np.dot(eager, _EAGER[backward]) - np.dot(fused, _FUSED[backward]))
+
+
+def terms(dynamics: Dynamics, batch: int, fused: bool) -> Terms:
+    model, noise, solver = dynamics.model, dynamics.noise, dynamics.solver
+    scheme, rows = getattr(solver, "scheme", None), max(batch, _FEWEST_LANES * fused)
+    stages = STAGES if getattr(scheme, "estimates_error", False) else 1
+    slopes = model.m if model.noise_type == "general" else 1
+    slopes *= model.structure.varies and (getattr(scheme, "strong_order", None) or 1) >= 1
+    total = np.zeros(4)
+    for name, program in model.inspection.programs.items():
+        calls, own, shared = _work(program)
+        work = rows * own + (rows if fused or not model.in_lockstep else 1) * shared
+        total += {"f": stages, "g": stages + slopes}.get(name, 1) * np.array([calls, *work])
+    numbers: float = model.d + model.m
+    numbers += noise.draws_per_path * solver.h_max / (dynamics.schedule.span or 1)
+    numbers += noise.cost_of_area if isinstance(noise, FreshSource) else 0
+    passes = stages + slopes + len(dynamics.rules) + _PASSES_OF_A_CONTROLLER * solver.adaptive
+    calls, *work = total.tolist()
+    return Terms(passes * (not fused), calls * (not fused), rows * numbers, *work)
+
+
+def _work(program: Program) -> tuple[int, np.ndarray, np.ndarray]:
+    return _work_of_tape(program.row_tape, tuple(x.per_row for x in program.inputs))
+
+
+@functools.lru_cache(maxsize=256)
+def _work_of_tape(tape: Tape, per_row: tuple[bool, ...]) -> tuple[int, np.ndarray, np.ndarray]:
+    """How many operations it has, and the last three terms: of each row, and of what they share."""
+    own, work = {x.number for x in tape.arguments[1:]}, np.zeros((2, 3))
+    for op in tape.ops:
+        read = list(operands(op.args))
+        is_own = any(x.number in own or (x.kind == "input" and per_row[x.source]) for x in read)
+        own.update(x.number for x in op.results if is_own)
+        kind = 2 if op.record.is_matrix_product else int(op.record.is_long_formula)
+        work[int(not is_own), kind] += op.work
+    return len(tape.ops), work[0], work[1]
