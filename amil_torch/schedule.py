@@ -132,7 +132,7 @@ class Schedule:
         needed = counts < self.step_counts(h, stretch, 0)
         if not needed.any():
             return None
-        factors = torch.where(needed, self.times.diff(dim=0) / (counts * h), 1)
+        factors = torch.where(needed, self.times.diff(dim=0) / counts / h, 1)
         return torch.cat([factors[:1], factors, factors[-1:]])
 
     def count(self) -> Tensor:

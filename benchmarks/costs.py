@@ -28,6 +28,8 @@ MODELS = [  # Widths, the activation, and the solver's scheme or None for the de
     ((32, 32, 32, 32, 32), nn.ReLU, "euler"),
     ((48, 48), nn.Tanh, "milstein"),
     ((16, 256, 16), nn.ReLU, "euler"),
+    ((24, 128, 128, 24), nn.Identity, "euler"),
+    ((64, 64), nn.Identity, "euler"),
 ]
 BATCHES = 16, 128, 1024
 

@@ -27,10 +27,13 @@ class Terms(NamedTuple):
 
 # Seconds for each, by whether a backward pass follows. benchmarks/costs.py fits them on one thread.
 _EAGER = {
-    False: Terms(5e-5, 5e-6, 1e-8, 3e-10, 1e-9, 3e-11),
-    True: Terms(5e-5, 5e-6, 1e-8, 3e-10, 1e-9, 3e-11),
+    False: Terms(1.2e-4, 6e-6, 3.9e-9, 1e-9, 2e-9, 2.5e-11),
+    True: Terms(1.9e-4, 2.2e-5, 0, 4e-9, 1.3e-8, 6.2e-11),
 }
-_FUSED = {False: Terms(0, 0, 1e-8, 3e-10, 1e-9, 3e-11), True: Terms(0, 0, 1e-8, 3e-10, 1e-9, 3e-11)}
+_FUSED = {
+    False: Terms(0, 0, 6.7e-10, 4.3e-10, 1.1e-9, 5e-11),
+    True: Terms(0, 0, 2.3e-9, 2.6e-9, 3.8e-9, 2.8e-10),
+}
 _FEWEST_LANES = 4  # A smaller batch costs a kernel as much.
 STAGES = 3  # The default scheme evaluates the model so often.
 _PASSES_OF_A_CONTROLLER = 3

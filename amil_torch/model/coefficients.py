@@ -109,6 +109,9 @@ class Coefficients:
 
     @functools.cached_property
     def _accepts_other_rows(self) -> bool:
+        return self.inspection.findings.of("accepts other rows", self._tries_other_rows)
+
+    def _tries_other_rows(self) -> bool:
         inspection, y0 = self.inspection, self._y0
         if any(x.per_row for program in inspection.programs.values() for x in program.inputs):
             return False

@@ -114,7 +114,8 @@ def test_a_gradient_crosses_a_breakpoint():
 @both_engines
 def test_the_stretch_is_spread_over_the_steps_of_an_interval(engine):
     """Intervals of 2.04, 2.2 and 100.5 steps take 2, 3 and 100."""
-    ts, sde = double([0, 0.0204, 0.0424, 1.0474]), with_drift(lambda t, y: -y, 0)
+    ts = torch.tensor([0, 0.0204, 0.0424, 1.0474], dtype=torch.float64)
+    sde = with_drift(lambda t, y: -y, 0)
     options = {"engine": engine, "record_steps": True, "check": False}
     h = amil.solve(sde, states(1, 1), ts, dt=0.01, **options).steps.h[:, 0]
     assert_close(h, double([0.0102] * 2 + [0.01, 0.01, 0.002] + [0.01005] * 100))

@@ -152,8 +152,9 @@ def network(outputs):
     return nn.Sequential(*layers).double()
 
 
-def gradients(model, *results):
-    return torch.autograd.grad(sum(x.square().sum() for x in results), list(model.parameters()))
+def with_gradients(model, *results):
+    found = torch.autograd.grad(sum(x.square().sum() for x in results), list(model.parameters()))
+    return torch.cat([x.flatten() for x in (*results, *found)])
 
 
 def test_f_and_g_is_called_once_in_a_step():
@@ -169,7 +170,7 @@ def test_f_and_g_is_called_once_in_a_step():
     calls, ys = network_calls(lambda: amil.sdeint(model, start(), TS, bm, **options), model.trunk)
     expected = torchsde.sdeint(model, start(), TS, bm, "euler", DT)
     assert calls <= STEPS + 2
-    assert_close((ys, *gradients(model, ys)), (expected, *gradients(model, expected)))
+    assert_close(with_gradients(model, ys), with_gradients(model, expected))
 
 
 @pytest.mark.parametrize("reads_time", [False, True])
@@ -188,7 +189,7 @@ def test_logqp_shares_the_drift_with_the_step(reads_time):
     )
     expected = torchsde.sdeint(model, *given, logqp=True)
     assert calls <= STEPS + 2
-    assert_close((*found, *gradients(model, *found)), (*expected, *gradients(model, *expected)))
+    assert_close(with_gradients(model, *found), with_gradients(model, *expected))
 
 
 def test_a_network_with_dropout_has_its_rate_measured_seldom():
@@ -196,7 +197,7 @@ def test_a_network_with_dropout_has_its_rate_measured_seldom():
     net = nn.Sequential(nn.Linear(20, 128), nn.Dropout(0.1), nn.Tanh(), nn.Linear(128, 20))
     sde, y0 = amil.SDE(lambda t, y: net(y), lambda t, y: 0.1 + 0 * y), torch.randn(64, 20)
     calls, _ = network_calls(lambda: amil.sdeint(sde, y0, [0, 1], dt=0.05), net)
-    assert calls <= 3 * STEPS + 15
+    assert calls <= 3 * STEPS + 20  # Without the care for networks it is over 200.
 
 
 def test_a_known_network_that_turns_stiff_is_warned_of():

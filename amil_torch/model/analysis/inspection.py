@@ -208,14 +208,22 @@ class Inspection:
         return RandomState(() if self.traceable else self._generators)
 
     def repeatable(self, function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
-        """Makes a function that draws random numbers a true function, by replaying them."""
-        draws = self.random_state()
+        """Makes it a true function: each call sees the same random numbers and the same state of
+        the model, which remembers only the first."""
+        if self.traceable:
+            return function
+        draws, calls = self.random_state(), itertools.count()
+        first = SavedState(self._snapshot(), self._numel) if self.keeps_state else None
 
         def replayed(y: Tensor) -> Tensor:
             draws.restore()
-            return function(y)
+            if first is None or not next(calls):
+                return function(y)
+            with self.undisturbed():
+                first.restore()
+                return function(y)
 
-        return function if self.traceable else replayed
+        return replayed
 
     def _why_untraceable(
         self, recording: Recording, untouched: Snapshot, before: Snapshot, t: Tensor, y0: Tensor
