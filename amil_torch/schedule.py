@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -41,8 +42,9 @@ class Schedule:
         self.margins = margins
         self.has_breakpoints = outputs is not None
         self.per_path = times.shape[1] > 1
-        self.start, self.end = float(times[0].min()), float(times[-1].max())
-        self.span = float((times[-1] - times[0]).max())
+        self._on_cpu = on_cpu = times.detach().cpu().numpy()  # So that a device is asked only once.
+        self.start, self.end = float(on_cpu[0].min()), float(on_cpu[-1].max())
+        self.first_end, self.span = float(on_cpu[-1].min()), float((on_cpu[-1] - on_cpu[0]).max())
         self.largest = max(abs(self.start), abs(self.end))
         self._times = Table("times", times, often=True)
         self._sizes = Table("schedule", torch.tensor(times.shape, device=times.device))
@@ -112,28 +114,28 @@ class Schedule:
 
     def slack(self, h_min: float) -> float:
         """A step that ends this close before an output time has reached it, but for rounding."""
-        longest = float(self.times.diff(dim=0).max()) if len(self.times) > 1 else 0.0
+        longest = float(np.diff(self._on_cpu, axis=0).max(initial=0))
         accumulated = torch.finfo(torch.float64).eps * self.largest * longest / h_min
         return min(self.rounding + accumulated, h_min / 16)
 
     def step_counts(self, h: float, stretch: float, spread: float) -> Tensor:
         """How many steps of about `h` lie between each two stops. The last may grow by the share
         `stretch`, or all of them by the share `spread`."""
-        gaps = self.times.diff(dim=0)
-        steps, rounding = gaps / h, min(self.rounding / h, 1 / 16) + 1e-9
-        counts = (steps - rounding - stretch).ceil().clamp(min=1)
-        saves_one = (steps + rounding < counts) & (steps <= (counts - 1) * (1 + spread))
-        return torch.where(gaps > 0, counts.long() - saves_one.long(), 0)
+        counts, factors = self._steps(h, stretch, spread)
+        return torch.from_numpy(counts - (factors > 1)).long().to(self.times.device)
 
     def stretches(self, h: float, stretch: float, spread: float) -> Tensor | None:
-        """By slot: the factor on `h` that fills the interval with so many steps. None if no
-        interval needs more than its last step's `stretch`."""
-        counts = self.step_counts(h, stretch, spread)
-        needed = counts < self.step_counts(h, stretch, 0)
-        if not needed.any():
+        """By slot: the factor on `h` that saves an interval a step. None if none needs one."""
+        _, factors = self._steps(h, stretch, spread)
+        if not (factors > 1).any():
             return None
-        factors = torch.where(needed, self.times.diff(dim=0) / counts / h, 1)
-        return torch.cat([factors[:1], factors, factors[-1:]])
+        return self.times.new_tensor(np.concatenate([factors[:1], factors, factors[-1:]]))
+
+    def _steps(self, h: float, stretch: float, spread: float) -> tuple[np.ndarray, np.ndarray]:
+        steps, rounding = np.diff(self._on_cpu, axis=0) / h, min(self.rounding / h, 1 / 16) + 1e-9
+        counts = np.ceil(steps - rounding - stretch).clip(min=1) * (steps > 0)
+        saves_one = (steps + rounding < counts) & (steps <= (counts - 1) * (1 + spread))
+        return counts, np.where(saves_one, steps / (counts - 1).clip(min=1), 1)
 
     def count(self) -> Tensor:
         return self._sizes[0]

@@ -133,11 +133,11 @@ def schedule_of(ts: Any, y0: Tensor, breakpoints: Any = None) -> Schedule:
             "Its first time is that of y0, as in ts=[0, 1]."
         )
     check_memory(len(given), y0)
-    times = given.to(y0.device).to(torch.float64, copy=True)
+    times = given.cpu().to(torch.float64, copy=True)  # So that no check waits for a device.
     times = times[:, None] if times.dim() == 1 else times
     if not times.isfinite().all():
         raise ValueError("ts must be finite, but it has NaN or inf. Remove those times.")
-    direction = direction_of(given)
+    direction = direction_of(times)
     if (wrong := direction * times.diff(dim=0) <= 0).any():
         k, path = wrong.nonzero()[0].tolist()
         raise ValueError(
@@ -145,7 +145,7 @@ def schedule_of(ts: Any, y0: Tensor, breakpoints: Any = None) -> Schedule:
             f"ts[{k + 1}] = {times[k + 1, path]:g} follows {times[k, path]:g}. Sort it and drop "
             "repeats, or use float64 if rounding merged them."
         )
-    times = times if direction > 0 else -times
+    times = (times if direction > 0 else -times).to(y0.device)
     if not len(y0):
         times = torch.arange(len(times), device=y0.device).double()[:, None]
     schedule = Schedule(times, given.dtype if given.dtype == torch.float32 else torch.float64)

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..advice import advise
 from ..controllers import ErrorBounded, RateBounded
 from ..engines import costs
+from ..engines.choice import DEVICE_FAULTS
 from ..measuring import budget, history
 from ..measuring.budget import Effort
 from ..measuring.pairs import REFINEMENT, Pairs
@@ -38,6 +39,8 @@ def verdict(
         return _verdict(check, engine, dynamics, start, state, fused)
     except NotMeasured as reason:
         return Verdict(None, str(reason), check is True)
+    except DEVICE_FAULTS:
+        raise
     except Exception as error:
         return Verdict(None, f"the sample raised {error!r}", check is True)
 

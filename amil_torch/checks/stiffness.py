@@ -51,7 +51,8 @@ def unmeasured(solve: Finished) -> Iterator[str]:
         list(doubts(solve, REFINEMENT * solve.verdict.covers_the_span)),
         solve.dynamics.model,
     )
-    if model.is_network and not found:
+    has_weights = model.is_network or any(x.dim() > 1 for x in model.inspection.trainable)
+    if has_weights and not found:
         model.inspection.findings.known[not_stiff(solve.dynamics)] = True
     return iter(found)
 

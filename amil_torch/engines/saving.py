@@ -27,12 +27,12 @@ class Terms(NamedTuple):
 
 # Seconds for each, by whether a backward pass follows. benchmarks/costs.py fits them on one thread.
 _EAGER = {
-    False: Terms(1.2e-4, 6e-6, 3.9e-9, 1e-9, 2e-9, 2.5e-11),
-    True: Terms(1.9e-4, 2.2e-5, 0, 4e-9, 1.3e-8, 6.2e-11),
+    False: Terms(1.6e-4, 1e-6, 5.7e-9, 3e-10, 6e-9, 1.7e-11),
+    True: Terms(2e-4, 1.8e-5, 0, 5.8e-9, 8.3e-9, 1.1e-10),
 }
 _FUSED = {
-    False: Terms(0, 0, 6.7e-10, 4.3e-10, 1.1e-9, 5e-11),
-    True: Terms(0, 0, 2.3e-9, 2.6e-9, 3.8e-9, 2.8e-10),
+    False: Terms(0, 0, 1.8e-9, 2.9e-10, 1e-9, 4.3e-11),
+    True: Terms(0, 0, 8.3e-10, 3.1e-9, 2.7e-9, 3.3e-10),
 }
 _FEWEST_LANES = 4  # A smaller batch costs a kernel as much.
 STAGES = 3  # The default scheme evaluates the model so often.
@@ -57,12 +57,11 @@ def terms(dynamics: Dynamics, batch: int, fused: bool) -> Terms:
         calls, own, shared = _work(program)
         work = rows * own + (rows if fused or not model.in_lockstep else 1) * shared
         total += {"f": stages, "g": stages + slopes}.get(name, 1) * np.array([calls, *work])
-    numbers: float = model.d + model.m
+    numbers = float(model.d + model.m)
     numbers += noise.draws_per_path * solver.h_max / (dynamics.schedule.span or 1)
     numbers += noise.cost_of_area if isinstance(noise, FreshSource) else 0
     passes = stages + slopes + len(dynamics.rules) + _PASSES_OF_A_CONTROLLER * solver.adaptive
-    calls, *work = total.tolist()
-    return Terms(passes * (not fused), calls * (not fused), rows * numbers, *work)
+    return Terms(passes * (not fused), total[0] * (not fused), rows * numbers, *total[1:])
 
 
 def _work(program: Program) -> tuple[int, np.ndarray, np.ndarray]:

@@ -44,9 +44,9 @@ class Coefficients:
         distrust: str | None = None,
         half_order_will_do: bool = False,
     ) -> None:
-        first, last = schedule.start, float(schedule.times[-1].min())
+        first, last = schedule.start, schedule.first_end
         shares = (0, 2.0**-10, 0.5, 0.99)
-        t0, soon, *later = (y0.new_tensor(first + share * (last - first)) for share in shares)
+        t0, soon, *later = y0.new_tensor([first + share * (last - first) for share in shares])
         self.inspection = Inspection(user, t0, soon, y0, distrust)
         self.d, self.m, self.dtype = y0.shape[1], self.inspection.m, y0.dtype
         self.stratonovich = user.sde_type == "stratonovich"
@@ -246,12 +246,10 @@ class Coefficients:
         """Why the tapes must not be trusted, judging by real calls at these times and states."""
         if not self.inspection.traceable:
             return None
-        latest, y0 = float(self._latest.values.max()), self._y0
-        return self.inspection.mismatch(
-            (y0.new_tensor(min(t, latest)), y.detach().where(y.isfinite().all(1, True), y0))
-            for t, y in points
-            if math.isfinite(t)
-        )
+        y0, points = self._y0, [(t, y) for t, y in points if math.isfinite(t)]
+        times = y0.new_tensor([t for t, _ in points]).minimum(self._latest.values.max())
+        states = (y.detach().where(y.isfinite().all(1, True), y0) for _, y in points)
+        return self.inspection.mismatch(zip(times, states, strict=True))
 
     def _replay(self, name: str, t: Tensor, *rows: Tensor) -> Tensor:
         arguments = [t[:, 0], *(x[:, None] for x in rows)]

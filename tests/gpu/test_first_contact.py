@@ -167,3 +167,12 @@ def test_the_ptx_is_printed_on_request(monkeypatch, capsys):
         loaded = [module.ptx for module in gpu.modules.values()]
     printed = re.findall(r"^; PTX\n(.*?)\n; end of PTX$", capsys.readouterr().err, re.M | re.S)
     assert printed == loaded and len(loaded) == 1
+
+
+def test_a_mismatch_in_the_kernel_of_the_error_check_is_not_hidden(monkeypatch):
+    def mismatched(*_):
+        raise KernelMismatch("Please report it")
+
+    monkeypatch.setattr("amil_torch.measuring.pairs._run", mismatched)
+    with pytest.raises(KernelMismatch):
+        solve(check=True)

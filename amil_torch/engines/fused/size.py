@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from ...compiler.frontend.program import Program
 from ...compiler.frontend.records import Op
 from ...model.coefficients import Coefficients
+
+Result = TypeVar("Result")
 
 MOST_UNROLLED = 400
 """A step with more scalar operations has loops over its long tensors."""
@@ -27,6 +29,12 @@ class Size(NamedTuple):
     elementwise: int = 0  # The part that other loops do.
 
 
+def _remembered(measure: Callable[[Coefficients], Result]) -> Callable[[Coefficients], Result]:
+    """A solve asks several times, and a loop of short ones would feel that."""
+    return lambda model: model.inspection.findings.of((measure, model.key), lambda: measure(model))
+
+
+@_remembered
 def has_loops(model: Coefficients) -> bool:
     programs, work = model.inspection.programs.values(), _work(model)
     # Unrolled, each of general noise's m Jacobian products is cut down to the column that counts.
@@ -37,6 +45,7 @@ def has_loops(model: Coefficients) -> bool:
     return work > MOST_UNROLLED
 
 
+@_remembered
 def size_of_step(model: Coefficients) -> Size:
     work = _work(model)
     if not has_loops(model):

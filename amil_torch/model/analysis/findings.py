@@ -47,8 +47,7 @@ def findings_for(
 ) -> Findings:
     """Those of the last solve with this `key`, if its numbers were close to these."""
     place = _latest(key)
-    starts = _measures(y0)[0], _measures(y0.relu())[0]
-    settings = [*settings, *starts, *(x for tensor in tensors for x in _measures(tensor))]
+    settings = [*settings, *_measures(tensors, y0)]
     last = place[0]
     if not (
         last.uses < _MOST_USES
@@ -60,18 +59,28 @@ def findings_for(
     return last
 
 
-def _measures(tensor: Tensor) -> list[Any]:
-    """Its norm, and how many entries are not zero, since a zero may hide a dependence. A few
-    entries that are not being trained count one by one."""
-    if tensor.layout != torch.strided or tensor.is_meta:
+@torch.no_grad()
+def _measures(tensors: Sequence[Tensor], y0: Tensor) -> list[Any]:
+    """Their norms, and how many entries are not zero, since a zero may hide a dependence. A few
+    entries that are not being trained count one by one. A device is asked only once."""
+    if any(x.layout != torch.strided or x.is_meta for x in tensors):
         return [math.nan]
-    values = tensor.detach()
-    if values.numel() > _MOST_ENTRIES:
-        values = values.flatten()[:: values.numel() // _MOST_ENTRIES | 1]
-    values = values if values.is_floating_point() or values.is_complex() else values.float()
-    each = values.numel() <= _FEW_ENTRIES and not tensor.requires_grad
-    norm, count = float(torch.linalg.vector_norm(values)), int(values.count_nonzero())
-    return [norm, count, *(values.flatten().tolist() if each else ())]
+    norms, counts = [torch.linalg.vector_norm(x) for x in (y0, y0.relu())], []
+    for tensor in tensors:
+        x = (
+            tensor.flatten()[:: tensor.numel() // _MOST_ENTRIES | 1]
+            if tensor.numel() > _MOST_ENTRIES
+            else tensor
+        )
+        x = torch.view_as_real(x.resolve_conj()) if x.is_complex() else x
+        x = x if x.dtype == y0.dtype else x.to(y0.dtype)
+        is_few = x.numel() <= _FEW_ENTRIES and not tensor.requires_grad
+        norms += x.flatten().unbind() if is_few else [torch.linalg.vector_norm(x)]
+        counts.append(x.count_nonzero())
+    if len({x.device for x in norms}) > 1:  # A number on the CPU may serve a model on a device.
+        return [*map(float, norms), *map(int, counts)]
+    found = torch.stack(norms + counts).tolist()
+    return [*found[: len(norms)], *map(int, found[len(norms) :])]
 
 
 def _is_close(a: Any, b: Any) -> bool:

@@ -54,6 +54,7 @@ class Recording:
         self.recorder = Recorder(arguments)
         self.outputs: dict[str, Seen] = {}
         self._spans: dict[str, slice] = {}
+        self._behind: dict[str, list[Call]] = {}
         for name, function in functions.items():
             start = len(self.recorder.calls)
             with self.recorder.recording(grad) if observed else contextlib.nullcontext():
@@ -65,9 +66,9 @@ class Recording:
             name: self.analysis.tape([seen], self._spans[name])
             for name, seen in self.outputs.items()
         }
-        # A write through NumPy shows only in the values.
+        # A write through NumPy shows only in the values, and needs the CPU.
         self.writes_time, self.writes_state = (
-            self.analysis.writes_to(seen) or not same_values(seen.tensor, given)
+            self.analysis.writes_to(seen) or (given.is_cpu and not same_values(seen.tensor, given))
             for seen, given in zip(self.recorder.arguments, (t, y), strict=False)
         )
 
@@ -138,8 +139,10 @@ class Recording:
 
     def _real_calls(self, name: str) -> list[Call]:
         """The calls behind an output, apart from those whose results can have no derivative."""
-        calls = self.analysis.live_calls([self.outputs[name]])
-        return [call for call in calls if is_continuous(call.results[0].dtype)]
+        if name not in self._behind:
+            calls = self.analysis.live_calls([self.outputs[name]])
+            self._behind[name] = [call for call in calls if is_continuous(call.results[0].dtype)]
+        return self._behind[name]
 
     def _resolution(self) -> float:
         """The rounding error of the coarsest type in use, which autocast makes far larger."""
