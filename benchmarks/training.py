@@ -5,6 +5,7 @@ on compiling, so only its last third counts. Arguments choose models by name.
 """
 
 import copy
+import itertools
 import statistics
 import sys
 
@@ -20,7 +21,7 @@ CALLS = 24
 
 def network(*widths, dropout=0.0):
     layers = []
-    for inputs, outputs in zip(widths, widths[1:], strict=False):
+    for inputs, outputs in itertools.pairwise(widths):
         layers += [nn.Linear(inputs, outputs), *[nn.Dropout(dropout)] * bool(dropout), nn.SiLU()]
     return nn.Sequential(*layers[: -2 if dropout else -1])
 

@@ -11,28 +11,27 @@ from .finished import Finished
 from .sampled_states import SampledStates
 
 _SLOW_SECONDS = 2
-_SOLVES_FOR_A_POINT = 4  # A point takes a tenth of a short compiled solve.
 
 
 def departure_from_its_tapes(solve: Finished) -> Iterable[str]:
     """Raises if real calls, at states that the paths visited, depart from the tapes.
 
-    Where they have passed this before, some of the solves that replay them add one more point.
+    Where they have passed this before, a solve that replayed them adds one more point.
     """
     model, schedule = solve.dynamics.model, solve.dynamics.schedule
     known, question = model.inspection.findings.known, ("tapes hold", schedule.start, schedule.end)
-    passed = known[question] = known.get(question, -1) + 1
-    if passed and (passed % _SOLVES_FOR_A_POINT or (model.in_lockstep and not solve.fused)):
+    if question in known and model.in_lockstep and not solve.fused:
         return ()
     first, last = schedule.start, float(solve.state.place.t.max())
     sampled = solve.observed(SampledStates).y
     visited = {0.68: sampled}  # By uneven shares of the span, so that no period hides a change.
-    if not passed:
+    if question not in known:
         visited |= {0.31: sampled, 0.999: solve.last_states}
     points = [(first + share * (last - first), visited[share]) for share in sorted(visited)]
     if reason := model.mismatch(points):
         known.clear()
         raise ReplayFailed(reason)
+    known[question] = True
     return ()
 
 
