@@ -55,7 +55,7 @@ def terms(dynamics: Dynamics, batch: int, fused: bool) -> Terms:
     total = np.zeros(4)
     for name, program in model.inspection.programs.items():
         calls, own, shared = _work(program)
-        work = rows * own + (rows if fused or not model.in_lockstep else 1) * shared
+        work = rows * own + (rows if fused or dynamics.schedule.per_path else 1) * shared
         total += {"f": stages, "g": stages + slopes}.get(name, 1) * np.array([calls, *work])
     numbers = float(model.d + model.m)
     numbers += noise.draws_per_path * solver.h_max / (dynamics.schedule.span or 1)
