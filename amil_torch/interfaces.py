@@ -45,6 +45,13 @@ class Scheme(nn.Module):
     estimates_error = False
     """Set this to True if the scheme defines `attempt`. It then needs no `forward` of its own."""
 
+    derivative_free_for: str | None = None
+    """The `sde_type` of the models from which it needs only values of f and g. At a fixed step,
+    the noise of such a model is taken as it is declared."""
+
+    carries_stage = False
+    """Set this to True if `forward` leaves `sde.stage` for the next step."""
+
     def forward(self, sde: ItoSDE, t: Tensor, y: Tensor, inc: Increment) -> Tensor:
         """The state after the step, from `y` (batch, d) at the float64 times `t` (batch, 1)."""
         if self.estimates_error:

@@ -28,6 +28,9 @@ _HOOKS = {
     "controller": "amil_controllers",
 }
 
+# Users' plugins had these names before the bundled ones did, so theirs win.
+_GIVE_WAY = {"srk", "midpoint", "heun", "euler_heun", "reversible_heun"}
+
 
 class _Hooks:
     """Each hook returns a dictionary from names to classes, or to functions that make one."""
@@ -112,7 +115,21 @@ def _entries(manager: pluggy.PluginManager, kind: str) -> list[Entry]:
 
 def entries(*kinds: str) -> list[Entry]:
     """Everything that is registered, of these kinds or of all."""
-    return [entry for kind in kinds or _HOOKS for entry in _entries(_manager(), kind)]
+    found = {
+        kind: _entries(_manager(), kind) for kind in {"scheme", "backstop", *(kinds or _HOOKS)}
+    }
+    taken = {x.name for x in found["scheme"] + found["backstop"] if not _gives_way(x)}
+    wanted = (entry for kind in kinds or _HOOKS for entry in found[kind])
+    return [entry for entry in wanted if not (_gives_way(entry) and entry.name in taken)]
+
+
+def _gives_way(entry: Entry) -> bool:
+    return entry.name in _GIVE_WAY and entry.origin.startswith("amil_torch_plugins.")
+
+
+def stands_in_for_torchsde(name: str | None) -> bool:
+    """Whether this is a bundled scheme that torchsde could run in its place."""
+    return name in _GIVE_WAY and any(x.name == name and _gives_way(x) for x in entries("scheme"))
 
 
 def _only(claims: list[Entry]) -> Entry:

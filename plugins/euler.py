@@ -3,6 +3,8 @@ from torch import Tensor
 
 import amil_torch as amil
 
+from . import _stratonovich
+
 
 class Euler(amil.Scheme):
     """Euler-Maruyama: y + h f(y) + Σ g_i ΔW_i. Strong order ½, for globally Lipschitz f and g."""
@@ -17,4 +19,4 @@ class Euler(amil.Scheme):
 
 @amil.hookimpl
 def amil_schemes() -> dict[str, type]:
-    return {"euler": Euler}
+    return {"euler": Euler, **_stratonovich.SCHEMES}

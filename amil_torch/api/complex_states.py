@@ -53,6 +53,7 @@ def warn_of_cost(user: UserModel, dynamics: Dynamics) -> None:
     """Milstein's term takes a product with the Jacobian of g for each column of the matrix."""
     model, as_matrix = dynamics.model, user.noise_type != user.sde.noise_type
     differentiated = model.structure.varies and (dynamics.solver.uses_area or model.stratonovich)
+    differentiated = differentiated and not model.as_declared
     if as_matrix and differentiated and model.m > _MOST_CHEAP_CHANNELS:
         warn(
             f"Diagonal noise on {model.m} complex coordinates is solved as a matrix, and g depends "

@@ -30,7 +30,7 @@ from . import accuracy, packing, validation
 from .complex_states import in_real_parts
 from .options import Options, Problem, Solve
 from .reverse_time import in_reverse
-from .set_up import SetUp, set_up
+from .set_up import SetUp, derivative_free_for, set_up
 
 
 def integrate(
@@ -65,6 +65,7 @@ def integrate(
             options.logqp,
             size[1] if size else None,
             options.substitution,
+            together=derivative_free_for(solver) == "stratonovich",
         )
         if noise is not None and options.seed is None and (model.marks or model.domain or event):
             seed = seed_beside(noise)

@@ -20,6 +20,7 @@ from ..model.user import METHOD_NAMES
 from ..noise.grid import Lattice
 from ..solvers import DEFAULT_STEP, AdaptiveMilstein, FixedStep, Solver
 from ..transforms import graph_break, refuse_transforms
+from . import validation
 from .defaults import default_solver, default_step, tolerances
 from .integrate import integrate
 from .options import Options
@@ -85,9 +86,8 @@ def sdeint(
     `method` is None for the default solver with h_max = `dt`, "amil" for the paper's method, or a
     registered scheme at the fixed step `dt`. With `adaptive=True` and no method, each path's steps
     follow `rtol` and `atol`. `options` takes rho, theta, kappa, scale, backstop, levy_area, seed,
-    engine, clock, breakpoints, check and accuracy, and `dt_min` sets h_min. torchsde's other
-    methods go to torchsde, and so does
-    `adaptive=True` with one of its methods or Brownian objects.
+    engine, clock, breakpoints, check and accuracy, and `dt_min` sets h_min. What only torchsde does
+    goes to torchsde, such as "log_ode", or `adaptive=True` with its methods or Brownian objects.
     """
     others: dict[str, Any] = {"adaptive": adaptive, "rtol": rtol, "atol": atol, "dt_min": dt_min}
     others |= {"extra_solver_state": extra_solver_state, **unused_kwargs}
@@ -141,8 +141,10 @@ def _dispatch(original: Any, gradient: str, call: _Call) -> Any:
     if not ours and method not in METHODS:
         known = dict.fromkeys(["amil", *registry.names("scheme", "backstop"), *METHODS.all()])
         raise ValueError(f"Unknown method {method!r}. The known ones are: {', '.join(known)}.")
-    if not ours or (others["adaptive"] and not _adapts_here(call)):
+    if not ours or (others["adaptive"] and not _adapts_here(call)) or _needs_torchsde(call):
         return _hand_over(original, call, options)
+    if (method, others.get("adjoint_method")) == ("reversible_heun", "adjoint_reversible_heun"):
+        del others["adjoint_method"]  # It asks for the exact gradient, which ours is.
 
     refuse_transforms(original.__name__)
     y0 = call.y0
@@ -221,6 +223,39 @@ def _adapts_here(call: _Call) -> bool:
     except ValueError:  # torchsde can run under them.
         return False
     return call.bm is None or isinstance(call.bm, Lattice)
+
+
+def _needs_torchsde(call: _Call) -> bool:
+    """Whether a method that both libraries have is asked for something that only torchsde does."""
+    if not registry.stands_in_for_torchsde(call.method):
+        return False
+    if call.method == "reversible_heun" and (
+        call.extra or call.others["extra_solver_state"] is not None
+    ):
+        return True
+    if isinstance(call.bm, Lattice) or any(name in _OWN_OPTIONS for name in call.options or ()):
+        return False
+    try:
+        refuse_transforms("sdeint")
+        validation.check_state(call.y0)
+        validation.check_finite(call.y0)
+        if call.bm is not None:
+            schedule = validation.schedule_of(call.ts, call.y0)
+            validation.check_noise(call.bm, len(call.y0), call.bm.shape[1:], schedule)
+    except (TypeError, ValueError, AttributeError):
+        return True
+    # torchsde makes the noise of a complex state complex, and integrates logqp by the scheme.
+    return call.y0.is_complex() or call.logqp or _has_cheaper_products(call)
+
+
+def _has_cheaper_products(call: _Call) -> bool:
+    """Whether torchsde would take one product with g, where we need one for each column."""
+    sde, names = call.sde, call.names or {}
+    if call.method == "reversible_heun":
+        return False
+    combined = hasattr(sde, names.get("drift_and_diffusion_prod", "f_and_g_prod"))
+    has_columns = getattr(sde, "noise_type", None) in ("general", "additive")
+    return (combined and call.method != "srk") or (has_columns and hasattr(sde, "g_prod"))
 
 
 def _solver(call: _Call, others: dict[str, Any], options: dict[str, Any]) -> Solver:

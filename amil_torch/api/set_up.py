@@ -31,6 +31,7 @@ from ..stepping.events import Event
 from ..stepping.integral import Integral
 from ..stepping.jumps import JumpTimes
 from ..stepping.knots import Knots
+from ..stepping.last_stage import LastStage
 from ..stepping.reflection import Reflection
 from ..stepping.rule import Rule
 from ..stepping.sensitivity import Sensitivity
@@ -55,7 +56,10 @@ def set_up(problem: Problem, options: Options, distrust: str | None) -> SetUp:
     with naming_exhaustion(sizes.calling_the_model(y0)):
         guarded = sizes.refusing_a_huge_g(user)
         insists = area is not None and not declined
-        model = Coefficients(guarded, schedule, y0, insists, distrust, _has_half_order(solver))
+        # The rules for bounds need the Itô drift.
+        as_declared = derivative_free_for(solver) == user.sde_type and not user.domain
+        needs = _has_half_order(solver), as_declared
+        model = Coefficients(guarded, schedule, y0, insists, distrust, *needs)
     # With logqp, torchsde wants a channel for its extra coordinate, and never uses it.
     spare = [model.m + 1] if model.has("integrand") and user.noise_type == "diagonal" else []
     external = noise is not None and not isinstance(noise, Lattice)
@@ -68,7 +72,7 @@ def set_up(problem: Problem, options: Options, distrust: str | None) -> SetUp:
             "time: make ts[0] the same for every path."
         )
     trainable = _set_up_gradients(problem, options, model)
-    rules = [Knots] * bool(options.sobol and schedule.span) + _rules(model, len(y0))
+    rules = [Knots] * bool(options.sobol and schedule.span) + _rules(model, solver, len(y0))
     own_times = any(rule.needs_own_times(model) for rule in rules)
     one_mesh = not (solver.adaptive or schedule.per_path or own_times) or len(y0) == 1
     model.in_lockstep = one_mesh or bool(why_shared)
@@ -95,8 +99,15 @@ def set_up(problem: Problem, options: Options, distrust: str | None) -> SetUp:
     return SetUp(dynamics, first_path or 0, why_shared, trainable)
 
 
+def derivative_free_for(solver: Solver) -> str | None:
+    return solver.scheme.derivative_free_for if type(solver) is FixedStep else None
+
+
 def _has_half_order(solver: Solver) -> bool:
-    return type(solver) is FixedStep and solver.scheme.strong_order == 0.5 and not solver.uses_area
+    """On the Itô form. Converting to the other form needs the structure of g."""
+    if type(solver) is not FixedStep or derivative_free_for(solver) == "stratonovich":
+        return False
+    return solver.scheme.strong_order == 0.5 and not solver.uses_area
 
 
 def _set_up_gradients(problem: Problem, options: Options, model: Coefficients) -> list[Tensor]:
@@ -110,10 +121,12 @@ def _set_up_gradients(problem: Problem, options: Options, model: Coefficients) -
     return trainable
 
 
-def _rules(model: Coefficients, batch: int) -> list[type[Rule]]:
+def _rules(model: Coefficients, solver: Solver, batch: int) -> list[type[Rule]]:
     """In the order in which they act on a step's end."""
+    has_stage = type(solver) is FixedStep and solver.scheme.carries_stage
     needed = {
         Integral: model.has("integrand"),
+        LastStage: has_stage and LastStage.stays_valid(model),
         NaturalBounds: model.domain and model.domain.natural,
         Sensitivity: Sensitivity.is_needed(model, batch),
         Event: model.has("event"),
@@ -146,7 +159,9 @@ def _source(
     )
     if noise is not None:
         fixed_step = None if solver.adaptive else solver.h_max
-        return ExternalSource(*common, noise, model.m, area, schedule, fixed_step)
+        method = method_of(solver)
+        growth = method.stretch, method.spread
+        return ExternalSource(*common, noise, model.m, area, schedule, fixed_step, *growth)
     generator = registry.levy_area(solver.levy_area or "auto") if area else None
     step = relative_step(method_of(solver).h_usual, schedule.span)
     terms = generator.terms_for(step, model.m) if generator else 0

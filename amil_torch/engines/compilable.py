@@ -10,12 +10,14 @@ from ..compiler.gpu import device
 from ..compiler.ir.graph import Unsupported
 from ..noise.external import ExternalSource
 from ..stepping.dynamics import Dynamics
+from .eager.fixed_steps import mesh_is_known
 from .fused.size import size_of_step
 
 _MOST_CODE = 12_000  # Beyond this, compiling takes minutes.
 _MOST_WORK = 400_000  # Beyond this, the tensors of one step are far too large for the caches.
 _MOST_WEIGHTS = 50_000  # The backward pass keeps their sums for each lane of each task.
 _MOST_CHANNELS = 2_000  # Tracing makes a matrix of areas, even where they are all zero.
+_MOST_BYTES_AHEAD = 2**28  # The eager engine holds only a few of a Brownian object's increments.
 
 
 def may_compile(engine: str, y0: Tensor) -> bool:
@@ -30,7 +32,7 @@ def require_compilable(dynamics: Dynamics, y0: Tensor) -> None:
     if device.is_gpu(y0) and torch.version.hip:
         raise Unsupported("it compiles for NVIDIA GPUs, and this torch is built for AMD's ROCm")
     if isinstance(dynamics.noise, ExternalSource):
-        raise Unsupported("a torchsde Brownian object cannot be compiled")
+        _check_drawing_ahead(dynamics, dynamics.noise)
     if inspection.obstacle:
         raise Unsupported(inspection.obstacle)
     if dynamics.shared_clock and (
@@ -51,6 +53,16 @@ def is_compilable(dynamics: Dynamics, y0: Tensor) -> bool:
     except Unsupported:
         return False
     return True
+
+
+def _check_drawing_ahead(dynamics: Dynamics, noise: ExternalSource) -> None:
+    if not mesh_is_known(dynamics):
+        raise Unsupported("a torchsde Brownian object compiles only with fixed steps for all paths")
+    if (size := noise.bytes_ahead) > _MOST_BYTES_AHEAD:
+        raise Unsupported(
+            f"the increments of the torchsde Brownian object would take {size >> 20} MiB, over "
+            f"the limit of {_MOST_BYTES_AHEAD >> 20}"
+        )
 
 
 def _check_size(dynamics: Dynamics) -> None:

@@ -43,20 +43,25 @@ class Coefficients:
         insist_on_order: bool,
         distrust: str | None = None,
         half_order_will_do: bool = False,
+        as_declared: bool = False,
     ) -> None:
+        """`as_declared` is for a solve that needs no derivative of g, nor its structure."""
         first, last = schedule.start, schedule.first_end
         shares = (0, 2.0**-10, 0.5, 0.99)
         t0, soon, *later = y0.new_tensor([first + share * (last - first) for share in shares])
         self.inspection = Inspection(user, t0, soon, y0, distrust)
         self.d, self.m, self.dtype = y0.shape[1], self.inspection.m, y0.dtype
         self.stratonovich = user.sde_type == "stratonovich"
-        trials = [] if half_order_will_do and not self.stratonovich else [t0, *later]
+        self.as_declared = as_declared
+        untried = as_declared or (half_order_will_do and not self.stratonovich)
+        trials = [] if untried else [t0, *later]
         self.structure = find_structure(self.inspection, user.noise_type, trials, y0)
 
         tangled = user.noise_type == "diagonal" and not self.structure.elementwise
-        self.as_matrix = tangled and (self.m <= MOST_CHANNELS_AS_GENERAL or insist_on_order)
+        affordable = self.m <= MOST_CHANNELS_AS_GENERAL or insist_on_order
+        self.as_matrix = tangled and affordable and not as_declared
         self.half_order = tangled and not self.as_matrix
-        misdeclared = user.noise_type == "additive" and self.structure.varies
+        misdeclared = user.noise_type == "additive" and self.structure.varies and not as_declared
         self.noise_type = "general" if self.as_matrix or misdeclared else user.noise_type
 
         self.domain, self.marks, self.shared_calls = user.domain, user.marks, user.shared_calls
@@ -86,7 +91,8 @@ class Coefficients:
         """Equal for models that trace alike."""
         programs = tuple((name, p.key) for name, p in self.inspection.programs.items())
         stops = self._schedule.per_path, self.has_breakpoints, self._schedule.margins is None
-        flags = self.noise_type, self.stratonovich, self.half_order, self.is_network, stops
+        form = self.noise_type, self.stratonovich, self.as_declared
+        flags = *form, self.half_order, self.is_network, stops
         sees_state = tuple(self.inspection.autograd_sees_state.values())
         return programs, sees_state, all(sees_state) or self._units, self.structure, flags
 

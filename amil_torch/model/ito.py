@@ -41,6 +41,10 @@ class ItoSDE:
     are known to be free of t.
     """
 
+    stage: tuple[Tensor, Tensor, Tensor] | None = None
+    """For a scheme that `carries_stage`: a state, with its Stratonovich drift and its diffusion.
+    It is y0's or what the last step left here, or None in a solve that cannot carry it."""
+
     def __init__(
         self,
         model: Coefficients,
@@ -67,9 +71,15 @@ class ItoSDE:
             return self._once(self._call, ItoSDE._converted_drift, t, y)
         return self._once(self._evaluate, "f", t, y)
 
+    def stratonovich_drift(self, t: Tensor, y: Tensor) -> Tensor:
+        """The drift of the Stratonovich form. It costs an Itô model a derivative of g."""
+        if not self.stratonovich and self._model.structure.varies:
+            return self._once(self._call, ItoSDE._converted_drift, t, y)
+        return self._once(self._evaluate, "f", t, y)
+
     def diffusion(self, t: Tensor, y: Tensor) -> Tensor:
         """g(t, y), of shape (batch, d) for diagonal noise and (batch, d, m) otherwise."""
-        if y is self._start and self._model.structure.varies:
+        if y is self._start and self._model.structure.varies and not self._model.as_declared:
             return self._slope_of_g(t, y).value  # The noise term is about to need it.
         return self._once(self._evaluate, "g", t, y)
 
@@ -99,11 +109,14 @@ class ItoSDE:
         """The z with z = y + h f(t, z), or NaN if the iteration fails. It is differentiable."""
         return self._call(ItoSDE._solve_implicit, t, y, h)
 
-    def end_of_step(self, t: Tensor, h: Tensor) -> Tensor:
+    def end_of_step(self, t: Tensor, h: Tensor, closed: bool = False) -> Tensor:
         """t + h, or a rounding error before it if that is an output time or a breakpoint.
 
-        The model may be singular there, or belong to the next interval.
+        The model may be singular there, or belong to the next interval. With `closed`, as in
+        torchsde's schemes, that holds only in a solve with breakpoints.
         """
+        if closed and not self._model.has_breakpoints:
+            return torch.minimum(t + h, self._place.target)
         return torch.minimum(t + h, self._model.last_time(self._place))
 
     def _ahead(self, t: Tensor, horizon: Tensor, h: Tensor) -> Tensor:
@@ -288,14 +301,15 @@ class ItoSDE:
         return along(g.value, inc.dW) + second
 
     def _converted_drift(self, t: Tensor, y: Tensor) -> Tensor:
-        """f + ½ Σ_i Dg_i g_i."""
+        """f ± ½ Σ_i Dg_i g_i, the drift of the form that the model was not given in."""
         f, g = self._evaluate("f", t, y), self._slope_of_g(t, y)
+        half = 0.5 if self.stratonovich else -0.5
         if not self._model.half_order:
-            return f + self._second_order(g, y.new_full((len(y), self.m), 0.5))
+            return f + self._second_order(g, y.new_full((len(y), self.m), half))
         # With random signs, one product gives the Jacobian's diagonal on average (Hutchinson).
         normals = Normals(self._keys, self._place.path, self._place.step, y.dtype)
         signs = normals(Draw.DIAGONAL, self.m).sign()
-        return f + 0.5 * g.value * signs * g.jvp(signs)
+        return f + half * g.value * signs * g.jvp(signs)
 
     def _solve_implicit(self, t: Tensor, y: Tensor, h: Tensor) -> Tensor:
         model = self._model
@@ -325,7 +339,9 @@ class ItoSDE:
         return torch.where(failed, y + h * f, z)
 
     def _slope_of_f(self, t: Tensor, y: Tensor) -> Linearisation:
-        return self._slope_of_drift(functools.partial(self.drift, t), y, self._model.couples_rows)
+        unconverted = self.stratonovich and self._model.as_declared
+        drift = self.stratonovich_drift if unconverted else self.drift
+        return self._slope_of_drift(functools.partial(drift, t), y, self._model.couples_rows)
 
     def _drift_rate(self, t: Tensor, y: Tensor, units: Tensor) -> Tensor:
         return rates.of_drift(self._slope_of_f(t, y), units, self._model.couples_rows)

@@ -131,7 +131,9 @@ class UserModel:
         logqp: bool = False,
         channels: int | None = None,
         substitution: Substitution | None = None,
+        together: bool = False,
     ) -> None:
+        """`together` says that f and g are wanted at the same points, so f_and_g is preferred."""
         shape = y0.shape
         self.sde, self.shape, self.channels, self.user_event = sde, tuple(shape), channels, event
         self.noise_type = _attribute(sde, "noise_type", _NOISE_TYPES)
@@ -143,6 +145,8 @@ class UserModel:
             )
         self._autocast = _Autocast()
         methods = _methods(sde, names or {})
+        if together and "f_and_g" in methods and not {"drift", "diffusion"} & set(names or ()):
+            methods = {name: x for name, x in methods.items() if name not in ("f", "g")}
         self.methods = {name: self._autocast.around(method) for name, method in methods.items()}
         called = (*METHOD_NAMES.values(), *(names or {}).values())
         self.attributes_in_use = (*called, "bounds", "jumps")

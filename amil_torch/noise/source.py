@@ -6,7 +6,7 @@ import copy
 import itertools
 import math
 import operator
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -82,6 +82,17 @@ class MeshSource(Source):
     ) -> list[Increment]:
         """Of the steps between `times`, which all paths take. `normals` are by step."""
         raise NotImplementedError
+
+    def fixed_mesh(
+        self, stops: Sequence[float], steps: Sequence[float], stretch: float, t: float, slot: int
+    ) -> Iterator[tuple[float, int]]:
+        """The times and slots from these on, for `steps` that are given by slot."""
+        yield t, slot
+        while slot < len(stops):
+            h = steps[slot]
+            lands = self.lands(t + h, h, stretch, stops[slot])
+            t, slot = stops[slot] if lands else t + h, slot + lands
+            yield t, slot
 
     def _lengths(self, like: Tensor, times: Sequence[float]) -> tuple[Tensor, list[Tensor]]:
         """Of shape (steps, 1, 1), and as columns. Most are equal, and can share one."""

@@ -134,6 +134,7 @@ class Dynamics:
 
         for rule, own in zip(self.rules, carried, strict=True):
             normals = rule.conditioned(place, t, normals, own)
+            rule.begin(sde, own)
         inc = self.noise.increment(place, t, normals)
         smallest = self.is_smallest(t - place.t, h)
         after, backstop, memory = method.take(sde, place.t, y, inc, smallest, memory)
@@ -160,13 +161,15 @@ class Dynamics:
         """The `y` and `memory` after a step to `t`, where neither the solver nor a rule has a
         say in the mesh."""
         start = self.coordinates(y) if self.rules else y
-        sde = self.sde(place, start)
+        sde, carried = self.sde(place, start), self.carried(StepInput(place, y, memories))
+        for rule, own in zip(self.rules, carried, strict=True):
+            rule.begin(sde, own)
         after = contracts.state(
             self.solver.scheme, "forward", self._fixed_step(sde, place.t, start, inc), start
         )
         if not self.rules:
             return after, memories
-        carried, zero = self.carried(StepInput(place, y, memories)), self._zeros(place.row)
+        zero = self._zeros(place.row)
         end = self._finish(Step(sde, place, start, inc), End(t, after, zero), carried)
         return _joined(end.y, memories[0], carried)
 
@@ -263,4 +266,6 @@ def _detached(x: Tensor) -> Tensor:
 
 
 def _smallest(x: Tensor, live: Tensor | None) -> Tensor:
+    if tracing():  # A shared clock is compiled only where all paths have one mesh anyway.
+        return x
     return (x if live is None else torch.where(live, x, math.inf)).min().expand_as(x)

@@ -89,6 +89,9 @@ class Rule:
         """The numbers that the increment of a step to `end` is made from."""
         return normals
 
+    def begin(self, sde: ItoSDE, own: Carried) -> None:
+        """Shows the solver's step what it needs of `own`."""
+
     def finish(self, step: Step, end: End, own: Carried) -> tuple[End, Carried]:
         raise NotImplementedError
 

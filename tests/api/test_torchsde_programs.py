@@ -396,11 +396,9 @@ def test_a_scripted_model():
 @pytest.mark.parametrize(
     ("sde", "options"),
     [
-        (amil.SDE(f, g), {"method": "srk"}),
+        (amil.SDE(f, g), {"method": "srk", "adaptive": True, "atol": 1e-2}),
         (amil.SDE(f, g), {"adaptive": True, "rtol": 1e-2, "atol": 1e-2}),
         (amil.SDE(f, g), {"adaptive": True, "method": "milstein", "atol": 1e-2}),
-        (Stratonovich("diagonal"), {"method": "midpoint"}),
-        (Stratonovich("diagonal"), {"method": "reversible_heun"}),
     ],
 )
 @pytest.mark.parametrize("name", ["sdeint", "sdeint_adjoint"])
@@ -431,7 +429,7 @@ def test_dt_min_sets_the_smallest_step():
         ({"step_size": 0.1}, "step_size"),
         ({"adjoint_method": "euler"}, "adjoint_method"),
         ({"bm": interval((2, 1)), "options": {"seed": 1}}, "seed"),
-        ({"method": "srk", "options": {"engine": "fused"}}, "engine"),
+        ({"method": "srk", "adaptive": True, "options": {"engine": "fused"}}, "engine"),
     ],
 )
 def test_an_argument_without_effect_warns(options, name):

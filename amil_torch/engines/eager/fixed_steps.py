@@ -7,6 +7,7 @@ for the whole run before the next begins, which keeps its code in the CPU's cach
 
 from __future__ import annotations
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -74,17 +75,10 @@ class FixedStepRun:
 
     def _mesh(self, first: SharedTime, length: int) -> tuple[list[float], list[int]]:
         """The times and slots of the next run, with both its ends."""
-        stops, (t, slot, _) = self.stops, first
-        times, slots, stretch = [t], [slot], self.dynamics.method.stretch
-        for _ in range(length):
-            h = self.steps[slot]
-            lands = self.noise.lands(t + h, h, stretch, stops[slot])
-            t, slot = stops[slot] if lands else t + h, slot + lands
-            times.append(t)
-            slots.append(slot)
-            if slot == len(stops):
-                break
-        return times, slots
+        stretch = self.dynamics.method.stretch
+        mesh = self.noise.fixed_mesh(self.stops, self.steps, stretch, first.t, first.slot)
+        times, slots = zip(*itertools.islice(mesh, length + 1), strict=True)
+        return list(times), list(slots)
 
     def _places(self, first: MeshPlace, t: Tensor, slots: list[int]) -> list[MeshPlace]:
         """`t` has the steps as a first axis."""

@@ -15,10 +15,12 @@ from ... import internals
 from ...stepping.dynamics import Dynamics
 from ...stepping.integral import Integral
 from ...stepping.knots import Knots
+from ...stepping.last_stage import LastStage
 from ...stepping.sensitivity import Sensitivity
 
 _SETTINGS = (bool, int, float, str, frozenset, torch.dtype, type(None))
-_PLAIN_RULES = {Integral, Knots, Sensitivity}  # The others also read what the model declares.
+# The other rules also read what the model declares.
+_PLAIN_RULES = {Integral, Knots, LastStage, Sensitivity}
 
 
 def step_identity(dynamics: Dynamics) -> tuple[Any, ...] | None:
