@@ -1,3 +1,6 @@
+import os
+import tempfile
+
 import pytest
 import torch
 from drifts import DENSITIES
@@ -18,6 +21,20 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 torch.set_num_threads(1)  # The tests run in parallel processes.
+
+
+def pytest_configure(config):
+    """The run has its own cache of kernels, which its workers and subprocesses inherit."""
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory(prefix="amil_torch_kernels_")
+        config.add_cleanup(folder.cleanup)
+        os.environ["AMIL_TORCH_CACHE"] = folder.name
+
+
+@pytest.fixture
+def no_stored_kernels(monkeypatch):
+    """For a test that watches the compiler at work, or changes it."""
+    monkeypatch.setenv("AMIL_TORCH_CACHE", "off")
 
 
 @pytest.fixture(autouse=True)

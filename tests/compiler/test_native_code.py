@@ -111,7 +111,7 @@ def test_a_named_cpu_uses_no_instruction_that_this_one_lacks(monkeypatch):
     assert_close(map_rows(torch.exp, [x])[0], x.exp())
 
 
-def test_a_missing_symbol_falls_back_to_torch(monkeypatch):
+def test_a_missing_symbol_falls_back_to_torch(monkeypatch, no_stored_kernels):
     arguments = gbm(), states(3, 1), [0, 1], amil.FixedStep("euler", 0.25)
     expected = amil.solve(*arguments, seed=0, engine="eager").ys
     compile_ = jit._compile
@@ -160,7 +160,7 @@ WINDOWS_SYMBOLS |= {name + suffix for name in IN_BOTH_WIDTHS for suffix in ("", 
 
 
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="names x86 targets")
-def test_kernels_call_only_what_windows_has(monkeypatch):
+def test_kernels_call_only_what_windows_has(monkeypatch, no_stored_kernels):
     def everything(x):
         two = {"atan2", "hypot", "fmod"}
         calls = [(getattr(torch, str(op)), 1 + (str(op) in two)) for op in FUNCTIONS]
@@ -179,14 +179,14 @@ def test_kernels_call_only_what_windows_has(monkeypatch):
 
 
 @pytest.mark.skipif(not os.path.exists("/proc/self/statm"), reason="reads Linux's accounts")
-def test_compiling_does_not_leak():
+def test_compiling_does_not_leak(no_stored_kernels):
     code = """
-        from amil_torch.compiler.cpu.jit import MachineCode
+        from amil_torch.compiler.cpu.jit import compiled
         from amil_torch.compiler.cpu.target import host_target
 
         def resident_after(count):
             for _ in range(count):
-                MachineCode("define void @kernel(ptr %frame) { ret void }", host_target())
+                compiled("define void @kernel(ptr %frame) { ret void }", host_target())
             return int(open("/proc/self/statm").read().split()[1]) * os.sysconf("SC_PAGE_SIZE")
 
         before = resident_after(20)

@@ -258,7 +258,7 @@ def test_solves_from_several_threads():
         assert torch.equal(results[i], amil.solve(gbm(0.1 * i), states(50, 1), [0, 1], seed=i).ys)
 
 
-def test_a_kernel_does_not_depend_on_what_was_compiled_before():
+def test_a_kernel_does_not_depend_on_what_was_compiled_before(no_stored_kernels):
     a, b = double([0.3, 0.7]), double([1.1, 0.9])
 
     def ys(g):

@@ -63,9 +63,15 @@ def test_rocm_is_refused(monkeypatch):
 
 def test_a_large_stack_is_refused_before_the_driver_reserves_it():
     weights = torch.full((2, 16, 128), 0.01, dtype=F64, requires_grad=True)
-    with emulated(gpu := Emulator()), pytest.raises(NotFusable, match="would need a stack of"):
-        amil.solve(network(weights), Y0.expand(-1, 16), [0, 1], EULER, engine="fused")
-    assert "cuModuleLoadDataEx" not in gpu.calls
+
+    def gradient(engine):
+        sol = amil.solve(network(weights), Y0.expand(-1, 16), [0, H], EULER, seed=0, engine=engine)
+        return torch.autograd.grad(sol.ys.sum(), weights)
+
+    with emulated(gpu := Emulator()):
+        found = gradient("fused")
+        assert len(gpu.modules) == 1  # Only the backward kernel's stack is too large.
+    torch.testing.assert_close(found, gradient("eager"))
 
 
 @pytest.mark.parametrize(
@@ -80,10 +86,10 @@ def test_a_driver_s_error_names_the_call_and_leaves_no_context(call):
 
 
 @pytest.mark.parametrize("victim", ["forward", "backward"])
-def test_a_wrong_kernel_is_caught_every_time(monkeypatch, victim):
+def test_a_wrong_kernel_is_caught_every_time(monkeypatch, victim, no_stored_kernels):
     def spoiled(source, compile_=ptx._compile):
         text = compile_(source)
-        kernels.append("forward" if kernels else "backward")
+        kernels.append("backward" if kernels else "forward")
         return text.replace("sqrt.rn.f64", "abs.f64") if kernels[-1] == victim else text
 
     kernels, a = [], torch.tensor(1.0, dtype=F64, requires_grad=True)

@@ -8,8 +8,10 @@ from collections.abc import Iterator
 import torch
 
 from ..ir.graph import BOOL, F64, I32, I64, Node
+from ..llvm import threads
 from ..llvm.builder import Builder
 from .assembly import SimdAssembly
+from .jit import compiled
 from .kernel import Kernel
 from .target import Target
 
@@ -23,7 +25,10 @@ class KernelBuilder(Builder):
 
     def compile(self, target: Target) -> Kernel:
         self._print()
-        return Kernel(self._asm, target)
+        asm = self._asm
+        threads.require_stack(asm.stack_bytes())
+        code = compiled(asm.text(), target._replace(lightly=asm.has_arrays))
+        return Kernel(code, asm.lanes, list(asm.frame), asm.stack_bytes())
 
     @contextlib.contextmanager
     def tasks(self) -> Iterator[Node]:

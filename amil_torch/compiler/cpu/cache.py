@@ -5,11 +5,14 @@ from __future__ import annotations
 import collections
 import contextlib
 import gc
+import os
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, TypeVar
 
+from .. import digest, disk
 from ..ir import graph
 from ..llvm.passes import COMPILER_LOCK
+from .kernel import Kernel
 from .target import Target, host_target
 
 Built = TypeVar("Built")
@@ -26,6 +29,25 @@ def cached(key: Hashable, build: Callable[[Target], Built]) -> Built:
         _cache[key, target] = built
         if len(_cache) > _CACHE_SIZE:
             _cache.popitem(last=False)
+    return built
+
+
+def is_cached(key: Hashable) -> bool:
+    """In this process."""
+    return (key, host_target()) in _cache
+
+
+def stored(key: Hashable, target: Target, build: Callable[[], Built]) -> Kernel | Built:
+    """The kernel that any process has built for this key, which spares even writing its code."""
+    printing = os.environ.get("AMIL_TORCH_PRINT_KERNELS", "") not in ("", "0")
+    if printing or digest.SOURCE is None:
+        return build()
+    if content := disk.load((key, target)):
+        return Kernel.from_bytes(content, target)
+    built = build()
+    # A module that was imported late may be newer than the SOURCE.
+    if isinstance(built, Kernel) and digest.source_digest() == digest.SOURCE:
+        disk.store((key, target), built.to_bytes())
     return built
 
 

@@ -5,13 +5,13 @@ from __future__ import annotations
 import concurrent.futures
 import ctypes
 import functools
+import json
 from collections.abc import Callable, Mapping
 
 import torch
 from torch import Tensor
 
 from ..llvm import threads
-from .assembly import SimdAssembly
 from .jit import MachineCode
 from .target import Target
 
@@ -21,10 +21,19 @@ _POLL_SECONDS = 0.1
 class Kernel:
     """Machine code, with the names of its arguments."""
 
-    def __init__(self, asm: SimdAssembly, target: Target) -> None:
-        self.lanes, self._frame, self._stack_bytes = asm.lanes, list(asm.frame), asm.stack_bytes()
-        threads.require_stack(self._stack_bytes)
-        self._code = MachineCode(asm.text(), target._replace(lightly=asm.has_arrays))
+    def __init__(self, code: MachineCode, lanes: int, frame: list[str], stack_bytes: int) -> None:
+        self._code, self.lanes, self._frame, self._stack_bytes = code, lanes, frame, stack_bytes
+
+    def to_bytes(self) -> bytes:
+        line = json.dumps([self.lanes, self._frame, self._stack_bytes])
+        return f"{line}\n".encode() + self._code.image
+
+    @staticmethod
+    def from_bytes(content: bytes, target: Target) -> Kernel:
+        line, _, image = content.partition(b"\n")
+        lanes, frame, stack_bytes = json.loads(line)
+        threads.require_stack(stack_bytes)
+        return Kernel(MachineCode(image, target), lanes, frame, stack_bytes)
 
     def run(
         self,

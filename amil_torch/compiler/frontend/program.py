@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import dataclasses
 import functools
 import itertools
 import math
@@ -12,6 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..digest import digest
 from ..ir.graph import TABLE
 from .axes import Axes, Obstacle
 from .checks import Fault
@@ -25,16 +27,23 @@ _identities = itertools.count()
 
 class _Layout(NamedTuple):
     tape: Tape
-    identity: int
+    identity: Hashable
     inputs: tuple[tuple[int, int | None, bool], ...]  # Slot, batch axis, and whether a table.
     signed: frozenset[int]  # The inputs that are more than factors, so that -0.0 is not 0.0.
     work: int
 
 
+@dataclasses.dataclass(frozen=True)
+class _LocalName:
+    """It means nothing to another process, so no key that holds it has a digest."""
+
+    number: int
+
+
 @functools.lru_cache(maxsize=1024)
-def _identity(tape: Tape) -> int:
+def _identity(tape: Tape) -> Hashable:
     """A short name for a tape, which is slow to hash."""
-    return next(_identities)
+    return digest(tape) or _LocalName(next(_identities))
 
 
 def _shapes_only(tape: Tape) -> Tape:

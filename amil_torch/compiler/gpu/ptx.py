@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import llvmlite.binding as llvm
 
+from .. import disk
 from ..ir.graph import Unsupported
 from ..llvm.passes import on_a_thread, optimised
 from .assembly import ThreadAssembly
@@ -32,7 +33,10 @@ class Ptx(NamedTuple):
 def to_ptx(asm: ThreadAssembly) -> Ptx:
     if len(asm.frame) > _MOST_PARAMETERS:
         raise Unsupported(f"it reads {len(asm.frame)} tensors, and a GPU's kernel may have 512")
-    ptx = Ptx(on_a_thread(_compile, asm.text()), list(asm.frame))
+    source = asm.text()
+    if (text := disk.load((source, "PTX"))) is None:
+        disk.store((source, "PTX"), text := on_a_thread(_compile, source).encode())
+    ptx = Ptx(text.decode(), list(asm.frame))
     if ".extern" in ptx.text:
         raise Unsupported("its code calls a function that a GPU lacks")
     require_small_stack(ptx.stack_bytes)

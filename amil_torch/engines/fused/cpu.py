@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 
 import torch
 from torch import Tensor
 
 from ...compiler.cpu.builder import row_builder
+from ...compiler.cpu.cache import stored
 from ...compiler.cpu.kernel import Kernel
 from ...compiler.cpu.target import Target
 from ...stepping.state import RUNNING, State
@@ -25,6 +26,11 @@ _SHORT_STEP = 60  # Operations. Two registers' worth of paths hide the latency o
 class CpuSolve(FusedSolve):
     forward: Kernel
     backward: Kernel
+
+    def _built(self, variant: Hashable, write: Write, host: Target) -> Kernel | str:
+        build = functools.partial(super()._built, variant, write, host)
+        # Subroutines are traced only now, so the step's key knows nothing of their default dtype.
+        return stored((self._key(variant), torch.get_default_dtype()), host, build)
 
     def _written(self, write: Write, host: Target) -> Callable[[], Kernel]:
         model = self.dynamics.model

@@ -30,7 +30,7 @@ def step_identity(dynamics: Dynamics) -> tuple[Any, ...] | None:
     cells = getattr(noise, "cells", ())
     areas = (x for x in (*vars(noise).values(), *cells) if isinstance(x, nn.Module))
     modules = [part for module in (dynamics.solver, *areas) for part in module.modules()]
-    if not (_PLAIN_RULES.issuperset(rules) and all(map(_is_own_and_plain, modules))):
+    if not (_PLAIN_RULES.issuperset(rules) and all(map(is_own_and_plain, modules))):
         return None
     schedule = dynamics.schedule
     return (
@@ -50,7 +50,7 @@ def step_identity(dynamics: Dynamics) -> tuple[Any, ...] | None:
     )
 
 
-def _is_own_and_plain(module: nn.Module) -> bool:
+def is_own_and_plain(module: nn.Module) -> bool:
     added = (
         value for name, value in vars(module).items() if name not in internals.MODULE_ATTRIBUTES
     )

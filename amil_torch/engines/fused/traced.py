@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
@@ -17,7 +19,7 @@ from ...model.analysis.python_state import Snapshot
 from ...rows import map_tensors, refill, tensors_in, trace_call
 from ...stepping.dynamics import Dynamics
 from ...stepping.state import Move, State
-from .identity import step_identity
+from .identity import is_own_and_plain, step_identity
 from .size import has_loops
 
 
@@ -96,6 +98,18 @@ class TracedStep:
         if changed:
             raise Unsupported("the solver changes from call to call")
         return trace
+
+    @property
+    def can_wait(self) -> bool:
+        """Whether a copy of the solver would repeat this step later, in either engine. A user's
+        plugin may read anything, and an eager replay gives no gradients of a solver's tensors."""
+        trainable = any(x.tensor.requires_grad for x in self._summary.inputs)
+        return not trainable and all(map(is_own_and_plain, self.dynamics.solver.modules()))
+
+    def keep_solver(self) -> None:
+        """For a kernel that is built later, when the user may have changed the solver."""
+        solver = copy.deepcopy(self.dynamics.solver)
+        self.dynamics = dataclasses.replace(self.dynamics, solver=solver)
 
     @property
     def program(self) -> Program:
