@@ -32,7 +32,7 @@ def closed_form(spot):  # By reflection (Merton, 1973).
 def estimated(spot):
     y0 = torch.tensor([spot], dtype=torch.float64)
     options = {"event": lambda t, s: s[:, 0] - barrier, "wrt": [y0, volatility, barrier]}
-    found = amil.estimate(sde, y0, [0, 1], payoff, paths=2**16, dt=1 / 16, seed=0, **options)
+    found = amil.estimate(sde, y0, [0, 1], payoff, paths=2**15, dt=1 / 32, seed=0, **options)
     return (torch.cat([x.flatten() for x in xs]) for xs in (found.gradients, found.gradient_stderr))
 
 
