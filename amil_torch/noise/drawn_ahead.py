@@ -11,6 +11,10 @@ from torch import Tensor
 from ..rows import Table
 from ..schedule import MeshPlace
 
+# A kernel takes a few neighbouring paths through all their steps, so their numbers lie together.
+_TILE_BITS = 4
+TILE = 1 << _TILE_BITS
+
 
 class DrawnAhead:
     """Each of `steps` has a tensor (batch, *shape) for each of `shapes`. `like` is (batch,)."""
@@ -23,19 +27,24 @@ class DrawnAhead:
         like: Tensor,
     ) -> None:
         count = max(len(times) - 1, 1)
-        parts = {name: like.new_zeros((count, len(like), *x)) for name, x in shapes.items()}
+        tiles, rest = divmod(len(like), TILE)
+        size = tiles + bool(rest), count, TILE
+        parts = {name: like.new_empty((*size, *shape)) for name, shape in shapes.items()}
         for k, step in enumerate(steps):
             for name, x in step.items():
-                parts[name][k] = x
+                parts[name][:tiles, k] = x[: tiles * TILE].unflatten(0, (tiles, TILE))
+                if rest:
+                    parts[name][tiles, k, :rest] = x[-rest:]
         self._shapes = shapes
-        self._parts = {name: Table(f"drawn {name}", x) for name, x in parts.items()}
-        self._ends = Table("drawn ends", like.new_tensor(times[-count:], dtype=torch.float64))
-        self._sizes = Table("drawn sizes", like.new_tensor([count, len(like)], dtype=torch.int64))
-        self.tables = [self._ends, self._sizes, *self._parts.values()]
+        self._parts = {name: Table(f"drawn {name}", x, often=True) for name, x in parts.items()}
+        ends = like.new_tensor(times[-count:], dtype=torch.float64)
+        self._ends = Table("drawn ends", ends, often=True)
+        self._count = Table("drawn steps", like.new_tensor([count], dtype=torch.int64))
+        self.tables = [self._ends, self._count, *self._parts.values()]
 
     def _step(self, place: MeshPlace) -> Tensor:
         """A lane whose path has ended goes on reading."""
-        return torch.minimum(place.step, self._sizes[0] - 1)
+        return torch.minimum(place.step, self._count[0] - 1)
 
     def end(self, place: MeshPlace) -> Tensor:
         """It is looked up, so that no rounding can part a step from its noise."""
@@ -43,5 +52,6 @@ class DrawnAhead:
 
     def read(self, name: str, place: MeshPlace) -> Tensor:
         size = math.prod(shape := self._shapes[name])
-        first = (self._step(place) * self._sizes[1] + place.row) * size
+        tile = (place.row >> _TILE_BITS) * self._count[0] + self._step(place)
+        first = (tile * TILE + (place.row & (TILE - 1))) * size
         return self._parts[name][first + torch.arange(size, device=first.device)].view(-1, *shape)

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..rows import Table, tracing
 from ..schedule import MeshPlace, Schedule
-from .drawn_ahead import DrawnAhead
+from .drawn_ahead import TILE, DrawnAhead
 from .increment import Increment, without_area
 from .philox import choose_seed
 from .source import MeshSource
@@ -146,7 +146,7 @@ class ExternalSource(MeshSource):
         """About what a kernel's tables would take."""
         assert self.fixed_step
         steps = int(self.schedule.span / self.fixed_step) + len(self.schedule.times)
-        numbers = self.bm.shape[0] * sum(map(math.prod, self._shapes.values()))
+        numbers = (self.bm.shape[0] + TILE - 1) * sum(map(math.prod, self._shapes.values()))
         return steps * int(numbers * self.dtype.itemsize + _BYTES_OF_A_TIME)
 
     @functools.cached_property
