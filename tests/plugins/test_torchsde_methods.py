@@ -195,6 +195,19 @@ def test_a_users_plugin_keeps_its_name(hook):
     assert not isinstance(amil.scheme("heun"), Still)
 
 
+@pytest.mark.parametrize("unit", [1e-9, 1e6])
+def test_reversible_heun_warns_once_damping_has_made_it_unstable(unit):
+    sde = amil.SDE(lambda t, y: -y, lambda t, y: 0 * y + unit, sde_type="stratonovich")
+
+    def variance(end):
+        solver, y0 = amil.FixedStep("reversible_heun", 0.1), torch.zeros(2000, 1)
+        return amil.solve(sde, y0, [0, end], solver, seed=0, engine="eager").ys[-1].var() / unit**2
+
+    assert variance(3) == pytest.approx(0.5, rel=0.1)
+    with pytest.warns(amil.AmilWarning, match="has become unstable"):
+        assert variance(10) > 1
+
+
 def test_srk_refuses_general_noise():
     with pytest.raises(ValueError, match="srk needs scalar"):
         amil.sdeint(Model("srk", "general"), start(), TS, method="srk")
@@ -208,6 +221,13 @@ def test_a_kernel_reads_the_increments_and_areas_of_an_uneven_mesh(ts):
         for x in ("eager", "fused")
     )
     assert_same(fused, eager)
+
+
+def test_a_kernel_finds_each_path_of_a_larger_batch():
+    bm = torchsde.BrownianInterval(0.0, 1.0, size=(37, 2), dtype=torch.float64, entropy=0)
+    sde, y0 = amil.SDE(lambda t, y: 0 * y, lambda t, y: 0 * y + 1), torch.zeros(37, 2).double()
+    ys = amil.sdeint(sde, y0, TS, bm, "euler", 0.05, options={"engine": "fused"})
+    assert_same(ys[1:], torch.stack([bm(0, 0.25), bm(0, 1)]))
 
 
 def test_a_brownian_object_is_not_drawn_ahead_beyond_the_limit():
