@@ -39,6 +39,10 @@ class Lanes:
         self.like_normals = flat([variables([step.width], step.example.y.dtype)])
         self.running = builder.variable(const(False, BOOL))
         self.find_running()
+        # Nothing reads these once a path has ended. So a step need neither spare them in idle lanes
+        # nor keep their old values in case it fails, and what it leaves as it is costs nothing.
+        unread = () if step.keeps_last_memory else self.state.step_input.memory[0]
+        self._disposable = {x for x in nodes_of(unread) if x.size == 1}
 
     def load(self, prefix: str) -> Any:
         fields = enumerate(tensors_in(self.step.example))
@@ -55,7 +59,10 @@ class Lanes:
         self.builder.assign([self.running], [self.state.status.item().eq(RUNNING)])
 
     def become(self, state: Any) -> None:
-        self.builder.assign(self.variables, nodes_of(state))
+        """But for the disposable variables."""
+        pairs = zip(self.variables, nodes_of(state), strict=True)
+        values = [old if old in self._disposable else new for old, new in pairs]
+        self.builder.assign(self.variables, values)
 
     @contextlib.contextmanager
     def four_steps(self, group: Node) -> Iterator[tuple[Node, list[Node]]]:
@@ -81,6 +88,8 @@ class Lanes:
             moved = self.step.commit(state, move)
             before = self._kept_from(moved)
             self.become(moved)
+            pairs = zip(self.variables, nodes_of(moved), strict=True)
+            builder.declare({old: new for old, new in pairs if old in self._disposable})
             with builder.when(move.notable.item()):
                 self._settle(before, move, outputs)
 

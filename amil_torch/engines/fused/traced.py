@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from ...adapter import MemoryHooks
 from ...compiler.frontend.arrays import Nodes, array, flat, shaped
 from ...compiler.frontend.lowering import lower
 from ...compiler.frontend.program import Input, Program
@@ -75,12 +76,15 @@ class TracedStep:
         self._summary = summary = known[0]
         self.matches_autograd = summary.matches_autograd
         observed = tuple(memory is None for memory in start.observed)
+        doubt = getattr(dynamics.method.memory_owner.doubt, "__func__", None)
+        self.keeps_last_memory = doubt is not MemoryHooks.doubt
         self.key: Hashable = (
             summary.key,
             dynamics.model.key,
             dynamics.noise.key,
             self.looped,
             observed,
+            self.keeps_last_memory,
         )
         self._models = list(dynamics.model.inspection.programs.values())
         inputs = [*summary.inputs, *(x for program in self._models for x in program.inputs)]
