@@ -1,3 +1,6 @@
+import functools
+import operator
+
 from torch import Tensor
 
 import amil_torch as amil
@@ -18,23 +21,24 @@ class CorrectedMilstein(amil.Scheme):
         self, sde: amil.ItoSDE, t: Tensor, y: Tensor, inc: amil.Increment
     ) -> tuple[Tensor, Tensor]:
         f, p = sde.drift(t, y), sde.milstein_step(t, y, inc)
-        correction = _change_of_drift(sde, t, y, f, p, inc.h)
+        *terms, slowest = _change_of_drift(sde, t, y, f, p, inc.h)
         if sde.g_depends_on:
-            correction = correction + _change_of_noise(sde, t, y, f, inc)
-        return p, correction
+            terms.append(_change_of_noise(sde, t, y, f, inc))
+        # In this order, a kernel adds the others while it waits for the last value of the drift.
+        return p, functools.reduce(operator.add, [*terms, slowest])
 
 
 def _change_of_drift(
     sde: amil.ItoSDE, t: Tensor, y: Tensor, f: Tensor, p: Tensor, h: Tensor
-) -> Tensor:
+) -> list[Tensor]:
     """Weak order 2 needs half of the drift's weight at a point that has all of the step's noise."""
     if sde.stratonovich:  # Heun's two values, since each costs a derivative of g as well.
-        return 0.5 * h * (sde.drift(sde.end_of_step(t, h), p) - f)
+        return [0.5 * h * (sde.drift(sde.end_of_step(t, h), p) - f)]
     # Nyström's family of order 3, which has two nodes at 2h/3.
     later, third = t + h * (2 / 3), h * f * (1 / 3)
     noisy = h * (sde.drift(later, p - third) - f)
-    calm = h * (sde.drift(later, y + 2 * third + noisy) - f)
-    return 0.5 * noisy + 0.25 * calm
+    calm = sde.drift(later, y + 2 * third + noisy) - f
+    return [0.5 * noisy, 0.25 * h * calm]
 
 
 def _change_of_noise(

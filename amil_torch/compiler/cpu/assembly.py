@@ -108,6 +108,20 @@ class SimdAssembly(Assembly):
             self.write(dtype, self.address(SCALAR_TYPES[dtype], near, i * self.lanes), value)
         self._move("scatter", dtype, base, index, mask, near, len(values))
 
+    def gather_inline(self, dtype: torch.dtype, base: str, index: str, mask: str) -> str:
+        """Lanes that have kept in step read one element, as in a table by time."""
+        index, result = (
+            self.select(mask, I64, index, "zeroinitializer"),
+            self.slot(self.vector(dtype)),
+        )
+        element, first = SCALAR_TYPES[dtype], self.lane(index, I64)
+        entry = self.value(f"load {element}, ptr {self.address(element, base, first)}")
+        self.write(dtype, result, self.splat(entry, dtype))
+        apart = self.mask_of(f"icmp ne {self.vector(I64)} {index}, {self.splat(first, I64)}")
+        with self.if_(self.any(apart), seldom=False):
+            self.write(dtype, result, super().gather_inline(dtype, base, index, mask))
+        return self.read(dtype, result)
+
     def scatter_from(
         self, dtype: torch.dtype, base: str, index: str, mask: str, near: str, count: int
     ) -> None:

@@ -149,9 +149,11 @@ def _frexp(x: Node) -> tuple[Node, Node]:
     bits, shifter = MANTISSA[x.dtype], _shifter(x.dtype)
     subnormal = const(False, BOOL) if _is_normal(x) else x < torch.finfo(x.dtype).tiny
     word = bitcast(select(subnormal, x * 2.0**bits, x))
-    e = (word - bitcast(x.like(math.sqrt(0.5)))) >> bits
-    exponent = bitcast(e + bitcast(shifter)) - shifter
-    return select(subnormal, exponent - bits, exponent), bitcast(word - (e << bits))
+    # The bias keeps the word positive, since AVX2 has no signed shift of 64 bits.
+    bias, least = BIAS[x.dtype], bitcast(x.like(math.sqrt(0.5)))
+    biased = word - least + (bias << bits)
+    exponent = bitcast(((biased >> bits) & (2 * bias + 1)) | bitcast(shifter)) - (shifter + bias)
+    return select(subnormal, exponent - bits, exponent), bitcast((biased & (2**bits - 1)) + least)
 
 
 def _log_edges(x: Node, regular: Node) -> Node:
@@ -332,8 +334,9 @@ EXPANSIONS: dict[Opcode, Callable[..., Node]] = {
     Opcode.ASINH: asinh,
     Opcode.ACOSH: acosh,
     Opcode.ATANH: lambda x: copysign(0.5 * log1p(2 * abs(x) / (1 - abs(x))), x),
-    Opcode.MAX: lambda a, b: select((a > b) | ~a.eq(a), a, b),
-    Opcode.MIN: lambda a, b: select((a < b) | ~a.eq(a), a, b),
+    # The inner choice is one instruction on x86, and passes on a NaN in b.
+    Opcode.MAX: lambda a, b: select(a.eq(a), select(a > b, a, b), a),
+    Opcode.MIN: lambda a, b: select(a.eq(a), select(a < b, a, b), a),
     # These are rare enough to go through the C library, a lane at a time, or `gpu/libm.py`.
     Opcode.ERF: lambda x: _libm("erf", x),
     Opcode.ERFC: lambda x: _libm("erfc", x),

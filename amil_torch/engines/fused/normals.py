@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from ...compiler.ir import graph
 from ...compiler.ir.graph import I32, I64, Node
+from ...compiler.ir.opcodes import Opcode
 from ...compiler.llvm.builder import Builder
 from ...noise.philox import BLOCK
 from .traced import TracedStep
@@ -39,8 +40,8 @@ def _tabulate(
 ) -> None:
     """Stashes `results` for each value below `count` of the variable `index`.
 
-    One loop makes the random bits, and another the floats. A CPU overlaps the turns of a short
-    loop, whereas in a long one it waits for each link of the chain in turn.
+    One loop makes the random bits, one the squared radii, and one the rest. A CPU overlaps the
+    turns of a short loop, whereas in a long one it waits for each link of the chain in turn.
     """
     nodes, bits = graph.walk(results), {index}
     for node in nodes:
@@ -48,9 +49,13 @@ def _tabulate(
             bits.add(node)
     read = {arg for node in nodes if node not in bits for arg in node.args}
     words = [node for node in nodes if node in bits and node in read]
-    between = builder.reserve(count * len(words))
-    with builder.repeat(count) as i:
-        builder.stash(between, i * len(words), graph.substitute(words, {index: i}))
-    with builder.repeat(count) as i:
-        stashed = zip(words, builder.unstash(between, i * len(words), words), strict=True)
-        builder.stash(buffer, i * len(results), graph.substitute(results, dict(stashed)))
+    squares = [node.args[0] for node in nodes if node.op == Opcode.SQRT]
+    stages = [(builder.reserve(count * len(x)), x) for x in (words, squares)] + [(buffer, results)]
+    for done, (target, values) in enumerate(stages):
+        with builder.repeat(count) as i:
+            known = {index: i}
+            for source, earlier in stages[:done]:
+                known.update(
+                    zip(earlier, builder.unstash(source, i * len(earlier), earlier), strict=True)
+                )
+            builder.stash(target, i * len(values), graph.substitute(values, known))
