@@ -55,9 +55,10 @@ def product(output: Tensor, source: Tensor, u: Tensor, keep_graph: bool) -> Tens
     special = internals.missing or torch.is_anomaly_enabled() or has_torch_function((output, u))
     # On this thread, so that the new nodes take this thread's numbers.
     with torch.autograd.set_multithreading_enabled(False):
-        # For a small model without a graph, `grad` itself would take as long as the product.
-        if not (keep_graph or special) and u.shape == output.shape:
-            found = internals.run_backward((output,), (u,), True, False, (source,), True, False)
+        # `grad` takes as long as a small model's product, and its first call imports SymPy.
+        if not special and u.shape == output.shape:
+            flags = True, keep_graph
+            found = internals.run_backward((output,), (u,), *flags, (source,), True, False)
         else:
             with _allowing_nan():
                 found = torch.autograd.grad(

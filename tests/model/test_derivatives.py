@@ -257,8 +257,8 @@ def test_a_step_does_not_search_the_earlier_steps(noise_type, sde_type, scheme, 
         searched.append(nodes_searched(output, source))
         return grad(output, source, *args, **options)
 
-    grad, searched, most = torch.autograd.grad, [], []
-    monkeypatch.setattr(torch.autograd, "grad", counting)
+    grad, searched, most = backward.product, [], []
+    monkeypatch.setattr(backward, "product", counting)
     sde, solver = amil.SDE(lambda t, y: -y, g, noise_type, sde_type), amil.FixedStep(scheme, 0.1)
     for end in (0.2, 0.8):
         y0 = states(2, 1, 2).requires_grad_()
