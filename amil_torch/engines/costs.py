@@ -35,7 +35,7 @@ def fewest_steps(dynamics: Dynamics) -> float:
 
 def steps_that_pay(dynamics: Dynamics, batch: int) -> float:
     """The number of steps from which the fused engine is done sooner."""
-    model, saved = dynamics.model, saving(dynamics, batch)
+    model, saved = dynamics.model, saving(dynamics, batch, fewest_steps(dynamics))
     once = compiling(model)
     if model.differentiable:
         saved, once = _TRAINING_SAVING * saved, _TRAINING_COMPILING * once

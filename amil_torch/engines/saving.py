@@ -34,16 +34,23 @@ _FUSED = {
     False: Terms(0, 0, 1.8e-9, 2.9e-10, 1e-9, 4.3e-11),
     True: Terms(0, 0, 8.3e-10, 3.1e-9, 2.7e-9, 3.3e-10),
 }
+_COPY = (
+    6e-9  # For each number of the model's, which a kernel wants in order, and keeps for backward.
+)
+_MARGIN = 1.3  # The fit is off by about so much, and torch needs no compiling.
 _FEWEST_LANES = 4  # A smaller batch costs a kernel as much.
 STAGES = 3  # The default scheme evaluates the model so often.
 _PASSES_OF_A_CONTROLLER = 3
 
 
-def saving(dynamics: Dynamics, batch: int) -> float:
+def saving(dynamics: Dynamics, batch: int, steps: float) -> float:
     """Below 0 where BLAS is faster, or where torch computes once what depends on t alone."""
     eager, fused = (terms(dynamics, batch, x) for x in (False, True))
     backward = dynamics.model.differentiable
-    return float(np.dot(eager, _EAGER[backward]) - np.dot(fused, _FUSED[backward]))
+    inputs = (x for program in dynamics.model.inspection.programs.values() for x in program.inputs)
+    copied = sum(x.tensor.numel() for x in inputs if backward or not x.tensor.is_contiguous())
+    in_a_kernel = np.dot(fused, _FUSED[backward]) + _COPY * copied / steps
+    return float(np.dot(eager, _EAGER[backward]) - _MARGIN * in_a_kernel)
 
 
 def terms(dynamics: Dynamics, batch: int, fused: bool) -> Terms:

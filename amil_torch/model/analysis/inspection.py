@@ -99,7 +99,7 @@ class Inspection:
             for function in on_copies.values():
                 function(t0, y0, *self.marks)
             untouched = self._snapshot()
-        saved = SavedState(untouched, self._numel)
+        saved = SavedState.of(untouched, self._numel)
         recording, unobserved = _first_recording(user.functions, t0, y0, self.marks)
         self.writes_state = recording.writes_state
         self._needs_copies = recording.writes_state or recording.writes_time
@@ -133,9 +133,9 @@ class Inspection:
         self.obstacle = distrust or self._why_untraceable(recording, untouched, before, later, y0)
         self.mixing: set[Obstacle] = set()  # The operations that may couple the rows.
         self.traceable, self.coupled = self.obstacle is None, False
-        self.keeps_state = not self.traceable and (
-            recording.analysis.writes_outside or before.values != untouched.values
-        )
+        self.keeps_state = not self.traceable and recording.analysis.writes_outside
+        if not (self.traceable or self.keeps_state) and before.values != untouched.values:
+            self.keeps_state = self._changes_again(on_copies, before, later, y0)
         if self.keeps_state:
             saved.restore()
         self.draws = not self.traceable and (recording.analysis.random or global_draws() != draws)
@@ -160,7 +160,7 @@ class Inspection:
     @contextlib.contextmanager
     def undisturbed(self) -> Iterator[None]:
         """For calls that are no part of a step. A model that keeps state forgets them."""
-        saved = SavedState(self._snapshot(), self._numel) if self.keeps_state else None
+        saved = SavedState.of(self._snapshot(), self._numel) if self.keeps_state else None
         try:
             yield
         finally:
@@ -213,15 +213,22 @@ class Inspection:
         if self.traceable:
             return function
         draws, calls = self.random_state(), itertools.count()
-        first = SavedState(self._snapshot(), self._numel) if self.keeps_state else None
+        first = SavedState.of(self._snapshot(), self._numel) if self.keeps_state else None
 
         def replayed(y: Tensor) -> Tensor:
             draws.restore()
-            if first is None or not next(calls):
+            if first is None:
                 return function(y)
-            with self.undisturbed():
-                first.restore()
+            if not next(calls):
+                value = function(y)
+                first.drop_unchanged()  # A large network has thousands of objects.
+                return value
+            now = first.again()
+            first.restore()
+            try:
                 return function(y)
+            finally:
+                now.restore()
 
         return replayed
 
@@ -244,6 +251,16 @@ class Inspection:
                 same = self.findings.known["traceable"] = not changed and recording.equals(second)
                 return None if same else _CHANGES
         return "the model raises an error at states near y0"
+
+    def _changes_again(self, functions: Functions, before: Snapshot, t: Tensor, y0: Tensor) -> bool:
+        """Or else its first call only filled a cache."""
+        draws = RandomState(self._generators)
+        with contextlib.suppress(Exception), torch.set_grad_enabled(self.recording.grad):
+            for function in functions.values():
+                function(t, jitter(y0), *self.marks)
+        changed = before.again().values != before.values
+        draws.restore()
+        return changed
 
     def _programs(self, recording: Recording) -> dict[str, Program]:
         programs = {}

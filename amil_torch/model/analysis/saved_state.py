@@ -7,7 +7,8 @@ import contextlib
 import itertools
 import operator
 import types
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,81 +18,131 @@ from ... import internals
 from .python_state import Snapshot
 from .random_state import RandomState
 
-_MOST_COPIES = 256  # Of arrays. A state lies near the model's root.
+_MOST_ARRAYS = 256  # That are copied. A state lies near the model's root.
 _LEAST_SIZE, _TIMES_THE_STATE = 2**14, 8  # A larger array is data, and is not copied.
 
 
+class _Saved(NamedTuple):
+    """One object's contents."""
+
+    has_changed: Callable[[], bool]
+    put_back: Callable[[], object]
+
+
+_Place = tuple[Callable[[Any], _Saved], Any]  # How to save an object, and the object.
+
+
 class SavedState:
-    """Of all in a Snapshot that has just been taken, for a batch of states with `numel` entries."""
+    def __init__(self, places: Iterable[_Place]) -> None:
+        self._saved = [((save, item), save(item)) for save, item in places]
 
-    def __init__(self, snapshot: Snapshot, numel: int) -> None:
-        holders, most = snapshot.holders.values(), max(_LEAST_SIZE, _TIMES_THE_STATE * numel)
-        tensors = (x for x in snapshot.tensors if _is_plain(x) and x.numel() <= most)
-        self._tensors = [
-            (x, internals.version(x), x.grad_fn is None, x.detach().clone())
-            for x in itertools.islice(tensors, _MOST_COPIES)
-        ]
-        arrays = (x for x in holders if type(x) is np.ndarray and x.size <= most)
-        self._arrays = [(x, x.copy()) for x in itertools.islice(arrays, _MOST_COPIES)]
-        self._draws = RandomState(snapshot.generators)
-        self._globals = [(space, name, space[name]) for space, name in snapshot.globals]
-        self._cells: list[tuple[types.CellType, Any]] = []
-        self._containers: list[tuple[Any, Any]] = []
-        self._classes: list[tuple[type, dict[str, Any]]] = []
-        for holder in holders:
-            with contextlib.suppress(ValueError):  # A cell may have no value yet.
-                self._save(holder)
+    @staticmethod
+    def of(snapshot: Snapshot, numel: int) -> SavedState:
+        """Of all in a Snapshot that has just been taken, for states with `numel` entries."""
+        return SavedState(_places(snapshot, max(_LEAST_SIZE, _TIMES_THE_STATE * numel)))
 
-    def _save(self, holder: Any) -> None:
-        if isinstance(holder, types.FunctionType):
-            self._cells += [(x, x.cell_contents) for x in holder.__closure__ or ()]
-        if isinstance(holder, type):
-            self._classes.append((holder, dict(vars(holder))))
-        elif isinstance(holder, dict | list | set | collections.deque):
-            self._containers.append((holder, _entries(holder)))
-        elif not isinstance(holder, Tensor | types.ModuleType) and hasattr(holder, "__dict__"):
-            self._containers.append((vars(holder), _entries(vars(holder))))
+    def again(self) -> SavedState:
+        """Of the same objects, as they are now."""
+        return SavedState(place for place, _ in self._saved)
 
-    @torch.no_grad()
+    def drop_unchanged(self) -> None:
+        self._saved = [x for x in self._saved if x[1].has_changed()]
+
     def restore(self) -> None:
-        """It writes only where something has changed."""
-        for tensor, version, was_leaf, value in self._tensors:
-            if internals.version(tensor) != version and tensor.shape == value.shape:
-                with contextlib.suppress(RuntimeError):  # A view cannot leave its graph.
-                    (tensor.detach_() if was_leaf else tensor).copy_(value)
-        for array, saved in self._arrays:
-            if array.shape == saved.shape and array.tobytes() != saved.tobytes():
-                array[...] = saved
-        self._draws.restore()
-        for space, name, item in self._globals:
-            if space.get(name) is not item:
-                space[name] = item
-        for cell, item in self._cells:
-            cell.cell_contents = item
-        for cls, attributes in self._classes:
-            for name in (x for x in attributes if vars(cls).get(x) is not attributes[x]):
-                setattr(cls, name, attributes[name])
-        for container, entries in self._containers:
-            now = _entries(container)
-            if len(now) != len(entries) or any(map(operator.is_not, now, entries)):
-                _refill(container, entries)
+        for _, saved in self._saved:
+            if saved.has_changed():
+                saved.put_back()
+
+
+def _places(snapshot: Snapshot, most: int) -> Iterator[_Place]:
+    holders = snapshot.holders.values()
+    tensors = ((_tensor, x) for x in snapshot.tensors if _is_plain(x) and x.numel() <= most)
+    arrays = ((_array, x) for x in holders if type(x) is np.ndarray and x.size <= most)
+    yield from itertools.islice(itertools.chain(tensors, arrays), _MOST_ARRAYS)
+    yield from ((_generator, x) for x in snapshot.generators)
+    yield from ((_global, x) for x in snapshot.globals)
+    for holder in holders:
+        if isinstance(holder, types.FunctionType):
+            yield from ((_cell, x) for x in holder.__closure__ or () if _is_filled(x))
+        if isinstance(holder, type):
+            yield _class, holder
+        elif isinstance(holder, dict | list | set | collections.deque):
+            yield _container, holder
+        elif not isinstance(holder, Tensor | types.ModuleType) and hasattr(holder, "__dict__"):
+            yield _container, vars(holder)
+
+
+def _is_filled(cell: types.CellType) -> bool:
+    try:
+        return cell.cell_contents is not cell
+    except ValueError:
+        return False
 
 
 def _is_plain(x: Tensor) -> bool:
     return type(x) is Tensor and x.layout == torch.strided and not x.is_inference()
 
 
-def _entries(container: Any) -> list[Any]:
-    return [*container, *container.values()] if isinstance(container, dict) else list(container)
+def _tensor(x: Tensor) -> _Saved:
+    version, was_leaf, value = internals.version(x), x.grad_fn is None, x.detach().clone()
+
+    def put_back() -> None:
+        with torch.no_grad(), contextlib.suppress(RuntimeError):  # A view cannot leave its graph.
+            (x.detach_() if was_leaf else x).copy_(value)
+
+    return _Saved(lambda: internals.version(x) != version, put_back)
 
 
-def _refill(container: Any, entries: list[Any]) -> None:
-    if isinstance(container, dict):  # Never empty on the way, since it may be an object's own.
-        saved = dict(zip(entries, entries[len(entries) // 2 :], strict=False))
-        for key in container.keys() - saved.keys():
-            del container[key]
-        for key, value in saved.items():
-            container[key] = value
-    else:
-        container.clear()
-        (container.update if isinstance(container, set) else container.extend)(entries)
+def _array(x: np.ndarray) -> _Saved:
+    value = x.copy()
+    return _Saved(lambda: x.tobytes() != value.tobytes(), lambda: np.copyto(x, value))
+
+
+def _generator(generator: Any) -> _Saved:
+    return _Saved(lambda: True, RandomState([generator]).restore)
+
+
+def _global(place: tuple[dict[str, Any], str]) -> _Saved:
+    space, name = place
+    value = space.get(name)
+    return _Saved(lambda: space.get(name) is not value, lambda: space.update({name: value}))
+
+
+def _cell(cell: types.CellType) -> _Saved:
+    value = cell.cell_contents
+    return _Saved(
+        lambda: cell.cell_contents is not value, lambda: setattr(cell, "cell_contents", value)
+    )
+
+
+def _class(cls: type) -> _Saved:
+    before = dict(vars(cls))
+
+    def changed() -> list[str]:
+        return [name for name, value in before.items() if vars(cls).get(name) is not value]
+
+    return _Saved(lambda: bool(changed()), lambda: [setattr(cls, x, before[x]) for x in changed()])
+
+
+def _container(x: Any) -> _Saved:
+    def entries() -> list[Any]:
+        return [*x, *x.values()] if isinstance(x, dict) else list(x)
+
+    before = entries()
+
+    def has_changed() -> bool:
+        now = entries()
+        return len(now) != len(before) or any(map(operator.is_not, now, before))
+
+    def put_back() -> None:
+        if isinstance(x, dict):  # Never empty on the way, since it may be an object's own.
+            items = dict(zip(before, before[len(before) // 2 :], strict=False))
+            for key in x.keys() - items.keys():
+                del x[key]
+            for key, value in items.items():
+                x[key] = value
+        else:
+            x.clear()
+            (x.update if isinstance(x, set) else x.extend)(before)
+
+    return _Saved(has_changed, put_back)
