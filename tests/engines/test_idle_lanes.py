@@ -39,3 +39,18 @@ def test_a_controller_sees_the_memory_that_each_path_ended_with(engine):
     assert_close(sol.ys[-1, :3, 0], 1 - STEP * sol.n_steps[:3].double())
     with pytest.warns(amil.AmilWarning, match=r"counted \[2, 5, 9, 3\]"):
         ending_apart(Reporting, engine)
+
+
+@pytest.mark.filterwarnings("ignore::amil_torch.AmilWarning")
+def test_the_defaults_gradients_beside_paths_that_have_ended_or_failed():
+    rate = torch.tensor(3.0, dtype=torch.float64, requires_grad=True)
+    sde = amil.SDE(lambda t, y: -rate * y**3 + 0 * y.log(), lambda t, y: 0.1 * y)
+    y0 = torch.tensor([[1], [4], [2], [-1]], dtype=torch.float64)
+    ts = torch.tensor([[0, 0, 0, 0], [0.1, 0.3, 1, 1]], dtype=torch.float64)
+    found = []
+    for engine in ENGINES:
+        sol = amil.solve(sde, y0, ts, dt=STEP, seed=0, engine=engine, on_failure="mask")
+        assert sol.ys[-1, :, 0].isnan().tolist() == [False, False, False, True]
+        found.append(torch.autograd.grad(sol.ys[-1, :3].sum(), rate)[0])
+    assert found[0] < 0
+    assert_close(*found)
