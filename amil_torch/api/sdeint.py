@@ -143,8 +143,6 @@ def _dispatch(original: Any, gradient: str, call: _Call) -> Any:
         raise ValueError(f"Unknown method {method!r}. The known ones are: {', '.join(known)}.")
     if not ours or (others["adaptive"] and not _adapts_here(call)) or _needs_torchsde(call):
         return _hand_over(original, call, options)
-    if (method, others.get("adjoint_method")) == ("reversible_heun", "adjoint_reversible_heun"):
-        del others["adjoint_method"]  # It asks for the exact gradient, which ours is.
 
     refuse_transforms(original.__name__)
     y0 = call.y0
@@ -163,6 +161,8 @@ def _dispatch(original: Any, gradient: str, call: _Call) -> Any:
     ignored = [name for name, value in others.items() if _given(value)]
     ignored += [f"options[{name!r}]" for name in options]
     ignored += [f"names[{name!r}]" for name in call.names or () if name not in METHOD_NAMES]
+    if registry.stands_in_for_torchsde(method):  # Libraries such as torchcde pass them unasked.
+        ignored = [f"options[{name!r}]" for name in options if name in _OWN_OPTIONS]
     _warn_of(ignored, f"with method={method!r}" + (" and a bm" if "seed" in options else ""))
 
     chosen = Options(

@@ -56,9 +56,10 @@ def saving(dynamics: Dynamics, batch: int, steps: float) -> float:
 def terms(dynamics: Dynamics, batch: int, fused: bool) -> Terms:
     model, noise, solver = dynamics.model, dynamics.noise, dynamics.solver
     scheme, rows = getattr(solver, "scheme", None), max(batch, _FEWEST_LANES * fused)
-    stages = STAGES if getattr(scheme, "estimates_error", False) else 1
-    slopes = model.m if model.noise_type == "general" else 1
-    slopes *= model.structure.varies and (getattr(scheme, "strong_order", None) or 1) >= 1
+    by_stages = bool(getattr(scheme, "derivative_free_for", None))
+    stages = STAGES if getattr(scheme, "estimates_error", False) else 1 + by_stages
+    has_slopes = not by_stages and (getattr(scheme, "strong_order", None) or 1) >= 1
+    slopes = (model.m if model.noise_type == "general" else 1) * has_slopes * model.structure.varies
     total = np.zeros(4)
     for name, program in model.inspection.programs.items():
         calls, own, shared = _work(program)
