@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeVar
@@ -50,6 +51,15 @@ def fused_product(node: Node) -> Node | None:
         return None
     found = [arg for arg in node.args if arg.op == Opcode.MUL]
     return found[-1] if len(found) == 1 or (found and node.op == Opcode.ADD) else None
+
+
+def _waits_for_a_flag(loop: Node) -> bool:
+    """Whether it runs while a given integer is positive. Such a loop mostly takes no turn."""
+    start, carried, _, (condition,) = graph.groups(loop, loop.attr)
+    if condition.op != Opcode.LT or not condition.args[0].is_const(0):
+        return False
+    flag = dict(zip(carried, start, strict=True)).get(condition.args[1])
+    return flag is not None and flag.dtype == I64 and flag.op != Opcode.CONST
 
 
 class Scope:
@@ -213,7 +223,12 @@ class Scope:
         asm = self.asm
         start, carried, updated, (condition,) = graph.groups(node, node.attr)
         slots = self._spill(start, args)
-        with asm.loop() as go_on_if:
+        entered: contextlib.AbstractContextManager[None] = contextlib.nullcontext()
+        if _waits_for_a_flag(node):
+            # Else LLVM prepares the loop's operands and registers before it looks at the flag.
+            first = self.inner(self.mask, zip(carried, args, strict=True)).values([condition])[0]
+            entered = asm.if_(asm.any(asm.both(first, self.mask)))
+        with entered, asm.loop() as go_on_if:
             body = self.inner(self.mask, zip(carried, self._reload(carried, slots), strict=True))
             body.mask = asm.both(body.values([condition])[0], self.mask)
             go_on_if(asm.any(body.mask))
