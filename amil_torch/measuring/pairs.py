@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,6 +17,7 @@ from .. import registry
 from ..engines.choice import choose_engine
 from ..engines.eager import loop
 from ..errors import collecting_warnings
+from ..model.analysis.findings import saves_through_hooks
 from ..noise.areas import relative_step
 from ..noise.cells import DrawnCells
 from ..noise.philox import MOST_STEPS, round_keys
@@ -135,7 +136,9 @@ class Pairs:
     def undisturbed(self) -> Iterator[None]:
         """Nothing in here shows in a gradient, a checkpoint, a generator or a warning."""
         draws = self.dynamics.model.inspection.random_state()
-        own_hooks = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda x: x)
+        own_hooks: Any = contextlib.nullcontext()  # torch.func, in a model, would refuse any.
+        if saves_through_hooks():
+            own_hooks = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda x: x)
         try:
             with torch.no_grad(), collecting_warnings(), own_hooks:
                 yield

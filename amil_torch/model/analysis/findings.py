@@ -42,10 +42,20 @@ def _latest(_: Hashable) -> list[Findings]:
 forget = _latest.cache_clear
 
 
+def saves_through_hooks() -> bool:
+    try:
+        with torch.autograd.graph.disable_saved_tensors_hooks(""):
+            return False
+    except RuntimeError:
+        return True
+
+
 def findings_for(
     key: Hashable, settings: Sequence[Any], tensors: Sequence[Tensor], y0: Tensor
 ) -> Findings:
     """Those of the last solve with this `key`, if its numbers were close to these."""
+    if saves_through_hooks():  # A checkpoint's second run must make the same calls as its first.
+        return Findings()
     place = _latest(key)
     settings = [*settings, *_measures(tensors, y0)]
     last = place[0]

@@ -121,7 +121,11 @@ def _class(cls: type) -> _Saved:
     def changed() -> list[str]:
         return [name for name, value in before.items() if vars(cls).get(name) is not value]
 
-    return _Saved(lambda: bool(changed()), lambda: [setattr(cls, x, before[x]) for x in changed()])
+    def put_back() -> None:
+        for name in changed():
+            setattr(cls, name, before[name])
+
+    return _Saved(lambda: bool(changed()), put_back)
 
 
 def _container(x: Any) -> _Saved:
