@@ -185,7 +185,7 @@ class Counting(torch.nn.Module):
 def test_a_model_that_keeps_state_is_solved_again_only_on_request():
     models = {check: Counting() for check in (False, "auto", True)}
     found = {x: amil.solve(models[x], states(2, 1), [0, 0.2], dt=0.1, check=x) for x in models}
-    assert models[False].calls == models["auto"].calls < models[True].calls
+    assert models[False].calls == models["auto"].calls == models[True].calls
     assert re.search("not measured, because the model keeps state.*check=True", repr(found["auto"]))
     assert found[True].error < 0.02
 

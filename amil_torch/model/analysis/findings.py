@@ -56,8 +56,10 @@ def findings_for(
     """Those of the last solve with this `key`, if its numbers were close to these."""
     if saves_through_hooks():  # A checkpoint's second run must make the same calls as its first.
         return Findings()
-    place = _latest(key)
-    settings = [*settings, *_measures(tensors, y0)]
+    try:
+        place, settings = _latest(key), [*settings, *_measures(tensors, y0)]
+    except (TypeError, RuntimeError):  # An argument has no hash, or a tensor is sparse or the like.
+        return Findings()
     last = place[0]
     if not (
         last.uses < _MOST_USES
@@ -73,15 +75,10 @@ def findings_for(
 def _measures(tensors: Sequence[Tensor], y0: Tensor) -> list[Any]:
     """Their norms, and how many entries are not zero, since a zero may hide a dependence. A few
     entries that are not being trained count one by one. A device is asked only once."""
-    if any(x.layout != torch.strided or x.is_meta for x in tensors):
-        return [math.nan]
     norms, counts = [torch.linalg.vector_norm(x) for x in (y0, y0.relu())], []
     for tensor in tensors:
-        x = (
-            tensor.flatten()[:: tensor.numel() // _MOST_ENTRIES | 1]
-            if tensor.numel() > _MOST_ENTRIES
-            else tensor
-        )
+        stride = tensor.numel() // _MOST_ENTRIES | 1  # Odd, so that it meets every column.
+        x = tensor if stride == 1 else tensor.flatten()[::stride]
         x = torch.view_as_real(x.resolve_conj()) if x.is_complex() else x
         x = x if x.dtype == y0.dtype else x.to(y0.dtype)
         is_few = x.numel() <= _FEW_ENTRIES and not tensor.requires_grad

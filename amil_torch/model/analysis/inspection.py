@@ -133,12 +133,12 @@ class Inspection:
         self.obstacle = distrust or self._why_untraceable(recording, untouched, before, later, y0)
         self.mixing: set[Obstacle] = set()  # The operations that may couple the rows.
         self.traceable, self.coupled = self.obstacle is None, False
+        self.draws = not self.traceable and (recording.analysis.random or global_draws() != draws)
         self.keeps_state = not self.traceable and recording.analysis.writes_outside
         if not (self.traceable or self.keeps_state) and before.values != untouched.values:
             self.keeps_state = self._changes_again(on_copies, before, later, y0)
         if self.keeps_state:
             saved.restore()
-        self.draws = not self.traceable and (recording.analysis.random or global_draws() != draws)
         self._first_values = None if distrust or self.obstacle == _CHANGES else untouched.values
         read = [seen.tensor for seen in recording.analysis.outside if seen.tensor.requires_grad]
         self._read_and_held = set(map(id, read)) & set(map(id, before.tensors))

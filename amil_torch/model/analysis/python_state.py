@@ -124,7 +124,7 @@ class Snapshot:
 
     def _mentioned(self, named: Mapping[str, Any]) -> Iterator[Any]:
         """The others wait until some code mentions their names."""
-        for name, value in named.items():
+        for name, value in list(named.items()):
             if self._any_name or name in self._names or isinstance(value, Tensor):
                 yield value
             else:
