@@ -85,6 +85,7 @@ def test_values_and_slopes_of_ordinary_drifts(group):
         [*DETACHING, "solve", "cholesky"],
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*f jumps in the state")  # Some tables are steps.
 def test_solutions_and_gradients_of_ordinary_drifts(names):
     p, members = drifts.parameters(requires_grad=True), [drifts.DRIFTS[name] for name in names]
     mean = with_drift(lambda t, y: sum(f(t, y.clone(), p) for f in members) / len(members))
@@ -97,6 +98,7 @@ def test_a_table_in_the_diffusion():
     assert_like_the_oracle(sde, p, "milstein")
 
 
+@pytest.mark.filterwarnings("ignore:.*f jumps in the state")  # Some tables are steps.
 def test_gradients_through_the_backstop():
     p, y0 = drifts.parameters(requires_grad=True), (3 * Y0[:, :1]).requires_grad_()
     force = drifts.by_autograd(

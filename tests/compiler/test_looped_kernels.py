@@ -288,6 +288,7 @@ def assert_same_as_loop(model, y0, solver, step, tolerance=1e-10):
     ],
     ids=["ring", "table", "oscillators", "net"],
 )
+@pytest.mark.filterwarnings("ignore:.*f jumps in the state")  # Some tables are steps.
 def test_milstein_and_its_gradients(make, tolerance):
     def step(t, y, dW):
         return y + H * model.f(t, y) + 0.3 * y * dW + 0.045 * y * (dW * dW - H)
