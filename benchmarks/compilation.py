@@ -49,7 +49,7 @@ def seconds_to_compile(f, d, solver, backward):
 
     def run():
         with torch.set_grad_enabled(backward):
-            ys = amil.solve(sde, y0, [0, 0.01], solver, engine="fused").ys
+            ys = amil.solve(sde, y0, [0, 0.01], solver, engine="fused", check=False).ys
         if backward:
             ys[-1].sum().backward()
 
