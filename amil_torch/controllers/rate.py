@@ -18,6 +18,7 @@ from .guard import overshoots
 _LONGEST_WAIT = 32  # Steps between two measurements of a steady rate. Each costs a few steps.
 _STEADY = 0.1  # Times θ. A smaller change of hλ since the last measurement moves no step by much.
 _LOW, _LONGER_IF_LOW = 1 / 16, 4  # Times θ, an hλ that is far from setting the step, and its wait.
+_NETWORK_WAIT = 8  # Steps. A measurement of a deep network costs about as many.
 _SLACK = 0.5  # Times θ. Below this hλ, the rate may double before it sets the step.
 # The range of corrections that call for a measurement. At h = θ/λ one is about θ/2 of the move.
 _LEAST_LIMIT, _LIMIT_RANGE = 1 / 8, 5
@@ -92,7 +93,7 @@ class RateBounded(Controller):
         limit = self._limit(sde.d, memory)
         if sde._model.is_network:  # A measurement costs many steps, so the corrections keep watch.
             slack = rate * h < _SLACK * self.theta
-            wait = torch.where(slack, wait.clamp(min=_LONGEST_WAIT), wait)
+            wait = torch.where(slack, wait.clamp(min=_LONGEST_WAIT), wait.clamp(min=_NETWORK_WAIT))
             limit = torch.where(slack, min(1, _LIMIT_RANGE * self._least_limit(sde.d)), limit)
         if not sde.autonomous:
             horizon = self._safe_horizon(sde, t, y, units, rate, h, wait * h)
