@@ -84,6 +84,7 @@ def test_a_driven_laser_with_two_noises_matches_a_plain_loop(engine):
 
 
 @pytest.mark.parametrize("size", [{"paths": 4000, "dt": 0.02}, {"rmse": 0.02}])
+@pytest.mark.slow
 def test_a_cavity_in_thermal_noise_has_its_moments(size):
     noise = torch.tensor([[1, 1j]], dtype=C128) / 2
     sde = amil.SDE(lambda t, z: MU * z, lambda t, z: noise.expand(len(z), 1, 2), "additive")

@@ -21,6 +21,7 @@ import amil_torch as amil
 
 
 @pytest.mark.parametrize("outputs", [9, 1500])
+@pytest.mark.slow
 def test_the_telomere_stops_at_zero(outputs):
     problem, ts = amil.problems.get("telomere"), torch.linspace(0, 200, outputs)
     y0, solver = double([[1000], [300], [0], [4000]]), growth_bounded(1.0)

@@ -9,6 +9,7 @@ import pytest
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="The cases fork.")
+@pytest.mark.slow
 def test_the_eager_engine_on_a_simulated_device():
     script = Path(__file__).with_name("device_cases.py")
     folders = [str(script.parents[1]), *filter(None, [os.environ.get("PYTHONPATH")])]

@@ -114,6 +114,7 @@ def test_random_models_give_the_paths_and_gradients_of_a_plain_loop(sde, scheme)
 
 @settings(max_examples=6)
 @given(models)
+@pytest.mark.slow
 def test_random_models_adapt_alike_in_both_engines(sde):
     y0 = 3 * torch.randn(5, 2, generator=torch.Generator().manual_seed(0)).double().requires_grad_()
     results = []

@@ -25,6 +25,7 @@ def test_a_large_start():
     assert all(b.variance < a.variance / 2 for a, b in itertools.pairwise(result.levels))
 
 
+@pytest.mark.slow
 def test_the_cost_does_not_grow_with_rho():
     sde, y0 = paper("cubic_multiplicative", 1)
     solvers = (

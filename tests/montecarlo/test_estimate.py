@@ -52,6 +52,7 @@ def noncommutative_moment():
 
 
 @pytest.mark.parametrize("problem", [black_scholes, noncommutative_moment])
+@pytest.mark.slow
 def test_multilevel_reaches_its_accuracy(problem):
     sde, y0, statistic, exact, rmse = problem()
     found = [amil.estimate(sde, y0, [0, 1], statistic, rmse=rmse, seed=seed) for seed in range(20)]
@@ -146,6 +147,7 @@ def estimates(executor, statistic=lambda ys: ys[-1].sigmoid()):
     ],
     ids=["threads", "processes"],
 )
+@pytest.mark.slow
 def test_executors_give_exactly_the_same_estimate(make):
     with threads(2), make() as executor:
         assert estimates(executor) == estimates(None)
@@ -202,6 +204,7 @@ def test_a_pool_holds_few_copies_of_a_large_model(monkeypatch):
     assert pool.most == 3
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_that_loses_a_worker(tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
     settings = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}

@@ -37,6 +37,7 @@ def python(*arguments, cwd, **environment):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 @pytest.mark.measured
+@pytest.mark.slow
 def test_the_code_of_each_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("page.py").write_text("\n".join(code_blocks(page)), "utf-8")

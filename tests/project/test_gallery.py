@@ -33,6 +33,7 @@ def run(tmp_path, monkeypatch, capsys):
 
 @pytest.mark.measured
 @pytest.mark.parametrize("name", GALLERY)
+@pytest.mark.slow
 def test_each_example_meets_its_known_values_and_is_in_the_manual(name, run):
     assert ", known " in run(name)
     page = (ROOT / "docs" / "gallery.md").read_text("utf-8")
@@ -47,6 +48,7 @@ def test_an_example_fails_if_it_misses_its_value():
             check("x", found, 1, within=0.1)
 
 
+@pytest.mark.slow
 def test_the_demo_solves_every_problem(run):
     rows = re.findall(r"(\d+) +([\d.]+)% ", run("demo"))
     assert len(rows) == len(amil.problems.names())

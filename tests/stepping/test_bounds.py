@@ -86,6 +86,7 @@ def test_hestons_call(dt, bias):
     assert_mean(gain.relu() - 0.3 * gain, 13.0847, bias)  # The gain's mean is 0.
 
 
+@pytest.mark.slow
 def test_the_derivative_of_hestons_call():
     for seed in range(5):
         found = call_derivative(20_000, dt=1 / 32, seed=seed, engine="fused")

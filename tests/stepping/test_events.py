@@ -233,6 +233,7 @@ RUNAWAYS = {  # The drift, the start, the threshold, dt, and the time that it ta
 
 
 @pytest.mark.parametrize("name", RUNAWAYS)
+@pytest.mark.slow
 def test_a_runaway_reaches_its_threshold(name):
     f, y0, threshold, dt, time = RUNAWAYS[name]
     sde = amil.SDE(f, lambda t, y: 0 * y)

@@ -90,6 +90,7 @@ def test_divergence_is_reported_and_a_jump_at_the_start_shows():
         ),
     ],
 )
+@pytest.mark.slow
 def test_the_papers_errors(name, h, h_ref, expected):
     sde, y0, t_end, _ = amil.problems.get(name)
     solvers = ["amil+pmil", "amil", "pmil", "ssbm", "tmil", "tsrk1"]
