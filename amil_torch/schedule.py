@@ -112,10 +112,13 @@ class Schedule:
             return ys
         return ys.take_along_dim(self.outputs[:, :, None], 0)
 
+    @property
+    def longest_gap(self) -> float:
+        return float(np.diff(self._on_cpu, axis=0).max(initial=0))
+
     def slack(self, h_min: float) -> float:
         """A step that ends this close before an output time has reached it, but for rounding."""
-        longest = float(np.diff(self._on_cpu, axis=0).max(initial=0))
-        accumulated = torch.finfo(torch.float64).eps * self.largest * longest / h_min
+        accumulated = torch.finfo(torch.float64).eps * self.largest * self.longest_gap / h_min
         return min(self.rounding + accumulated, h_min / 16)
 
     def step_counts(self, h: float, stretch: float, spread: float) -> Tensor:
@@ -130,6 +133,10 @@ class Schedule:
         if not (factors > 1).any():
             return None
         return self.times.new_tensor(np.concatenate([factors[:1], factors, factors[-1:]]))
+
+    def steps_by_slot(self, h: float, stretches: Tensor | None) -> list[float]:
+        """For times that all paths share."""
+        return [h] * len(self.times) if stretches is None else (h * stretches.flatten()).tolist()
 
     def _steps(self, h: float, stretch: float, spread: float) -> tuple[np.ndarray, np.ndarray]:
         steps, rounding = np.diff(self._on_cpu, axis=0) / h, min(self.rounding / h, 1 / 16) + 1e-9

@@ -89,7 +89,7 @@ def _measured(sampler: Sampler, accuracy: float) -> Measurement:
 
 def _refined(solver: Solver, schedule: Schedule) -> Solver:
     """All steps are quartered, also those that the output times cut short."""
-    longest = min(solver.h_max, float(schedule.times.diff(dim=0).max()))
+    longest = min(solver.h_max, schedule.longest_gap)
     if isinstance(solver, AdaptiveMilstein):
         finer = solver.with_step(solver.h_max / REFINEMENT)  # That sets θ and the tolerances.
         finer.controller.h_max = longest / REFINEMENT

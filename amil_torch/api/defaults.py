@@ -27,7 +27,6 @@ def default_solver(controller: Controller, **parts: Any) -> Solver:
 
 
 def _span(ts: Any, y0: Tensor) -> float:
-    validation.check_state(y0)
     return validation.schedule_of(ts, y0).span or 1.0  # With one output time there is no step.
 
 

@@ -67,7 +67,6 @@ def prepare(
     def prepared_solve(
         y0: Tensor = y0, *, seed: int | None = first.seed, first_path: int | None = first.first_path
     ) -> Solution:
-        validation.check_state(y0)
         chosen = solver_for(validation.schedule_of(ts, y0).span if solver is None else None)
         options = dataclasses.replace(first, seed=seed, first_path=first_path)
         return integrate(sde, y0, ts, chosen, options, core)

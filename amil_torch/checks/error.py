@@ -25,7 +25,6 @@ from .finished import Finished, Verdict
 TOLERATED = 0.02  # Spreads. Models that are right stay below it.
 
 _MOST_PATHS = 2**14
-_ASKED_FOR = 30  # Times the usual budget, with check=True.
 _SWITCHES = {"lt", "le", "gt", "ge", "sign", "sgn", "floor", "ceil", "round", "heaviside"}
 _SWITCHES |= {"remainder", "fmod", "floor_divide", "frac", "searchsorted", "bucketize"}
 _TOTALS = {"t_event": "the event's time", "n_jumps": "the number of jumps"}
@@ -58,7 +57,8 @@ def _verdict(
                 None, f"the model {habit}.{advise('To measure, pass {}.', 'check', True)}"
             )
     steps, y0 = state.place.step.double(), dynamics.coordinates(start.y)
-    jumps = dynamics.reports(state).get("n_jumps", 0 * steps).double()
+    reports = dynamics.reports(state)
+    jumps = reports.get("n_jumps", 0 * steps).double()
     effort = Effort(float(steps.mean()), float(steps.max()), float(jumps.mean()))
     if not effort.most_steps:
         return Verdict(None, "no step was taken")
@@ -67,7 +67,7 @@ def _verdict(
     seconds = costs.solving(dynamics, fused, len(y0), *effort[:2])
     allowed = max(budget.FIRST_SECONDS, budget.FIRST_SHARE * seconds)
     if check is True:
-        allowed *= _ASKED_FOR
+        allowed *= budget.ASKED_FOR
     elif inputs in past.by_inputs:
         return Verdict(past.by_inputs[inputs])
     elif not past.is_new(dynamics):
@@ -83,7 +83,7 @@ def _verdict(
         return Sampler(Pairs(dynamics, y), effort, engine, seconds, past.compiled)
 
     samplers = [sampler_from(y0, allowed)]
-    stops = "t_event" in dynamics.reports(state)
+    stops = "t_event" in reports
     if samplers[0].plan.share < 1 and not (samplers[0].pairs.timed or stops):
         # The trouble may lie where the paths arrive, so a second stretch starts from there.
         with contextlib.suppress(NotMeasured):

@@ -14,6 +14,7 @@ from ..engines.compilable import is_compilable, may_compile
 from .pairs import REFINEMENT, Pair, Pairs
 
 FIRST_SECONDS, FIRST_SHARE = 1.0, 0.15  # For the first solve: whichever is more.
+ASKED_FOR = 30  # Times the usual budget, with check=True.
 
 _SHORT_COMPILATION = 2.5  # Seconds. It is paid once for a model, as the solve's own kernel is.
 _USUAL_PATHS, FEW_PATHS, _FEWEST_PATHS = 1024, 128, 16

@@ -23,7 +23,6 @@ from .results import Tally
 from .sampling import Experiment
 
 _SECONDS = 0.3  # Or the check's share of the estimate, if that is more. Estimates come in loops.
-_ASKED_FOR = 30  # Times that, with check=True.
 _EXTRAPOLATED = REFINEMENT / (REFINEMENT - 1)  # The fine solve has its own bias, at order 1.
 _BY_FAR = 4  # Standard errors.
 _NEGLIGIBLE, _NEGLIGIBLE_OF_THE_MEAN = 1e-3, 1e-4  # Of the statistic's spread, and of its mean.
@@ -70,9 +69,9 @@ def _paired(
         raise NotMeasured(f"the model {habit}")
     fused = options.engine != "eager" and not dynamics.model.inspection.obstacle
     seconds = costs.solving(dynamics, fused, tally.attempted, tally.cost, tally.cost)
-    allowed = max(_SECONDS, budget.FIRST_SHARE * seconds) * (
-        _ASKED_FOR if options.check is True else 1
-    )
+    allowed = max(_SECONDS, budget.FIRST_SHARE * seconds)
+    if options.check is True:
+        allowed *= budget.ASKED_FOR
     pairs = Pairs(dynamics, problem.y0, every_output=True)
     # The estimate's own kernel says that this model is worth compiling.
     sampler = Sampler(pairs, budget.Effort(tally.cost, tally.cost), options.engine, allowed, True)

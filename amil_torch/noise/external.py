@@ -154,8 +154,7 @@ class ExternalSource(MeshSource):
         assert self.fixed_step
         schedule, stops = self.schedule, self.schedule.times[:, 0].tolist()
         factors = schedule.stretches(self.fixed_step, self.stretch, self.spread)
-        steps = [self.fixed_step] * len(stops)
-        steps = steps if factors is None else (self.fixed_step * factors[:, 0]).tolist()
+        steps = schedule.steps_by_slot(self.fixed_step, factors)
         times = [t for t, _ in self.fixed_mesh(stops, steps, self.stretch, stops[0], 1)]
         like = schedule.times.new_empty(self.bm.shape[0], dtype=self.dtype)
         return DrawnAhead(times, self._shapes, self._answers(times), like)

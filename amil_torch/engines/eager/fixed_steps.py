@@ -59,10 +59,8 @@ class FixedStepRun:
         self.dynamics, self.noise, self.normals = dynamics, dynamics.noise, normals
         self.stops: list[float] = dynamics.schedule.times[:, 0].tolist()
         self.short_runs = short_runs
-        factors = (
-            dynamics.stretches.values.tolist() if dynamics.stretches else [1] * len(self.stops)
-        )
-        self.steps: list[float] = [dynamics.solver.h_max * x for x in factors]  # By slot.
+        factors = dynamics.stretches.values if dynamics.stretches else None
+        self.steps = dynamics.schedule.steps_by_slot(dynamics.solver.h_max, factors)
 
     def _length(self, step: int, batch: int) -> int:
         """Of the run from this step, if the solve lasts."""

@@ -53,8 +53,9 @@ class Snapshot:
         self.settings: list[Any] = []
         self.holders: dict[int, object] = {}
         self.globals: list[tuple[dict[str, Any], str]] = []
+        self.cells: list[types.CellType] = []
         self._versions: list[tuple[int, int]] = []
-        self._names = _IMPLICIT | set(_ANY_NAME if entries is None else entries)
+        self._names = _IMPLICIT | set(entries or ())
         self._any_name = entries is None
         self._waiting: dict[str, list[Any]] = collections.defaultdict(list)
         self._own = _packages_of(roots, entries or ())
@@ -147,6 +148,7 @@ class Snapshot:
                 yield cell.cell_contents
             except ValueError:  # The variable has no value yet.
                 continue
+            self.cells.append(cell)
         if not self._reads(function.__globals__.get("__name__")):
             return
         yield from (*(function.__defaults__ or ()), *vars(function).values())

@@ -61,22 +61,14 @@ def _places(snapshot: Snapshot, most: int) -> Iterator[_Place]:
     yield from itertools.islice(itertools.chain(tensors, arrays), _MOST_ARRAYS)
     yield from ((_generator, x) for x in snapshot.generators)
     yield from ((_global, x) for x in snapshot.globals)
+    yield from ((_cell, x) for x in snapshot.cells)
     for holder in holders:
-        if isinstance(holder, types.FunctionType):
-            yield from ((_cell, x) for x in holder.__closure__ or () if _is_filled(x))
         if isinstance(holder, type):
             yield _class, holder
         elif isinstance(holder, dict | list | set | collections.deque):
             yield _container, holder
         elif not isinstance(holder, Tensor | types.ModuleType) and hasattr(holder, "__dict__"):
             yield _container, vars(holder)
-
-
-def _is_filled(cell: types.CellType) -> bool:
-    try:
-        return cell.cell_contents is not cell
-    except ValueError:
-        return False
 
 
 def _is_plain(x: Tensor) -> bool:
