@@ -5,12 +5,12 @@ from __future__ import annotations
 import collections
 import contextlib
 import gc
-import os
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, TypeVar
 
 from .. import digest, disk
 from ..ir import graph
+from ..llvm.builder import prints_kernels
 from ..llvm.passes import COMPILER_LOCK
 from .kernel import Kernel
 from .target import Target, host_target
@@ -39,8 +39,7 @@ def is_cached(key: Hashable) -> bool:
 
 def stored(key: Hashable, target: Target, build: Callable[[], Built]) -> Kernel | Built:
     """The kernel that any process has built for this key, which spares even writing its code."""
-    printing = os.environ.get("AMIL_TORCH_PRINT_KERNELS", "") not in ("", "0")
-    if printing or digest.SOURCE is None:
+    if prints_kernels() or digest.SOURCE is None:
         return build()
     if content := disk.load((key, target)):
         return Kernel.from_bytes(content, target)

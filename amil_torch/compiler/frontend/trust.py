@@ -32,12 +32,6 @@ _TEMPLATES = dict.fromkeys(_names("to type_as view_as reshape_as expand_as"), 1)
 _TEMPLATES |= {"_make_dual": 1}  # It keeps the tangent, for operations that are recorded later.
 _TEMPLATES |= dict.fromkeys(_names("new new_tensor type"), 0)
 
-# Common in networks, and of a fixed shape. A first trial on meta tensors takes over a second.
-_LAYERS = _names("""
-    native_group_norm native_batch_norm _native_batch_norm_legit_no_training bernoulli
-    avg_pool2d max_pool2d_with_indices upsample_nearest2d upsample_bilinear2d
-""")
-
 
 def tensors_within(value: Any) -> Iterator[Tensor]:
     """As operations see them, without the wrappers of torch.func."""
@@ -67,8 +61,7 @@ def value_arguments(name: str, args: Sequence[Any], kwargs: dict[str, Any]) -> I
 
 @functools.cache
 def _always_fixed(name: str, func: Any) -> bool:
-    is_listed = record_of(name).fixed_shape or name in _LAYERS
-    return is_listed or func.is_view or torch.Tag.pointwise in func.tags
+    return record_of(name).fixed_shape or func.is_view or torch.Tag.pointwise in func.tags
 
 
 def deciding_shape(

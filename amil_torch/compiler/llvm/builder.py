@@ -21,13 +21,16 @@ from .loops import LoopScope
 from .memory import Memory
 
 
+def prints_kernels() -> bool:
+    return os.environ.get("AMIL_TORCH_PRINT_KERNELS", "") not in ("", "0")
+
+
 class Builder(abc.ABC):
     """Each statement acts on the active lanes only. Buffers and integers are arguments, by name."""
 
     def __init__(self, asm: Assembly) -> None:
         self.lanes, self._asm = asm.lanes, asm
-        printing = os.environ.get("AMIL_TORCH_PRINT_KERNELS", "") not in ("", "0")
-        self._listing = Listing() if printing else None
+        self._listing = Listing() if prints_kernels() else None
         self._slots: dict[Node, str] = {}
         self._fixed: dict[Node, str] = {}
         self._reserved: dict[str, str] = {}

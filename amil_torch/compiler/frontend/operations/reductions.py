@@ -214,6 +214,8 @@ define(
 )
 define("native_layer_norm_backward", axes=_layer_norm_backward_axes)
 define("native_batch_norm", axes=_batch_norm_axes)
+# Common in networks. Their records spare a first trial on meta tensors, which takes over a second.
+define("native_group_norm _native_batch_norm_legit_no_training avg_pool2d max_pool2d_with_indices")
 define(
     "_cdist_forward _euclidean_dist",
     axes=_distances_axes,
