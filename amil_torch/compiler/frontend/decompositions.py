@@ -39,12 +39,9 @@ def decomposed(op: Op, literals: tuple[str, ...]) -> Program | None:
             return [filled(item) for item in arg] if isinstance(arg, tuple) else arg
 
         found = definition(*filled(op.args), **dict(filled(op.kwargs)))
-        found = [
-            x for x in (found if isinstance(found, list | tuple) else [found]) if x is not None
-        ]
-        return [
-            x.to(like.dtype).view(like.shape) for x, like in zip(found, op.results, strict=True)
-        ]
+        results = found if isinstance(found, list | tuple) else [found]
+        pairs = zip((x for x in results if x is not None), op.results, strict=True)
+        return [x.to(like.dtype).view(like.shape) for x, like in pairs]
 
     # The spare argument says that the batch is one row.
     arguments: list[Spec] = [((1,), torch.float64), *((x.shape, x.dtype) for x in given)]

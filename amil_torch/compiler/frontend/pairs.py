@@ -89,19 +89,15 @@ Entry = TypeVar("Entry", Node, Pair)
 
 def convert(value: Pair | Node | complex, dtype: torch.dtype) -> Any:
     """A node or a pair of this type, by torch's rules for casts."""
+    if isinstance(value, Node) and dtype.is_complex:
+        return Pair(value.to(dtype.to_real()), const(0, dtype.to_real()))
     if isinstance(value, Node):
-        return (
-            Pair(value.to(dtype.to_real()), _zero(dtype)) if dtype.is_complex else value.to(dtype)
-        )
+        return value.to(dtype)
     if dtype.is_complex:
         return Pair(convert(value.real, dtype.to_real()), convert(value.imag, dtype.to_real()))
     if isinstance(value, Pair):
         return ~value.eq(0) if dtype == BOOL else value.real.to(dtype)
     return const(value.real if isinstance(value, complex) else value, dtype)
-
-
-def _zero(dtype: torch.dtype) -> Node:
-    return const(0, dtype.to_real())
 
 
 def choose(condition: Node, a: Entry, b: Entry) -> Entry:

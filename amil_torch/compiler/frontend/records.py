@@ -62,11 +62,8 @@ class Op(NamedTuple):
 
     def option(self, name: str, default: Any = None) -> Any:
         position = _positions(self.func).get(name, len(self.args))
-        return (
-            self.args[position]
-            if position < len(self.args)
-            else dict(self.kwargs).get(name, default)
-        )
+        is_positional = position < len(self.args)
+        return self.args[position] if is_positional else dict(self.kwargs).get(name, default)
 
 
 @functools.cache

@@ -91,9 +91,8 @@ class Function:
             module = _load(ptx)
             weakref.finalize(self, _unload, library(), self._context, module).atexit = False
             _call("cuModuleGetFunction", byref(self._handle), module, c_char_p(b"kernel"))
-            self.stack_bytes = _integer(
-                "cuFuncGetAttribute", c_int(_LOCAL_SIZE_BYTES), self._handle
-            )
+            attribute = c_int(_LOCAL_SIZE_BYTES)
+            self.stack_bytes = _integer("cuFuncGetAttribute", attribute, self._handle)
 
     def launch(self, blocks: int, threads: int, stream: int, parameters: Sequence[int]) -> None:
         """It waits for the end, so that launches do not pile up and a fault shows here."""
@@ -111,9 +110,8 @@ def _load(ptx: str) -> c_void_p:
     options = (c_int * 2)(_ERROR_LOG_BUFFER, _ERROR_LOG_BUFFER_SIZE_BYTES)
     values = (c_void_p * 2)(ctypes.addressof(log), _LOG_BYTES)
     try:
-        _call(
-            "cuModuleLoadDataEx", byref(module), c_char_p(ptx.encode()), c_uint(2), options, values
-        )
+        text = c_char_p(ptx.encode())
+        _call("cuModuleLoadDataEx", byref(module), text, c_uint(len(options)), options, values)
     except DriverError as error:
         raise DriverError(f"{error} {log.value.decode(errors='replace')}".strip()) from None
     return module

@@ -9,10 +9,7 @@ import numpy as np
 
 from . import graph, vectors
 from .graph import Node, Unsupported, apply, select, sqrt
-from .opcodes import REGIONS, Opcode
-
-# A scalar's derivative is its own transpose, so one rule serves both directions.
-Rule = Callable[[Node], Node]
+from .opcodes import ANNOTATIONS, REGIONS, Opcode
 
 _SLOPES: dict[Opcode, Callable[[Node, Node], Node]] = {
     Opcode.ABS: lambda x, r: sign(x),
@@ -49,39 +46,37 @@ def sign(x: Node) -> Node:
     return select(x > 0, x.like(1), select(x < 0, x.like(-1), 0))
 
 
-def _rule(node: Node, position: int) -> Rule:
-    """How a change of one operand changes `node`."""
+def _rule(node: Node, position: int, v: Node) -> Node:
+    """How the change `v` of one operand changes `node`. It is its own transpose."""
     first, a, b = position == 0, node.args[0], node.args[-1]
     match node.op:
         case op if op in _SLOPES:
-            return lambda v: v * _SLOPES[op](a, node)
-        case Opcode.ADD | Opcode.CAST | Opcode.WITHIN | Opcode.MARK | Opcode.WITH_GRADIENT_OF:
-            return lambda v: v
-        case Opcode.SPREAD:
-            return lambda v: v
+            return v * _SLOPES[op](a, node)
+        case op if op in (Opcode.ADD, Opcode.CAST, Opcode.SPREAD, *ANNOTATIONS):
+            return v
         case Opcode.SUB:
-            return lambda v: v if first else -v
+            return v if first else -v
         case Opcode.NEG:
-            return lambda v: -v
+            return -v
         case Opcode.MUL:
-            return lambda v: v * (b if first else a)
+            return v * (b if first else a)
         case Opcode.DIV:
-            return lambda v: v / b if first else -(v * (node / b))
+            return v / b if first else -(v * (node / b))
         case Opcode.SELECT:
-            return lambda v: select(a, v, 0) if position == 1 else select(a, 0, v)
+            return select(a, v, 0) if position == 1 else select(a, 0, v)
         case Opcode.MAX | Opcode.MIN:
             wins = a > b if first == (node.op == Opcode.MAX) else a < b
-            return lambda v: select(a.eq(b), 0.5 * v, select(wins, v, 0))
+            return select(a.eq(b), 0.5 * v, select(wins, v, 0))
         case Opcode.POW if first:
-            return lambda v: v * _power_slope(a, b)
+            return v * _power_slope(a, b)
         case Opcode.POW:
-            return lambda v: v * (node * apply(Opcode.LOG, _nonzero(a)))
+            return v * (node * apply(Opcode.LOG, _nonzero(a)))
         case Opcode.ATAN2:
-            return lambda v: v * ((b if first else -a) / _nonzero(a * a + b * b))
+            return v * ((b if first else -a) / _nonzero(a * a + b * b))
         case Opcode.HYPOT:
-            return lambda v: v * (node.args[position] / _nonzero(node))
+            return v * (node.args[position] / _nonzero(node))
         case Opcode.FMOD:
-            return lambda v: v if first else -(v * apply(Opcode.TRUNC, a / b))
+            return v if first else -(v * apply(Opcode.TRUNC, a / b))
     raise Unsupported(f"the compiler cannot differentiate {node.op}")
 
 
@@ -98,9 +93,7 @@ def _power_slope(base: Node, exponent: Node) -> Node:
 def differentiable_operands(node: Node) -> Sequence[Node]:
     if node.op == Opcode.SOLVE:  # The operator counts as a constant.
         return node.args[: node.attr[0]]
-    if (
-        node.op == Opcode.WITH_GRADIENT_OF
-    ):  # It has the value of one operand and the derivative of the other.
+    if node.op == Opcode.WITH_GRADIENT_OF:  # Its first operand gives only the value.
         return node.args[1:]
     if node.op in _FLAT or not (node.dtype.is_floating_point or node.op in REGIONS):
         return ()
@@ -128,10 +121,8 @@ def jvp(outputs: Sequence[Node], tangents: Mapping[Node, Node]) -> list[Node]:
         if node not in change and node.op in _MOVING:
             change[node] = _moved_forward(node, change)
         elif node not in change:
-            parts = (
-                _rule(node, i)(change[arg]).to(node.dtype)
-                for i, arg in _active_operands(node, change)
-            )
+            operands = _active_operands(node, change)
+            parts = (_rule(node, i, change[arg]).to(node.dtype) for i, arg in operands)
             change[node] = sum(parts, node.like(0))
     return [vectors.spread(change.get(x, x.like(0)), x.size) for x in outputs]
 
@@ -174,7 +165,7 @@ def _pulled_back(node: Node, position: int, cotangent: Node) -> Node:
                 return vectors.product(cotangent, b, (count, rows, columns, inner))
             a = vectors.transposed(a, count, rows, inner)
             return vectors.product(a, cotangent, (count, inner, rows, columns))
-    share = _rule(node, position)(cotangent)
+    share = _rule(node, position, cotangent)
     if size == node.size:
         return share
     return vectors.reduce(Opcode.ADD, vectors.spread(share, node.size))

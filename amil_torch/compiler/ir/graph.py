@@ -80,11 +80,8 @@ class Node:
         return const(-self.attr, self.dtype) if self.op == Opcode.CONST else apply(Opcode.NEG, self)
 
     def __abs__(self) -> Node:
-        return (
-            apply(Opcode.ABS, self)
-            if self.dtype.is_floating_point
-            else select(self < 0, -self, self)
-        )
+        is_float = self.dtype.is_floating_point
+        return apply(Opcode.ABS, self) if is_float else select(self < 0, -self, self)
 
     def __rsub__(self, other: float) -> Node:
         return self.like(other) - self
@@ -226,9 +223,8 @@ def loop(
     start: Sequence[Node], carried: Sequence[Node], condition: Node, updated: Sequence[Node]
 ) -> list[Node]:
     """Each lane replaces the variables `carried` by `updated` for as long as `condition` holds."""
-    return _results(
-        make(Opcode.LOOP, (*start, *carried, *updated, condition), BOOL, len(start), 1), start
-    )
+    region = make(Opcode.LOOP, (*start, *carried, *updated, condition), BOOL, len(start), 1)
+    return _results(region, start)
 
 
 def linear_solve(

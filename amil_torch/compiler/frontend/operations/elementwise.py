@@ -60,9 +60,8 @@ def _floor_divide(a: Node, b: Node) -> Node:
     rest = apply(Opcode.FMOD, a, b)
     whole = apply(Opcode.RINT, (a - rest) / b) - _signs_differ(rest, b).to(a.dtype)
     quotient = stop_gradient(a / b)
-    return select(
-        b.eq(0), quotient, select(whole.eq(0), apply(Opcode.TRUNC, quotient * 0.5), whole)
-    )
+    signed_zero = apply(Opcode.TRUNC, quotient * 0.5)
+    return select(b.eq(0), quotient, select(whole.eq(0), signed_zero, whole))
 
 
 def _signs_differ(rest: Node, divisor: Node) -> Node:
@@ -113,9 +112,8 @@ def _isinf(x: Node) -> Node:
 
 def _softplus(x: Node, beta: Node | float = 1, threshold: Node | float = 20) -> Node:
     linear = x * beta > threshold
-    return select(
-        linear, x, apply(Opcode.LOG1P, apply(Opcode.EXP, select(linear, 0, x * beta))) / beta
-    )
+    growth = apply(Opcode.EXP, select(linear, 0, x * beta))
+    return select(linear, x, apply(Opcode.LOG1P, growth) / beta)
 
 
 def _elu(
@@ -126,11 +124,8 @@ def _elu(
 
 def _gelu(x: Node, approximate: str = "none") -> Node:
     if approximate == "tanh":
-        return (
-            0.5
-            * x
-            * (1 + apply(Opcode.TANH, math.sqrt(2 / math.pi) * (x + _GELU_CUBIC * x * x * x)))
-        )
+        half, cubic = 0.5 * x, x + _GELU_CUBIC * x * x * x
+        return half * (1 + apply(Opcode.TANH, math.sqrt(2 / math.pi) * cubic))
     return 0.5 * x * (1 + apply(Opcode.ERF, x * math.sqrt(0.5)))
 
 

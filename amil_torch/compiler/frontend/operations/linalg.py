@@ -50,10 +50,8 @@ def _factorise(matrix: Nodes) -> tuple[Nodes, Nodes, Node]:
         for i in range(k + 1, len(lu)):
             if not lu[i, k].is_const(0):
                 larger = abs(lu[i, k]) > largest
-                pivot, largest = (
-                    select(larger, i + 1, pivot),
-                    select(larger, abs(lu[i, k]), largest),
-                )
+                pivot = select(larger, i + 1, pivot)
+                largest = select(larger, abs(lu[i, k]), largest)
         if pivot.op != Opcode.CONST:
             _swap(lu, k, pivot)
         pivots.append(pivot)
@@ -88,7 +86,7 @@ def _identity(like: Nodes) -> Nodes:
     return each(like[0, 0].like, np.eye(len(like)))
 
 
-def _inverse(matrix: Nodes) -> tuple[Nodes, Node]:
+def _inverse(op: Op, matrix: Nodes) -> tuple[Nodes, Node]:
     lu, pivots, info = _factorise(matrix)
     return _solve_factorised(lu, pivots, _identity(matrix)), info
 
@@ -109,7 +107,7 @@ def _by_minors(matrix: Nodes) -> Any:
     return sum((-x if j % 2 else x) * matrix[0, j] for j, x in enumerate(minors))
 
 
-def _determinant(matrix: Nodes) -> tuple[Any, ...]:
+def _determinant(op: Op, matrix: Nodes) -> tuple[Any, ...]:
     lu, pivots, _ = _factorise(matrix)
     value: Any = math.prod(_signed_diagonal(lu, pivots))
     if len(matrix) <= _LARGEST_EXPANSION:  # The minors give the slope at a singular matrix too.
@@ -117,19 +115,20 @@ def _determinant(matrix: Nodes) -> tuple[Any, ...]:
     return value, lu, pivots
 
 
-def _log_determinant(matrix: Nodes) -> tuple[Any, ...]:
+def _log_determinant(op: Op, matrix: Nodes) -> tuple[Any, ...]:
     lu, pivots, _ = _factorise(matrix)
     diagonal = _signed_diagonal(lu, pivots)
     signs: list[Any] = list(map(sign, diagonal))
     return math.prod(signs), sum(apply(Opcode.LOG, abs(x)) for x in diagonal), lu, pivots
 
 
-def _cholesky(matrix: Nodes, upper: bool) -> tuple[Nodes, Node]:
-    # torch reads one triangle, and shares the derivative between both.
-    rest = matrix.T if upper else matrix
-    rest = each(
-        lambda a, b: a if a is b else apply(Opcode.WITH_GRADIENT_OF, a, 0.5 * (a + b)), rest, rest.T
-    )
+def _cholesky(op: Op, matrix: Nodes) -> tuple[Nodes, Node]:
+    def shared(a: Node, b: Node) -> Node:
+        """torch reads one triangle, and shares the derivative between both."""
+        return a if a is b else apply(Opcode.WITH_GRADIENT_OF, a, 0.5 * (a + b))
+
+    upper = op.option("upper", False)
+    rest = each(shared, matrix.T, matrix) if upper else each(shared, matrix, matrix.T)
     factor, failures = each(lambda x: x.like(0), rest), []
     for k in range(len(rest)):
         failures.append(~(rest[k, k] > 0))
@@ -139,53 +138,38 @@ def _cholesky(matrix: Nodes, upper: bool) -> tuple[Nodes, Node]:
     return factor.T if upper else factor, _first_failure(failures)
 
 
-def _each_matrix(function: Callable[..., Any], signature: str, *arrays: Nodes) -> list[Nodes]:
-    count = signature.partition("->")[2].count("(")
-    found = np.vectorize(function, [object] * count, signature=signature)(*arrays)
-    return list(found) if count > 1 else [found]
-
-
-def _with_factors(op: Op, lu: Nodes, pivots: Nodes, right: Nodes) -> Nodes:
-    def solve(lu: Nodes, pivots: Nodes, right: Nodes) -> Nodes:
-        left, adjoint = op.option("left", True), op.option("adjoint", False)
-        if left and not adjoint:
-            return _solve_factorised(lu, pivots, right)
-        inverse = _solve_factorised(lu, pivots, _identity(lu))
-        inverse = inverse.T if adjoint else inverse
-        return array(inverse @ right if left else right @ inverse)
-
-    return _each_matrix(solve, "(n,n),(n),(a,b)->(a,b)", lu, pivots, right)[0]
-
-
-def _lu(op: Op, matrix: Nodes) -> list[Nodes]:
+def _lu(op: Op, matrix: Nodes) -> tuple[Nodes, Nodes, Node]:
     if not op.option("pivot", True):
         raise ValueError("no pivoting")
-    return _each_matrix(_factorise, "(n,n)->(n,n),(n),()", matrix)
+    return _factorise(matrix)
+
+
+def _lu_solve(op: Op, lu: Nodes, pivots: Nodes, right: Nodes) -> Nodes:
+    left, adjoint = op.option("left", True), op.option("adjoint", False)
+    if left and not adjoint:
+        return _solve_factorised(lu, pivots, right)
+    inverse = _solve_factorised(lu, pivots, _identity(lu))
+    inverse = inverse.T if adjoint else inverse
+    return array(inverse @ right if left else right @ inverse)
 
 
 def _solve(op: Op, matrix: Nodes, right: Nodes) -> list[Nodes]:
-    lu, pivots, info = _lu(op, matrix)
-    solution = _with_factors(op, lu, pivots, right[..., None] if _solves_for_vectors(op) else right)
+    lu, pivots, info = _lu_each(op, matrix)
+    right = right[..., None] if _solves_for_vectors(op) else right
+    (solution,) = _lu_solve_each(op, lu, pivots, right)
     return [solution.reshape(op.results[0].shape), lu, pivots, info]
 
 
-def _solve_triangular(op: Op, matrix: Nodes, right: Nodes) -> list[Nodes]:
+def _solve_triangular(op: Op, matrix: Nodes, right: Nodes) -> Nodes:
     upper, unit = op.option("upper"), op.option("unitriangular", False)
-
-    def solve(matrix: Nodes, right: Nodes) -> Nodes:
-        if op.option("left", True):
-            return _substitute(matrix, right, upper, unit)
-        return _substitute(matrix.T, right.T, not upper, unit).T
-
-    return _each_matrix(solve, "(n,n),(a,b)->(a,b)", matrix, right)
+    if op.option("left", True):
+        return _substitute(matrix, right, upper, unit)
+    return _substitute(matrix.T, right.T, not upper, unit).T
 
 
-def _cholesky_solve(op: Op, right: Nodes, factor: Nodes, upper: bool = False) -> list[Nodes]:
-    def solve(lower: Nodes, right: Nodes) -> Nodes:
-        return _substitute(lower.T, _substitute(lower, right, upper=False), upper=True)
-
-    lower = factor.swapaxes(-1, -2) if upper else factor
-    return _each_matrix(solve, "(n,n),(a,b)->(a,b)", lower, right)
+def _cholesky_solve(op: Op, right: Nodes, factor: Nodes) -> Nodes:
+    lower = factor.T if op.option("upper") else factor
+    return _substitute(lower.T, _substitute(lower, right, upper=False), upper=True)
 
 
 def _solves_for_vectors(op: Op) -> bool:
@@ -224,26 +208,35 @@ def _cubic_work(op: Op) -> int:
     return max(op.size, math.prod(op.args[0].shape)) * int(op.args[0].shape[-1])
 
 
-def _batched(function: Callable[..., Any], results: str) -> Callable[..., Any]:
-    return lambda op, x: _each_matrix(function, f"(n,n)->{results}", x)
+def _batched(function: Callable[..., Any], signature: str) -> Callable[..., list[Nodes]]:
+    """A lowering, from a function of the `Op` and of single matrices with this NumPy signature."""
+    inputs, outputs = (side.count("(") for side in signature.split("->"))
+
+    def lowering(op: Op, *args: Any) -> list[Nodes]:
+        single = functools.partial(function, op)
+        found = np.vectorize(single, [object] * outputs, signature=signature)(*args[:inputs])
+        return list(found) if outputs > 1 else [found]
+
+    return lowering
 
 
-def _choleskys(op: Op, x: Nodes) -> list[Nodes]:
-    upper = op.option("upper", False)
-    return _each_matrix(lambda matrix: _cholesky(matrix, upper), "(n,n)->(n,n),()", x)
-
-
+_lu_each = _batched(_lu, "(n,n)->(n,n),(n),()")
+_lu_solve_each = _batched(_lu_solve, "(n,n),(n),(a,b)->(a,b)")
 _of_matrices = functools.partial(define, axes=_matrix_axes, work=_cubic_work, real_only=True)
 _solver = functools.partial(_of_matrices, axes=_solve_axes)
 
 _solver("_linalg_solve_ex", unrolled=_solve, replay=_replay_solve)
-_solver("linalg_solve_triangular", unrolled=_solve_triangular)
-_solver("linalg_lu_solve", unrolled=_with_factors)
-_solver("cholesky_solve", unrolled=_cholesky_solve, work=lambda op: op.size)
-_of_matrices("linalg_lu_factor_ex", unrolled=_lu)
-_of_matrices("linalg_cholesky_ex", unrolled=_choleskys)
-_of_matrices("linalg_inv_ex", unrolled=_batched(_inverse, "(n,n),()"))
-_of_matrices("_linalg_det", unrolled=_batched(_determinant, "(),(n,n),(n)"))
-_of_matrices("_linalg_slogdet", unrolled=_batched(_log_determinant, "(),(),(n,n),(n)"))
+_solver("linalg_solve_triangular", unrolled=_batched(_solve_triangular, "(n,n),(a,b)->(a,b)"))
+_solver("linalg_lu_solve", unrolled=_lu_solve_each)
+_solver(
+    "cholesky_solve",
+    unrolled=_batched(_cholesky_solve, "(a,b),(n,n)->(a,b)"),
+    work=lambda op: op.size,
+)
+_of_matrices("linalg_lu_factor_ex", unrolled=_lu_each)
+_of_matrices("linalg_cholesky_ex", unrolled=_batched(_cholesky, "(n,n)->(n,n),()"))
+_of_matrices("linalg_inv_ex", unrolled=_batched(_inverse, "(n,n)->(n,n),()"))
+_of_matrices("_linalg_det", unrolled=_batched(_determinant, "(n,n)->(),(n,n),(n)"))
+_of_matrices("_linalg_slogdet", unrolled=_batched(_log_determinant, "(n,n)->(),(),(n,n),(n)"))
 _of_matrices("linalg_matrix_exp linalg_pinv _linalg_svd _linalg_eigh linalg_qr", fixed_shape=False)
 define("det linalg_det", fixed_shape=False, rewrite=rewrites.det)

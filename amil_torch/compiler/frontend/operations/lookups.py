@@ -203,10 +203,8 @@ def _write(op: Op, context: Context) -> Nodes:
     places = (_by_indices if op.name == "index_put" else _along)(op, context)
     if op.option("reduce") is not None:
         raise Unsupported("the compiler has no scatter with reduce")
-    if isinstance(values, Operand):
-        values = context.fetch(values)
-    else:
-        values = array(convert(values, target.dtype))
+    is_tensor = isinstance(values, Operand)
+    values = context.fetch(values) if is_tensor else array(convert(values, target.dtype))
     if op.name.startswith("scatter") and values.ndim:
         values = values[tuple(map(slice, places.shape))]
     adds = op.name.endswith("_add") or op.option("accumulate")
@@ -288,9 +286,8 @@ def _read_work(op: Op) -> int:
     if (at := op.record.table(op)) is None:
         return op.size
     table, found = op.args[at], math.prod(op.results[0].shape)
-    return (
-        _choices(found, math.prod(table.shape)) if table.kind == "value" else found * _LOOKUP_WORK
-    )
+    is_computed = table.kind == "value"
+    return _choices(found, math.prod(table.shape)) if is_computed else found * _LOOKUP_WORK
 
 
 def _write_work(op: Op) -> int:

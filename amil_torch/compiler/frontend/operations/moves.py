@@ -82,8 +82,7 @@ def _pad_from_inside(op: Op, x: Nodes, pad: Sequence[int]) -> Nodes:
 
 
 def _unfold(op: Op, x: Nodes, dim: int, size: int, step: int) -> Nodes:
-    windows = sliding_window_view(x, size, dim)
-    return windows[(*[slice(None)] * (dim % x.ndim), slice(None, None, step))]
+    return array(sliding_window_view(x, size, dim)[_at(dim, x.ndim, slice(None, None, step))])
 
 
 def _permutation(op: Op) -> list[int]:

@@ -59,10 +59,9 @@ def _windows(x: Any, weight: Any, op: Op) -> Any:
     rank = len(x.shape) - 2
     margins = [(0, 0), (0, 0), *((p, p) for p in np.broadcast_to(padding, rank))]
     padded = np.pad(np.arange(x.size).reshape(x.shape), margins, constant_values=x.size)
-    offsets = np.indices(weight.shape[2:]).reshape(rank, -1, 1) * np.reshape(dilation, (-1, 1, 1))
-    corners = np.indices(op.results[0].shape[2:]).reshape(rank, 1, -1) * np.reshape(
-        stride, (-1, 1, 1)
-    )
+    dilation, stride = (np.reshape(steps, (-1, 1, 1)) for steps in (dilation, stride))
+    offsets = np.indices(weight.shape[2:]).reshape(rank, -1, 1) * dilation
+    corners = np.indices(op.results[0].shape[2:]).reshape(rank, 1, -1) * stride
     return np.moveaxis(padded[(slice(None), slice(None), *(offsets + corners))], 0, 2)
 
 
@@ -72,9 +71,8 @@ def _convolution(op: Op, x: Nodes, weight: Nodes, bias: Nodes | None, *options: 
     windows = windows.reshape(groups, weight.size // channels, -1)
     parts = zip(windows, weight.reshape(groups, channels // groups, -1), strict=True)
     result = np.concatenate([np.dot(a.T, w.T) for a, w in parts], -1)
-    return np.moveaxis(
-        (result if bias is None else result + bias).reshape(images, *rest, -1), -1, 1
-    )
+    result = result if bias is None else result + bias
+    return np.moveaxis(result.reshape(images, *rest, -1), -1, 1)
 
 
 def _looped_convolution(
@@ -97,48 +95,34 @@ def _looped_convolution(
 
 def _transposed_convolution(x: Tensor, weight: Tensor, bias: Tensor | None, *options: Any) -> Any:
     """A plain one with the weights mirrored, over the input with zeros between its entries."""
-    stride, padding, dilation, _, extra, groups = options
     rank, margins = x.dim() - 2, list[int]()
-    stride, padding, dilation, extra = (
-        _per_axis(v, rank) for v in (stride, padding, dilation, extra)
-    )
+    stride, padding, dilation, _, extra, groups = _per_axis(options, rank)
     for i, step in enumerate(stride):
-        x = (
-            functional.pad(x.movedim(2 + i, -1)[..., None], (0, step - 1))
-            .flatten(-2)
-            .movedim(-1, 2 + i)
-        )
+        spaced = functional.pad(x.movedim(2 + i, -1)[..., None], (0, step - 1))
+        x = spaced.flatten(-2).movedim(-1, 2 + i)
         margin = dilation[i] * (weight.shape[2 + i] - 1) - padding[i]
         margins = [margin, margin + extra[i] - (step - 1), *margins]
-    mirrored = (
-        weight.unflatten(0, (groups, -1))
-        .transpose(1, 2)
-        .flatten(0, 1)
-        .flip(list(range(2, x.dim())))
-    )
+    swapped = weight.unflatten(0, (groups, -1)).transpose(1, 2).flatten(0, 1)
+    mirrored = swapped.flip(list(range(2, x.dim())))
     plain = [1] * rank, [0] * rank, dilation, False, [0] * rank, groups
     return torch.convolution(functional.pad(x, margins), mirrored, bias, *plain)
 
 
 def _input_gradient(grad: Tensor, x: Tensor, weight: Tensor, _: Any, *options: Any) -> Any:
     """Of a convolution. It is one of the other kind."""
-    stride, padding, dilation, transposed, _, groups, _ = options
     rank = x.dim() - 2
-    stride, padding, dilation = (_per_axis(v, rank) for v in (stride, padding, dilation))
+    stride, padding, dilation, transposed, _, groups = _per_axis(options[:-1], rank)
+    common = grad, weight, None, stride, padding, dilation
     if transposed:
-        found = torch.convolution(
-            grad, weight, None, stride, padding, dilation, False, [0] * rank, groups
-        )
-        return found[tuple(map(slice, x.shape))]
+        return torch.convolution(*common, False, [0] * rank, groups)[tuple(map(slice, x.shape))]
     sizes = zip(x.shape[2:], weight.shape[2:], stride, padding, dilation, strict=True)
     unread = [(n + 2 * p - d * (k - 1) - 1) % s for n, k, s, p, d in sizes]
-    return _transposed_convolution(
-        grad, weight, None, stride, padding, dilation, True, unread, groups
-    )
+    return _transposed_convolution(*common, True, unread, groups)
 
 
-def _per_axis(values: list[int], rank: int) -> list[int]:
-    return values * (rank // len(values))
+def _per_axis(options: tuple[Any, ...], rank: int) -> list[Any]:
+    """A list of one number stands for all axes."""
+    return [x * (rank // len(x)) if isinstance(x, list) else x for x in options]
 
 
 def _is_input_gradient(op: Op) -> bool:

@@ -21,33 +21,42 @@ from .lines import Line, VectorLines
 from .moves import in_result_type
 
 
-def _moved_last(x: Bundle, dims: Sequence[int]) -> Bundle:
-    return x.rearranged(lambda indices: np.moveaxis(indices, dims, range(-len(dims), 0)))
+def _moved(x: Any, source: Any, destination: Any) -> Any:
+    move = functools.partial(np.moveaxis, source=source, destination=destination)
+    return x.rearranged(move) if isinstance(x, Bundle) else move(x)
+
+
+def _by_lines(
+    formula: Callable[[Line, Any], Sequence[Any]], x: Any, dims: Sequence[int], like: Sequence[Any]
+) -> list[Any]:
+    """A formula's results for each line along `dims`: one by one, or all at once for a bundle.
+
+    Each is one value or a whole line, and they are gathered in the shapes of `like`.
+    """
+    x = _moved(x, dims, range(-len(dims), 0)) if x.shape else x
+    length = math.prod(x.shape[-len(dims) :])
+    if isinstance(x, Bundle):
+        values = formula(VectorLines(length, x.size // length), x.value)
+        return [Bundle(value, own.shape) for value, own in zip(values, like, strict=True)]
+    found = [formula(Line(length), list(line)) for line in x.reshape(-1, length)]
+    columns = zip(*found, strict=True)
+    return [array(column, own.shape) for column, own in zip(columns, like, strict=True)]
 
 
 def _reduction(names: str, combine: Callable[[Op, Line, Any], Any], **fields: Any) -> None:
-    def dims(op: Op) -> list[int]:
+    def lowering(op: Op, x: Any, *options: Any) -> list[Any]:
         dim = op.option("dim")
-        return [dim] if isinstance(dim, int) else list(dim or range(len(op.args[0].shape)))
-
-    def working_type(op: Op) -> Any:
+        dims = [dim] if isinstance(dim, int) else dim or range(len(x.shape))
         dtype = (op.args if op.name.startswith("arg") else op.results)[0].dtype
-        return dtype.to_complex() if op.is_complex else dtype  # Also for a norm, which is real.
+        dtype = dtype.to_complex() if op.is_complex else dtype  # Also for a norm, which is real.
 
-    def unrolled(op: Op, x: Nodes, *options: Any) -> list[Nodes]:
-        moved = np.moveaxis(x, dims(op), range(-len(dims(op)), 0)) if x.ndim else x
-        lines, dtype = moved.reshape(math.prod(op.results[0].shape), -1), working_type(op)
-        values = [combine(op, Line(len(line)), [convert(v, dtype) for v in line]) for line in lines]
-        columns = array(values, (len(values), -1)).T
-        return [c.reshape(r.shape) for c, r in zip(columns, op.results, strict=False)]
+        def formula(line: Line, entries: Any) -> list[Any]:
+            found = combine(op, line, line.each(lambda v: convert(v, dtype), entries))
+            return found if isinstance(found, list) else [found]
 
-    def looped(op: Op, x: Bundle, *options: Any) -> list[Bundle]:
-        count, value = math.prod(op.results[0].shape), _moved_last(x, dims(op)).value
-        found = combine(op, VectorLines(x.size // count, count), convert(value, working_type(op)))
-        results = zip(found if isinstance(found, list) else [found], op.results, strict=True)
-        return [Bundle(value, result.shape) for value, result in results]
+        return _by_lines(formula, x, dims, op.results)
 
-    define(names, axes=_reduced_axes, unrolled=unrolled, **{"looped": looped, **fields})
+    define(names, axes=_reduced_axes, unrolled=lowering, **{"looped": lowering, **fields})
 
 
 def _reduced_axes(ties: Axes, op: Op) -> None:
@@ -60,39 +69,23 @@ def _extreme(which: Opcode, op: Op, line: Line, x: Any) -> Any:
     return (line.first_extreme if len(op.results) > 1 else line.shared_extreme)(which, x)
 
 
-def _each_line(function: Callable[[Line, Any], Any], x: Nodes, dim: int) -> Nodes:
-    line = Line(x.shape[dim])
-    return array(np.apply_along_axis(lambda nodes: array(function(line, list(nodes))), dim, x))
-
-
 def _normalisation(name: str, function: Callable[[Line, Any], Any]) -> None:
-    def looped(op: Op, x: Bundle, dim: int, *options: Any) -> list[Bundle]:
-        moved, lines = _moved_last(x, [dim]), VectorLines(x.shape[dim], x.size // x.shape[dim])
-        result = Bundle(function(lines, moved.value), moved.shape)
-        return [result.rearranged(lambda indices: np.moveaxis(indices, -1, dim))]
+    def lowering(op: Op, x: Any, dim: int, *options: Any) -> list[Any]:
+        x = _moved(x, dim, -1)
+        (result,) = _by_lines(lambda line, entries: [function(line, entries)], x, [-1], [x])
+        return [_moved(result, -1, dim)]
 
-    unrolled = lambda op, x, dim, _: _each_line(function, x, dim)  # noqa: E731
-    _along(name, unrolled=unrolled, looped=looped, real_only=True)
-
-
-def _layer_norm(op: Op, x: Nodes, shape: Any, weight: Any, bias: Any, eps: float) -> list[Nodes]:
-    line, lines = Line(math.prod(shape)), x.reshape(-1, math.prod(shape)).tolist()
-    means = array([line.mean(nodes) for nodes in lines], (-1, 1))
-    scales = array([1 / sqrt(line.variance(nodes, 0) + eps) for nodes in lines], (-1, 1))
-    result = ((array(lines) - means) * scales).reshape(x.shape)
-    result = result * (1 if weight is None else weight) + (0 if bias is None else bias)
-    return [result, means.reshape(op.results[1].shape), scales.reshape(op.results[2].shape)]
+    _along(name, unrolled=lowering, looped=lowering, real_only=True)
 
 
-def _looped_layer_norm(
-    op: Op, x: Bundle, shape: Any, weight: Any, bias: Any, eps: float
-) -> list[Any]:
-    lines = VectorLines(math.prod(shape), x.size // math.prod(shape))
-    mean, scale = lines.mean(x.value), 1 / sqrt(lines.variance(x.value, 0) + eps)
-    standard = Bundle((x.value - lines.back(mean)) * lines.back(scale), x.shape)
+def _layer_norm(op: Op, x: Any, shape: Any, weight: Any, bias: Any, eps: float) -> list[Any]:
+    def standardised(line: Line, entries: Any) -> list[Any]:
+        mean, scale = line.mean(entries), 1 / sqrt(line.variance(entries, 0) + eps)
+        return [line.each(lambda v: (v - line.back(mean)) * line.back(scale), entries), mean, scale]
+
+    standard, *moments = _by_lines(standardised, x, range(-len(shape), 0), op.results)
     terms = standard, 1 if weight is None else weight, 0 if bias is None else bias
-    result = across(lambda a, b, c: a * b + c, x.shape, *terms)
-    return [result, Bundle(mean, op.results[1].shape), Bundle(scale, op.results[2].shape)]
+    return [across(lambda a, b, c: a * b + c, x.shape, *terms), *moments]
 
 
 def _layer_norm_backward_axes(ties: Axes, op: Op) -> None:
@@ -117,12 +110,12 @@ def _distance_term(gap: Node, order: float) -> Node:
 
 def _distances(op: Op, a: Nodes, b: Nodes, order: float = 2, *_: Any) -> Nodes:
     gaps = each(lambda gap: _distance_term(gap, order), a[..., :, None, :] - b[..., None, :, :])
-    return _each_line(lambda line, x: [line.norm(x, order or 1)], gaps, -1)[..., 0]
+    return array(np.apply_along_axis(lambda x: array(Line(len(x)).norm(x, order or 1)), -1, gaps))
 
 
 def _distances_backward(op: Op, by: Nodes, a: Nodes, b: Nodes, order: float, _: Nodes) -> Nodes:
     a = mark(np.broadcast_to(a, op.results[0].shape))
-    return np.asarray(pull_back([_distances(op, np.asarray(a), b, order)], [a], [by])[0])
+    return pull_back([_distances(op, a, b, order)], [a], [by])[0]
 
 
 def _looped_distances(op: Op, a: Bundle, b: Bundle, order: float = 2, *_: Any) -> list[Bundle]:
@@ -209,7 +202,7 @@ define(
     "native_layer_norm",
     axes=lambda ties, op: ties.before_last(len(op.args[1]), results=3),
     unrolled=_layer_norm,
-    looped=_looped_layer_norm,
+    looped=_layer_norm,
     real_only=True,
 )
 define("native_layer_norm_backward", axes=_layer_norm_backward_axes)
