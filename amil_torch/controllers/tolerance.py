@@ -127,9 +127,8 @@ class ErrorBounded(Controller):
         brief, count = memory.h < self.h_lasting, memory.pending + missed
         pending = torch.where(brief, count, 0)
         h, short = torch.maximum(h, _LEAST_FACTOR * memory.h), memory.short + brief
-        return needs_backstop | unstable, _Memory(
-            rates, h, short, memory.missed + count - pending, pending, size
-        )
+        missed = memory.missed + count - pending
+        return needs_backstop | unstable, _Memory(rates, h, short, missed, pending, size)
 
     def outdated(self, memory: _Memory, rows: Tensor) -> _Memory:
         return memory._replace(rates=self.stability.outdated(memory.rates, rows))

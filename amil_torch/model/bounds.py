@@ -73,6 +73,9 @@ class BoundedCoordinates(NamedTuple):
         one = torch.ones_like(x)
         return torch.where(below, self.lower, self.upper), torch.where(below, one, -one)
 
+    def clamp(self, x: Tensor) -> Tensor:
+        return x.clamp(self.lower, self.upper)
+
     def distance(self, x: Tensor) -> Tensor:
         return (x - self.nearest(x)[0]).abs()
 
@@ -102,10 +105,8 @@ class Domain:
                 f"{bounds} does not fit states of shape {tuple(y0.shape[1:])}. "
                 "Give one value, or one for each coordinate."
             ) from None
-        self.lower, self.upper = (
-            _rounded_towards(a, b, y0.dtype).to(y0.device)
-            for a, b in ((lower, upper), (upper, lower))
-        )
+        self.lower = _rounded_towards(lower, upper, y0.dtype).to(y0.device)
+        self.upper = _rounded_towards(upper, lower, y0.dtype).to(y0.device)
         self._check_start(y0.detach().flatten(1), lower, upper)
 
         def walls(chosen: Tensor) -> BoundedCoordinates | None:

@@ -23,11 +23,8 @@ def may_jump(model: Coefficients) -> bool:
     analysis = model.inspection.recording.analysis
     calls = [call for call in analysis.recorder.calls if analysis.sources(call.reads) & STATE]
     names = {call.name for call in calls}
-    decides = any(
-        not x.dtype.is_floating_point and not x.dtype.is_complex
-        for call in calls
-        for x in call.results
-    )
+    dtypes = {x.dtype for call in calls for x in call.results}
+    decides = not all(dtype.is_floating_point or dtype.is_complex for dtype in dtypes)
     divides = bool(names & _SIZES) and bool(names & {"div", "reciprocal"})
     return decides or divides or bool(names & _STEPWISE) or "rsqrt" in names
 

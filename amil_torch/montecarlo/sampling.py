@@ -27,6 +27,7 @@ from ..noise.areas import relative_step
 from ..noise.cells import Cells, DrawnCells
 from ..noise.grid import Grid, Lattice
 from ..noise.philox import round_keys
+from ..noise.sobol import SEED_STRIDE
 from ..schedule import Schedule
 from ..solution import Solution
 from ..solvers import Solver
@@ -35,7 +36,6 @@ from .stand_ins import Difference, Inputs, flat, real
 
 Result = TypeVar("Result")
 
-_SEED_STRIDE = 0x9E3779B97F4A7C15
 _DEEPEST = 14  # The number of a cell's node must fit the generator's counter of steps.
 
 
@@ -67,7 +67,7 @@ class _LevelLattice(Lattice):
     ) -> None:
         self.solver, self.level, self.size, self.coarser = experiment.solver, level, size, coarser
         self.span = abs(float(experiment.ts[-1]) - float(experiment.ts[0]))
-        self.seed = (experiment.seed + level * _SEED_STRIDE) % 2**64
+        self.seed = (experiment.seed + level * SEED_STRIDE) % 2**64
         self.method = method_of(self.solver)
         if self.method.splits_cells:  # Cells of h_max, which split where a path needs it.
             self.depth = min(math.ceil(math.log2(self.solver.h_max / self.solver.h_min)), _DEEPEST)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import math
 
 from torch import Tensor, nn
@@ -69,11 +70,7 @@ class LevyArea(nn.Module):
                 f"{type(self).__name__} needs more than {MOST_DRAWS} terms at a step of {h:g}. "
                 "Use a larger smallest step, another levy_area, or set its `terms`."
             )
-        low, high = 0, MOST_DRAWS
-        while high - low > 1:
-            middle = (low + high) // 2
-            low, high = (low, middle) if enough(middle) else (middle, high)
-        return high
+        return 1 + bisect.bisect_left(range(1, MOST_DRAWS), True, key=enough)
 
     def sample(self, dW: Tensor, h: float, seed: int | None = None) -> Increment:
         """Draws areas for the increments `dW` (batch, m) of steps of length `h`, with no SDE."""

@@ -20,7 +20,7 @@ from .source import FreshSource
 SCRAMBLINGS = 16  # Independent ones. Their scatter is the only measure of the error.
 MOST_POINTS = 2**SobolEngine.MAXBIT
 _KNOTS = 16  # More gained nothing on the statistics that were tried.
-_SEED_STRIDE = 0x9E3779B97F4A7C15
+SEED_STRIDE = 0x9E3779B97F4A7C15  # 2^64 over the golden ratio: it keeps derived seeds far apart.
 
 
 class Sobol(NamedTuple):
@@ -33,7 +33,7 @@ class Sobol(NamedTuple):
         parts, path, end = [], first_path, first_path + paths
         while path < end:
             scrambling, point = divmod(path, self.points)
-            seed = (self.seed + scrambling * _SEED_STRIDE) % 2**63
+            seed = (self.seed + scrambling * SEED_STRIDE) % 2**63
             with torch.device("cpu"):
                 engine = SobolEngine(dimensions, scramble=True, seed=seed)
             count = min(end - path, self.points - point)
@@ -72,8 +72,7 @@ def _by_bridges(times: list[float], z: Any) -> Any:
         if (middle := (low + high) // 2) > low:
             share = (times[middle] - times[low]) / (times[high] - times[low])
             spread = math.sqrt(share * (times[high] - times[middle]))
-            values[middle] = (
-                values[low] + share * (values[high] - values[low]) + spread * next(numbers)
-            )
+            mean = values[low] + share * (values[high] - values[low])
+            values[middle] = mean + spread * next(numbers)
             intervals += [(low, middle), (middle, high)]
     return values

@@ -77,9 +77,8 @@ class TreeSource(LatticeSource):
         def part(k: int) -> Tensor:
             start = first + k * size
             dW, _ = self._node(place.path, start, size)
-            own = self._normals(place.path, size, start).space_time_areas(
-                size.double(), self.cells.m
-            )
+            normals = self._normals(place.path, size, start)
+            own = normals.space_time_areas(size.double(), self.cells.m)
             return space_time_part(k, self.quantum, dW, own)
 
         return ((unit / self.quantum).sqrt() * sum(map(part, range(self.quantum)))).to(self.dtype)

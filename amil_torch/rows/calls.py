@@ -12,7 +12,7 @@ from ..compiler.frontend.lowering import lower
 from ..compiler.frontend.primitives import primitive
 from ..compiler.frontend.program import Program
 from ..compiler.frontend.tracing import TRACE_BATCH, Spec, Trace, trace, tracing
-from .trees import Tree, refill, specs, tensors_in
+from .trees import Tree, lowered_by, refill, specs, tensors_in
 
 
 def trace_call(function: Callable[..., Any], *like: Any, name: str = "") -> Trace:
@@ -52,5 +52,4 @@ def subroutine(function: Callable[..., Any], key: Hashable, like: Tree, *args: A
         traced = trace(_on_leaves(function, args), specs(args), "", closed=True)
         return lower(traced.program, arrays, bake=True)
 
-    name = (function.__qualname__, key)
-    return refill(like, primitive(name, lowering, tensors_in(args), specs(like)))
+    return lowered_by(lowering, (function.__qualname__, key), args, like=like)

@@ -12,10 +12,9 @@ import torch
 from torch import Tensor
 
 from ..compiler.frontend.arrays import Nodes, flat, shaped, variables
-from ..compiler.frontend.primitives import primitive
 from ..compiler.frontend.tracing import tracing
 from ..compiler.ir import graph
-from .trees import Tree, map_tensors, refill, specs, tensors_in
+from .trees import Tree, lowered_by, map_tensors, tensors_in
 
 _live_rows: contextvars.ContextVar[Tensor | None] = contextvars.ContextVar("rows", default=None)
 _FOLD_ROWS = 2**15  # Enough to hide the cost of a torch call, and few enough for the cache.
@@ -43,9 +42,8 @@ def where_rows(mask: Tensor, if_true: Tree, if_false: Tree) -> Tree:
     def choose(a: Tensor, b: Tensor) -> Tensor:
         if a is b:
             return a
-        return torch.where(
-            mask if a.dim() == mask.dim() else mask.view(-1, *[1] * (a.dim() - 1)), a, b
-        )
+        shaped_mask = mask if a.dim() == mask.dim() else mask.view(-1, *[1] * (a.dim() - 1))
+        return torch.where(shaped_mask, a, b)
 
     return map_tensors(choose, if_true, if_false)
 
@@ -79,8 +77,8 @@ def branch(
         def lowering(mask: Nodes, a: Nodes, b: Nodes) -> list[Nodes]:
             return shaped(graph.guard(mask.item(), flat([a]), flat([b])), [b])
 
-        sides = [usual(*operands), rare(*operands)][::-1]
-        return primitive("branch", lowering, [mask, *sides], specs(sides[1]))[0]
+        if_usual = usual(*operands)
+        return lowered_by(lowering, "branch", mask, rare(*operands), if_usual, like=if_usual)
     taking = _live(mask)
     if not taking.any():
         return _side(_live_rows.get(), usual, operands)
@@ -132,8 +130,7 @@ def while_loop(condition: Callable[..., Tensor], body: Callable[..., Tree], star
         return shaped(graph.loop(first, carried, going.item(), updated), arrays[:size])
 
     state = placeholders(start)
-    operands = tensors_in((condition(*state), start, state, body(*state)))
-    return refill(start, primitive("while_loop", close, operands, specs(start)))
+    return lowered_by(close, "loop", condition(*state), start, state, body(*state), like=start)
 
 
 def repeat(count: int, body: Callable[..., Tree], start: Tree) -> Tree:
@@ -164,7 +161,7 @@ def placeholders(like: Tree) -> Tree:
     def lowering(*arrays: Nodes) -> list[Nodes]:
         return [variables(nodes.shape, nodes.flat[0].dtype) for nodes in arrays]
 
-    return refill(like, primitive("placeholders", lowering, tensors_in(like), specs(like)))
+    return lowered_by(lowering, "placeholders", like, like=like)
 
 
 def fold(
@@ -219,9 +216,8 @@ def _fold_in_a_tree(
         size = min(size, most - first)
         k = torch.arange(first, first + size, device=rows.device).repeat_interleave(batch)[:, None]
         tiled, limit = map_tensors(lambda x: torch.cat([x] * size), (operands, count))
-        terms = term(
-            k if isinstance(limit, int) else k.minimum(limit.long() - 1).clamp(min=0), *tiled
-        )
+        valid = k if isinstance(limit, int) else k.minimum(limit.long() - 1).clamp(min=0)
+        terms = term(valid, *tiled)
         if any(x.shape[:1] != (len(k),) for x in tensors_in(terms)):
             raise RuntimeError("A term of fold must have a row for each row of k.")
         if isinstance(limit, Tensor) or limit < 1:

@@ -4,29 +4,20 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from ..compiler.frontend.arrays import Nodes
-from ..compiler.frontend.primitives import mark, primitive, pull_back, push_forward
-from .trees import specs
+from ..compiler.frontend.primitives import mark, pull_back, push_forward
+from .trees import lowered_by
 
 
 def independent(x: Tensor) -> Tensor:
     """`x`, as a variable that `jvp` and `vjp` can differentiate by."""
-    return primitive("mark", lambda nodes: [mark(nodes)], [x], specs(x))[0]
+    return lowered_by(lambda x: [mark(x)], "mark", x, like=x)
 
 
 def jvp(value: Tensor, x: Tensor, v: Tensor) -> Tensor:
     """(∂value/∂x) v, for a `value` that was computed from an `independent` x."""
-
-    def lowering(value: Nodes, x: Nodes, v: Nodes) -> list[Nodes]:
-        return push_forward([value], [x], [v])
-
-    return primitive("jvp", lowering, [value, x, v], specs(value))[0]
+    return lowered_by(lambda y, x, v: push_forward([y], [x], [v]), "jvp", value, x, v, like=value)
 
 
 def vjp(value: Tensor, x: Tensor, u: Tensor) -> Tensor:
     """(∂value/∂x)ᵀ u, for a `value` that was computed from an `independent` x."""
-
-    def lowering(value: Nodes, x: Nodes, u: Nodes) -> list[Nodes]:
-        return pull_back([value], [x], [u])
-
-    return primitive("vjp", lowering, [value, x, u], specs(x))[0]
+    return lowered_by(lambda y, x, u: pull_back([y], [x], [u]), "vjp", value, x, u, like=x)

@@ -8,12 +8,11 @@ import torch
 from torch import Tensor
 
 from ..compiler.frontend.arrays import Nodes, flat, shaped
-from ..compiler.frontend.primitives import primitive
 from ..compiler.frontend.tracing import tracing
 from ..compiler.ir import graph
 from ..compiler.llvm.systems import KRYLOV_SIZE, RESTARTS
 from .control import placeholders
-from .trees import specs
+from .trees import lowered_by
 
 Operator = Callable[[Tensor], Tensor]
 
@@ -35,7 +34,7 @@ def solve_linear(operator: Operator, right: Tensor, joint: bool = False) -> Tens
             return shaped(solution, [right])
 
         unknown = placeholders(right)
-        return primitive("solve", lowering, [right, unknown, operator(unknown)], specs(right))[0]
+        return lowered_by(lowering, "solve", right, unknown, operator(unknown), like=right)
     if joint:
         return _solve_jointly(operator, right)
     size = right.shape[1]

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, TypeVar
 
 from torch import Tensor
 
+from ..compiler.frontend.primitives import primitive
 from ..compiler.frontend.tracing import Spec
 
 Tree = TypeVar("Tree")
@@ -36,3 +37,8 @@ def refill(tree: Tree, leaves: Iterable[Any]) -> Tree:
 
 def specs(tree: Any) -> list[Spec]:
     return [(tuple(tensor.shape), tensor.dtype) for tensor in tensors_in(tree)]
+
+
+def lowered_by(lowering: Callable[..., Any], key: Hashable, *args: Any, like: Tree) -> Tree:
+    """In a trace: a primitive of the tensors in `args`, whose result has the form of `like`."""
+    return refill(like, primitive(key, lowering, tensors_in(args), specs(like)))

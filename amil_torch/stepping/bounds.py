@@ -58,9 +58,7 @@ class NaturalBounds(Rule):
         """What still crosses is mirrored if the drift repels, for the bound may be singular."""
         bound, inwards = self.bounded.nearest(x)
         repelled = (inwards * (x - bound) < 0) & (inwards * self.bounded.take(f) > 0)
-        inside = torch.where(repelled, 2 * bound - x, x).clamp(
-            self.bounded.lower, self.bounded.upper
-        )
+        inside = self.bounded.clamp(torch.where(repelled, 2 * bound - x, x))
         return torch.where(x.abs() < math.inf, inside, x)
 
     def _at_bounds(self, after: Tensor, step: Step, f: Tensor, near: Tensor) -> Tensor:
@@ -85,9 +83,8 @@ class NaturalBounds(Rule):
 
         operands = after.detach(), step, resting, bound
         f_end = branch(_any(resting & (x != bound)), at_rest, lambda y, *_: 0 * y, *operands)
-        absorbed = (resting & has_no_inflow(f_end)) | (
-            near & ((x - bound).abs() < on_the_bound(x.dtype))
-        )
+        stays = resting & has_no_inflow(f_end)
+        absorbed = stays | (near & ((x - bound).abs() < on_the_bound(x.dtype)))
         return bounded.put(after, torch.where(absorbed & (x != bound), bound, x))
 
     def _near_step(self, after: Tensor, step: Step, f: Tensor, near: Tensor) -> Tensor:
@@ -175,12 +172,11 @@ class NaturalBounds(Rule):
     def _cut_short(self, start: Tensor, y: Tensor, variance: Tensor) -> Tensor:
         """Ends the way to y where the noise takes a coordinate across, by more than rounding."""
         x = self.bounded.take(y)
-        beyond = x - x.clamp(self.bounded.lower, self.bounded.upper)
+        beyond = x - self.bounded.clamp(x)
         crosses = beyond * beyond > torch.finfo(y.dtype).eps * variance
         crosses = crosses & (beyond * beyond <= _FURTHEST_STEERED**2 * variance)
-        shares = torch.where(crosses, beyond, 0) / torch.where(
-            crosses, x - self.bounded.take(start), 1
-        )
+        moves = torch.where(crosses, x - self.bounded.take(start), 1)
+        shares = torch.where(crosses, beyond, 0) / moves
         return y - shares.amax(1, keepdim=True) * (y - start)
 
 

@@ -86,9 +86,8 @@ class Event(Rule):
         if self.tolerance is None:
             return None
         t, y, row = place.t, y.detach(), place.row
-        f, g = (
-            self.model.evaluate(x, self.model.start_of_step(place), y, row).detach() for x in "fg"
-        )
+        start = self.model.start_of_step(place)
+        f, g = (self.model.evaluate(name, start, y, row).detach() for name in "fg")
         across = _across(self._gradient(t, y, row), g)
         variance = across.square().sum(1, keepdim=True)
         direction = torch.where(variance > 0, across * variance.rsqrt(), across.shape[1] ** -0.5)
@@ -148,9 +147,8 @@ class Event(Rule):
         unseen = inside & (rarity < self._excursion(step.place, bridge.gradient))
         far = torch.where(unseen, mirrored, end.y)
         reach = torch.where(unseen, (2 * a / (a + b)).clamp(max=1), 1)
-        return self._stop(
-            step, end, far, reach, bridge._replace(may_return=unseen | bridge.may_return)
-        )
+        bridge = bridge._replace(may_return=unseen | bridge.may_return)
+        return self._stop(step, end, far, reach, bridge)
 
     def _distances(self, step: Step, end: End, bridge: _Bridge) -> Tensor:
         """Two columns: what e would be at both ends if it were linear along the noise. They are 0

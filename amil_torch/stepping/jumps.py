@@ -138,9 +138,8 @@ class JumpTimes(Rule):
                 up, down = (change_at(None, x.to(y.dtype) * kick) for x in (reach, -reach))
                 # For one deviation. The scatter of a bend averages out, so it counts for less.
                 change = torch.maximum(up.abs(), down.abs()) / _DEVIATIONS
-                worst = torch.maximum(
-                    worst, excess(h, change, (up + down) / (2 * _DEVIATIONS) ** 2)
-                )
+                bend = (up + down) / (2 * _DEVIATIONS) ** 2
+                worst = torch.maximum(worst, excess(h, change, bend))
             return h, worst
 
         longest = self.h_max * (_LONGEST_WITH_TOLERANCES if self.tolerance else 1)

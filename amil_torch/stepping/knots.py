@@ -24,21 +24,15 @@ class _NextKnot(NamedTuple):
 class Knots(Rule):
     """Given its end, a Brownian path is still Markov, so an adaptive step needs no rounding."""
 
-    @property
-    def _source(self) -> KnottedSource:
-        assert isinstance(self.noise, KnottedSource)
-        return self.noise
+    noise: KnottedSource
 
     def _rise(self, number: Tensor, row: Tensor) -> Tensor:
-        source = self._source
-        channels = torch.arange(source.width, device=row.device)
-        return source.rises[(row * source.count + number) * source.width + channels]
+        channels = torch.arange(self.noise.width, device=row.device)
+        return self.noise.rises[(row * self.noise.count + number) * self.noise.width + channels]
 
     def start(self, place: MeshPlace, y: Tensor) -> Carried:
         zero = torch.zeros_like(place.row)
-        return Carried(
-            memory=_NextKnot(zero, self._source.knots[zero], self._rise(zero, place.row))
-        )
+        return Carried(memory=_NextKnot(zero, self.noise.knots[zero], self._rise(zero, place.row)))
 
     def longest_step(self, place: MeshPlace, y: Tensor, own: Carried) -> Tensor:
         left: Tensor = own.memory.time - place.t
@@ -48,12 +42,12 @@ class Knots(Rule):
         h = end - place.t
         share = (h / torch.maximum(own.memory.time - place.t, h)).to(normals.dtype)
         drawn: Tensor = own.memory.rise * (share * h.to(normals.dtype).rsqrt())
-        return drawn + (1 - share).sqrt() * normals[:, : self._source.width]
+        return drawn + (1 - share).sqrt() * normals[:, : self.noise.width]
 
     def finish(self, step: Step, end: End, own: Carried) -> tuple[End, Carried]:
         number, time, rise = own.memory
-        reached = (end.t >= time - _REACHED * self.h_max) & (number < self._source.count - 1)
+        reached = (end.t >= time - _REACHED * self.h_max) & (number < self.noise.count - 1)
         number, row = number + reached, step.place.row
-        time = branch(reached, lambda: self._source.knots[number], lambda: time)
+        time = branch(reached, lambda: self.noise.knots[number], lambda: time)
         gain = branch(reached, lambda: self._rise(number, row), lambda: torch.zeros_like(rise))
         return end, Carried(memory=_NextKnot(number, time, rise - step.inc.dW + gain))

@@ -95,9 +95,8 @@ class Reflection(Rule):
         narrow = h * walls.take(variance) > self._gaps**2
         # A drift matters by its size, or beside the noise: over a step, or across the gap.
         noise = (variance / self.h_max).sqrt()
-        scale = f.abs() + walls.put(
-            noise, walls.take(noise).maximum(walls.take(variance) / self._gaps)
-        )
+        across = walls.take(noise).maximum(walls.take(variance) / self._gaps)
+        scale = f.abs() + walls.put(noise, across)
         found = []
         for share in _SHARES_OF_A_GAP:
             x = torch.where(narrow, walls.lower + share * self._gaps, walls.take(y))
@@ -129,7 +128,7 @@ class Reflection(Rule):
             doubtful = branch(folds, self._doubtful, lambda old, _: old, own.memory, step)
             moved, own = moved | folds, Carried(memory=doubtful)
         going = (end.verdict == 0) & (after.abs() < math.inf)
-        pushed = torch.where(going, pushed.clamp(walls.lower, walls.upper), after)
+        pushed = torch.where(going, walls.clamp(pushed), after)
         end = end._replace(y=walls.put(end.y, pushed))
         # The push may take it beyond an event, which has had its turn.
         return end.with_jumps(moved) if self.model.has("event") else end, own
