@@ -42,9 +42,10 @@ class Schedule:
         self.margins = margins
         self.has_breakpoints = outputs is not None
         self.per_path = times.shape[1] > 1
-        self._on_cpu = on_cpu = times.detach().cpu().numpy()  # So that a device is asked only once.
-        self.start, self.end = float(on_cpu[0].min()), float(on_cpu[-1].max())
-        self.first_end, self.span = float(on_cpu[-1].min()), float((on_cpu[-1] - on_cpu[0]).max())
+        on_cpu = times.numpy(force=True)  # So that a device is asked only once.
+        first, last, self._gaps = on_cpu[0], on_cpu[-1], on_cpu[1:] - on_cpu[:-1]
+        self.start, self.end = float(first.min()), float(last.max())
+        self.first_end, self.span = float(last.min()), float((last - first).max())
         self.largest = max(abs(self.start), abs(self.end))
         self._times = Table("times", times, often=True)
         self._sizes = Table("schedule", torch.tensor(times.shape, device=times.device))
@@ -114,7 +115,7 @@ class Schedule:
 
     @property
     def longest_gap(self) -> float:
-        return float(np.diff(self._on_cpu, axis=0).max(initial=0))
+        return float(self._gaps.max(initial=0))
 
     def slack(self, h_min: float) -> float:
         """A step that ends this close before an output time has reached it, but for rounding."""
@@ -139,7 +140,7 @@ class Schedule:
         return [h] * len(self.times) if stretches is None else (h * stretches.flatten()).tolist()
 
     def _steps(self, h: float, stretch: float, spread: float) -> tuple[np.ndarray, np.ndarray]:
-        steps, rounding = np.diff(self._on_cpu, axis=0) / h, min(self.rounding / h, 1 / 16) + 1e-9
+        steps, rounding = self._gaps / h, min(self.rounding / h, 1 / 16) + 1e-9
         counts = np.ceil(steps - rounding - stretch).clip(min=1) * (steps > 0)
         saves_one = (steps + rounding < counts) & (steps <= (counts - 1) * (1 + spread))
         return counts, np.where(saves_one, steps / (counts - 1).clip(min=1), 1)
@@ -156,9 +157,14 @@ class Schedule:
 
     def first_place(self, batch: int, first_path: int) -> MeshPlace:
         row = torch.arange(batch, device=self.times.device)[:, None]
-        slot = (self.times == self.times[0]).sum(0)[:, None].expand(batch, 1).contiguous()
-        t = self.times[0, :, None].expand(batch, 1)
-        target = self.time(slot, row) if self.per_path else self.time(slot[:1], row).expand_as(t)
+        t = self.times[:1].T.expand(batch, 1)
+        if self.per_path:
+            slot = (self.times == self.times[0]).sum(0)[:, None]
+            target = self.time(slot, row)
+        else:
+            first = 1 + int(np.count_nonzero(self._gaps == 0))
+            slot = torch.full_like(row, first)
+            target = self.times[min(first, len(self._gaps))].expand_as(t)
         return MeshPlace(t, target, slot, torch.zeros_like(row), row, row + first_path)
 
 

@@ -116,11 +116,12 @@ def carry_out(
     ready: SetUp,
     choose: Callable[[State, bool], Choice],
     verdict: Verdict | None = None,
+    start: State | None = None,
 ) -> Solution:
     """`choose` gets the first state, and whether the steps are known to be many. A `verdict`
-    is that of an earlier search for this solver."""
+    is that of an earlier search for this solver, and a `start` that of an equal solve."""
     dynamics = ready.dynamics
-    start = dynamics.start(y0.flatten(1).clone(), ready.first_path)
+    start = start or dynamics.start(y0.flatten(1).clone(), ready.first_path)
     for doubt in (distorted := of_schemes_at(dynamics, start.place, dynamics.coordinates(start.y))):
         warn(doubt)
     choice, began = choose(start, False), time.perf_counter()
@@ -152,6 +153,8 @@ def carry_out(
     )
     with dynamics.model.inspection.undisturbed():
         judge(finished)
+    if not (choice.fused or choice.may_change):
+        dynamics.model.stays_eager(choice.why_eager or 'engine="eager" was given')
     notes = {"not the path clock": ready.why_shared, "not fused": choice.why_eager}
     return Solution(
         **packing.fields(y0, options, dynamics, outcome),

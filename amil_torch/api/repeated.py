@@ -87,6 +87,7 @@ class _Kept:
     copies: list[Tensor]  # Of its `_tensors`. A write through `.data` or NumPy leaves no mark.
     ready: SetUp
     fused: FusedSolve | None  # None if only a trace shows what the solver does.
+    start: State
 
     def holds_for(self, problem: Problem) -> bool:
         if self.setting != _setting(problem):
@@ -115,8 +116,11 @@ class _Kept:
                 return Choice(self.fused.again(dynamics))
             return engine_for(options, ready, start, many_steps=True)
 
+        # A rule may draw its first numbers, and a plugin's first memory may read anything.
+        same_start = self.fused and not old.rule_types and ready.first_path == self.ready.first_path
+        start = self.start if same_start and torch.equal(y0.flatten(1), self.start.y) else None
         with torch.no_grad():
-            return carry_out(y0, options, ready, choose)
+            return carry_out(y0, options, ready, choose, start=start)
 
 
 class _Core:
@@ -150,7 +154,7 @@ class _Core:
                 copies = [x.detach().clone() for x in _tensors(recording, user, schedule)]
                 is_plain = step_identity(dataclasses.replace(dynamics, rule_types=())) is not None
                 fused = choice.fused if is_plain else None
-                self._kept = _Kept(setting, recording.summary(), copies, ready, fused)
+                self._kept = _Kept(setting, recording.summary(), copies, ready, fused, start)
             return choice
 
         return carry_out(y0, options, ready, choose, verdict)

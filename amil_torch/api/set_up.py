@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .. import registry
+from .. import internals, registry
 from ..adapter import method_of
 from ..advice import advise
 from ..checks import OBSERVERS
@@ -16,6 +17,7 @@ from ..engines import clock
 from ..errors import warn
 from ..model.analysis.python_state import Snapshot
 from ..model.coefficients import MOST_CHANNELS_AS_GENERAL, Coefficients
+from ..model.user import autocast_dtypes
 from ..noise.areas import relative_step
 from ..noise.external import ExternalSource
 from ..noise.grid import Lattice, LatticeSource
@@ -59,7 +61,9 @@ def set_up(problem: Problem, options: Options, distrust: str | None) -> SetUp:
         # The rules for bounds need the Itô drift.
         as_declared = derivative_free_for(solver) == user.sde_type and not user.domain
         needs = _has_half_order(solver), as_declared
-        model = Coefficients(guarded, schedule, y0, insists, distrust, *needs)
+        model = Coefficients(
+            guarded, schedule, y0, insists, distrust, *needs, _call(problem, options)
+        )
     # With logqp, torchsde wants a channel for its extra coordinate, and never uses it.
     spare = [model.m + 1] if model.has("integrand") and user.noise_type == "diagonal" else []
     external = noise is not None and not isinstance(noise, Lattice)
@@ -97,6 +101,28 @@ def set_up(problem: Problem, options: Options, distrust: str | None) -> SetUp:
     sizes.check_steps(options, dynamics, y0)
     warn_of_cost(user, dynamics)
     return SetUp(dynamics, first_path or 0, why_shared, trainable)
+
+
+def _call(problem: Problem, options: Options) -> Hashable:
+    """All but the model that has a say in the engine, if the steps are those of torchsde."""
+    user, y0, schedule, solver = problem
+    has_rules = user.domain or user.marks or schedule.per_path or options.breakpoints is not None
+    is_usual = options.gradient == options.check == options.clock == "auto"
+    if has_rules or not (options.as_torchsde and is_usual):
+        return None
+    if type(solver) is not FixedStep or not all(map(internals.is_own, solver.modules())):
+        return None
+    return (
+        (y0.shape, y0.dtype, y0.device, y0.requires_grad, user.direction),
+        (schedule.start, schedule.end, len(schedule.times), repr(solver), solver.h_max),
+        (options.engine, options.accuracy, options.logqp, user.attributes_in_use),
+        (
+            type(options.noise),
+            options.seed_is_drawn,
+            torch.is_grad_enabled(),
+            *autocast_dtypes().items(),
+        ),
+    )
 
 
 def derivative_free_for(solver: Solver) -> str | None:

@@ -119,8 +119,11 @@ def _from_numbers(given: Any, name: str) -> Tensor:
 
 def direction_of(ts: Any) -> int:
     """-1 if these times decrease, and otherwise 1. They must have a shape that a solve accepts."""
-    given = _times(ts)
-    return -1 if given.numel() and given[-1].flatten()[0].item() < given.flatten()[0].item() else 1
+    return _direction(_times(ts).cpu().double().numpy())
+
+
+def _direction(times: np.ndarray) -> int:
+    return -1 if times.size and times[-1:].flat[0] < times.flat[0] else 1
 
 
 def schedule_of(ts: Any, y0: Tensor, breakpoints: Any = None) -> Schedule:
@@ -133,19 +136,21 @@ def schedule_of(ts: Any, y0: Tensor, breakpoints: Any = None) -> Schedule:
             "Its first time is that of y0, as in ts=[0, 1]."
         )
     check_memory(len(given), y0)
-    times = given.cpu().to(torch.float64, copy=True)  # So that no check waits for a device.
-    times = times[:, None] if times.dim() == 1 else times
-    if not times.isfinite().all():
+    # In NumPy, which is quicker with few numbers, and waits for no device.
+    array = given.cpu().double().numpy(force=True)
+    array = array[:, None] if array.ndim == 1 else array
+    if not np.isfinite(array).all():
         raise ValueError("ts must be finite, but it has NaN or inf. Remove those times.")
-    direction = direction_of(times)
-    if (wrong := direction * times.diff(dim=0) <= 0).any():
-        k, path = wrong.nonzero()[0].tolist()
+    direction = _direction(array)
+    rising = direction * array
+    if (wrong := rising[1:] <= rising[:-1]).any():
+        k, path = np.argwhere(wrong)[0]
         raise ValueError(
             "ts must be strictly increasing, or strictly decreasing, and alike for all paths. But "
-            f"ts[{k + 1}] = {times[k + 1, path]:g} follows {times[k, path]:g}. Sort it and drop "
+            f"ts[{k + 1}] = {array[k + 1, path]:g} follows {array[k, path]:g}. Sort it and drop "
             "repeats, or use float64 if rounding merged them."
         )
-    times = (times if direction > 0 else -times).to(y0.device)
+    times = torch.from_numpy(rising).to(y0.device)
     if not len(y0):
         times = torch.arange(len(times), device=y0.device).double()[:, None]
     schedule = Schedule(times, given.dtype if given.dtype == torch.float32 else torch.float64)

@@ -56,20 +56,20 @@ def _verdict(
             return Verdict(
                 None, f"the model {habit}.{advise('To measure, pass {}.', 'check', True)}"
             )
-    steps, y0 = state.place.step.double(), dynamics.coordinates(start.y)
-    reports = dynamics.reports(state)
+    y0 = dynamics.coordinates(start.y)
+    past, inputs = history.history_of(dynamics), history.inputs_of(dynamics, y0)
+    if check == "auto" and inputs in past.by_inputs:
+        return Verdict(past.by_inputs[inputs])
+    steps, reports = state.place.step.double(), dynamics.reports(state)
     jumps = reports.get("n_jumps", 0 * steps).double()
     effort = Effort(float(steps.mean()), float(steps.max()), float(jumps.mean()))
     if not effort.most_steps:
         return Verdict(None, "no step was taken")
 
-    past, inputs = history.history_of(dynamics), history.inputs_of(dynamics, y0)
     seconds = costs.solving(dynamics, fused, len(y0), *effort[:2])
     allowed = max(budget.FIRST_SECONDS, budget.FIRST_SHARE * seconds)
     if check is True:
         allowed *= budget.ASKED_FOR
-    elif inputs in past.by_inputs:
-        return Verdict(past.by_inputs[inputs])
     elif not past.is_new(dynamics):
         past.credit += history.LATER_SHARE * seconds
         if past.credit < past.price:

@@ -59,7 +59,7 @@ class Finished:
         """It is not asked for until the solve is known to stand."""
         return self.measure()
 
-    @property
+    @functools.cached_property
     def last_states(self) -> Tensor:
         """The model must not see where a path failed or stopped, so its start stands in."""
         y = where_rows(self.state.status == 0, self.state.y.detach(), self.start.y.detach())

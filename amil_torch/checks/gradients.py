@@ -83,7 +83,7 @@ class _Watcher:
             return None
         past = history.history_of(self._dynamics)
         inspection = self._dynamics.model.inspection
-        model = id(inspection.sde), tuple(inspection.recording.analysis.bindings.scalars)
+        model = id(inspection.sde), inspection.scalars
         if past.continuous[0] == model and past.continuous[1] < _LOOK_AGAIN:
             past.continuous = model, past.continuous[1] + 1
             return None

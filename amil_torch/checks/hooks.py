@@ -16,10 +16,11 @@ from .finished import Finished
 @torch.no_grad()
 def of_schemes_at(dynamics: Dynamics, place: MeshPlace, y: Tensor) -> list[str]:
     """A scheme may also raise, to refuse these states."""
-    y, solver = y.detach(), dynamics.solver
-    sde = dynamics.sde(place, y)
-    schemes = (module for module in solver.children() if isinstance(module, Scheme))
-    return list(filter(None, (x.check(sde, place.t, y, solver.h_min) for x in schemes)))
+    checks = [x.check for x in dynamics.solver.children() if isinstance(x, Scheme)]
+    if all(getattr(check, "__func__", None) is Scheme.check for check in checks):
+        return []
+    sde = dynamics.sde(place, y := y.detach())
+    return list(filter(None, (check(sde, place.t, y, dynamics.solver.h_min) for check in checks)))
 
 
 def of_schemes(solve: Finished) -> Iterable[str]:

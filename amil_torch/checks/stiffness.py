@@ -92,9 +92,13 @@ def _sample_and_duration(solve: Finished) -> tuple[SampledState, Tensor | None]:
     """For how many steps each path may have been like its sample: 0 or None if harmless."""
     dynamics, start, state = solve.dynamics, solve.start, solve.state
     sample, steps = solve.observed(SampledStates), state.place.step
-    probes = (steps + PROBE_PERIOD - PROBE_FIRST - 1) // PROBE_PERIOD
     unguarded = dynamics.solver.adaptive and not dynamics.method.backstop_is_a_guard
-    if unguarded and 0 < int(steps.max()) <= PROBE_FIRST:
+    most_steps = int(steps.max())
+    is_short, z = unguarded and 0 < most_steps <= PROBE_FIRST, float((sample.h * sample.rate).max())
+    if not is_short and z <= STIFF and (dynamics.model.d == 1 or most_steps * z**2 <= 1):
+        return sample, None
+    probes = (steps + PROBE_PERIOD - PROBE_FIRST - 1) // PROBE_PERIOD
+    if is_short:
         # Too short for a probe on the way, so the end stands in.
         t, y = start.place.t, solve.last_states
         h, rate = (state.place.t - t) / steps, dynamics.sde(start.place, y).drift_rate(t, y)

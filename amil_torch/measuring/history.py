@@ -19,6 +19,7 @@ from .sampling import Measurement
 LATER_SHARE = 0.07  # Of a loop's cost. The promise is a tenth, and costs are only estimates.
 _MOST_VARIANTS = 4  # Beyond these, new numbers in one model are a sweep or a loop.
 _MOST_REMEMBERED = 16
+_FEW_ENTRIES = 16  # So few are quicker to list than to sum.
 
 
 @dataclasses.dataclass
@@ -41,7 +42,7 @@ class History:
         """Whether this solve counts as a first one: it has other Python numbers, other steps, or
         another model object that is not being trained. It is noted as seen."""
         inspection = dynamics.model.inspection
-        variant = tuple(inspection.recording.analysis.bindings.scalars), repr(dynamics.solver)
+        variant = inspection.scalars, repr(dynamics.solver)
         same = self._model is not None and self._model() is inspection.sde
         self._model = _reference(inspection.sde)
         known = variant in self._variants and (same or dynamics.model.differentiable)
@@ -89,6 +90,8 @@ def inputs_of(dynamics: Dynamics, y0: Tensor) -> Hashable:
 def _checksum(x: Tensor) -> Hashable:
     """Sums with and without weights, which no step of an optimiser and no reordering keeps."""
     values = x.detach().to_dense().flatten()
+    if len(values) <= _FEW_ENTRIES:
+        return x.shape, repr(values.tolist())
     values = values if values.is_floating_point() or values.is_complex() else values.double()
     sums = values.nan_to_num(1, 2, 3).cumsum(0)
     return x.shape, *torch.stack([sums[-1:].sum(), sums.sum()]).tolist()

@@ -16,6 +16,7 @@ from ..errors import ReplayFailed
 from ..rows import LastResult, Table, call_program, tracing
 from ..schedule import MeshPlace, Schedule
 from . import forks
+from .analysis import recall
 from .analysis.inspection import Inspection, jitter
 from .analysis.structure import depends_across, find_structure
 from .derivatives import Autograd, Linearisation, StateFunction, Traced
@@ -44,18 +45,24 @@ class Coefficients:
         distrust: str | None = None,
         half_order_will_do: bool = False,
         as_declared: bool = False,
+        call: Hashable = None,
     ) -> None:
-        """`as_declared` is for a solve that needs no derivative of g, nor its structure."""
+        """`as_declared` is for a solve that needs no derivative of g, nor its structure. An earlier
+        solve with an equal `call` may have kept its findings."""
         first, last = schedule.start, schedule.first_end
         shares = (0, 2.0**-10, 0.5, 0.99)
         t0, soon, *later = y0.new_tensor([first + share * (last - first) for share in shares])
-        self.inspection = Inspection(user, t0, soon, y0, distrust)
-        self.d, self.m, self.dtype = y0.shape[1], self.inspection.m, y0.dtype
         self.stratonovich = user.sde_type == "stratonovich"
         self.as_declared = as_declared
         untried = as_declared or (half_order_will_do and not self.stratonovich)
+        self._call, self._user = call if untried and not distrust else None, user
+        known = None if self._call is None else recall.recalled(call, user, t0, y0)
+        self.inspection = known[0] if known else Inspection(user, t0, soon, y0, distrust)
         trials = [] if untried else [t0, *later]
-        self.structure = find_structure(self.inspection, user.noise_type, trials, y0)
+        self.structure = (
+            known[1] if known else find_structure(self.inspection, user.noise_type, trials, y0)
+        )
+        self.d, self.m, self.dtype = y0.shape[1], self.inspection.m, y0.dtype
 
         tangled = user.noise_type == "diagonal" and not self.structure.elementwise
         affordable = self.m <= MOST_CHANNELS_AS_GENERAL or insist_on_order
@@ -66,13 +73,16 @@ class Coefficients:
 
         self.domain, self.marks, self.shared_calls = user.domain, user.marks, user.shared_calls
         self.g_depends_on = frozenset("t" * self.reads_time("g") + "y" * self.structure.varies)
-        ops = (op for tape in self.inspection.recording.tapes.values() for op in tape.ops)
-        products = sum(op.work for op in ops if op.record.is_matrix_product)
-        self.is_network = products >= _PRODUCTS_OF_A_NETWORK * len(y0)
+        self.is_network = self.inspection.products >= _PRODUCTS_OF_A_NETWORK * len(y0)
         self.direction, self._in_parts = user.direction, user.in_parts
         self.in_lockstep, self.differentiable = False, False
         self._replacements: Mapping[str, Tensor] | None = None
         self._serve(y0.detach(), schedule)
+
+    def stays_eager(self, why: str) -> None:
+        """Later solves with an equal call need then no record."""
+        if self._call:
+            recall.keep(self._call, self._user, self._y0, self.inspection, self.structure, why)
 
     def _serve(self, y0: Tensor, schedule: Schedule) -> None:
         self._y0, self._schedule, self.has_breakpoints = y0, schedule, schedule.has_breakpoints

@@ -20,8 +20,13 @@ _NOTABLE = 1e-3  # Of the function's size. Less is rounding, or a seam between t
 
 def may_jump(model: Coefficients) -> bool:
     """By its operations. A network of smooth functions and of kinks such as relu does not."""
-    analysis = model.inspection.recording.analysis
-    calls = [call for call in analysis.recorder.calls if analysis.sources(call.reads) & STATE]
+    return model.inspection.findings.of("may jump", lambda: _may_jump(model))
+
+
+def _may_jump(model: Coefficients) -> bool:
+    recording = model.inspection.recording
+    calls = [call for name in "fg" for call in recording.calls_in(name)]
+    calls = [call for call in calls if recording.analysis.sources(call.reads) & STATE]
     names = {call.name for call in calls}
     dtypes = {x.dtype for call in calls for x in call.results}
     decides = not all(dtype.is_floating_point or dtype.is_complex for dtype in dtypes)

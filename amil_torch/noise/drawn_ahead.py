@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 
@@ -14,6 +15,7 @@ from ..schedule import MeshPlace
 # A kernel takes a few neighbouring paths through all their steps, so their numbers lie together.
 _TILE_BITS = 4
 TILE = 1 << _TILE_BITS
+_PATH_STEPS_AT_ONCE = 2**17  # Of a single step, each tile would be written to a page of its own.
 
 
 class DrawnAhead:
@@ -30,11 +32,15 @@ class DrawnAhead:
         tiles, rest = divmod(len(like), TILE)
         size = tiles + bool(rest), count, TILE
         parts = {name: like.new_empty((*size, *shape)) for name, shape in shapes.items()}
-        for k, step in enumerate(steps):
-            for name, x in step.items():
-                parts[name][:tiles, k] = x[: tiles * TILE].unflatten(0, (tiles, TILE))
+        remaining, done = iter(steps), 0
+        while run := list(itertools.islice(remaining, 1 + _PATH_STEPS_AT_ONCE // len(like))):
+            these, done = slice(done, done + len(run)), done + len(run)
+            for name, part in parts.items():
+                x = torch.stack([step[name] for step in run])
+                whole = x[:, : tiles * TILE].unflatten(1, (tiles, TILE))
+                part[:tiles, these] = whole.transpose(0, 1)
                 if rest:
-                    parts[name][tiles, k, :rest] = x[-rest:]
+                    part[tiles, these, :rest] = x[:, -rest:]
         self._shapes = shapes
         self._parts = {name: Table(f"drawn {name}", x, often=True) for name, x in parts.items()}
         ends = like.new_tensor(times[-count:], dtype=torch.float64)

@@ -304,7 +304,7 @@ def test_it_follows_the_times_the_batch_and_the_need_for_gradients():
         assert_close(*(torch.autograd.grad(end, sde.log_rate)[0] for end in ends))
 
 
-def test_a_repeated_call_runs_the_model_twice_and_gives_the_paths_of_solve(capsys):
+def test_a_repeated_call_runs_the_model_once_and_gives_the_paths_of_solve(capsys):
     def f(t, y):
         print("f")
         return 1 - y
@@ -317,7 +317,7 @@ def test_a_repeated_call_runs_the_model_twice_and_gives_the_paths_of_solve(capsy
     calls = [{"y0": states(4, 1 + k), "seed": k, "first_path": 10 * k} for k in range(4)]
     with concurrent.futures.ThreadPoolExecutor(2) as pool:
         found = list(pool.map(lambda call: run(**call), calls))
-    assert capsys.readouterr().out.count("f") == 2 * len(calls)  # To record it, and to check.
+    assert capsys.readouterr().out.count("f") == len(calls)  # To record it.
     for call, sol in zip(calls, found, strict=True):
         assert_close(sol.ys, amil.solve(sde, ts=[0, 1], solver=EULER, **call).ys)
     assert torch.equal(run().ys, first) and not torch.equal(run(seed=None).ys, first)

@@ -2,7 +2,9 @@
 
 import collections
 import copy
+import gc
 import types
+import weakref
 
 import numpy as np
 import pytest
@@ -103,14 +105,20 @@ def brownian(channels=2):
     return torchsde.BrownianInterval(0.0, 1.25, (5, channels), torch.float64, entropy=1)
 
 
+def plain_loop(model):
+    y, bm = start(), brownian()
+    for k in range(STEPS):
+        y = y + DT * model.f(k * DT, y) + model.g(k * DT, y) * bm(k * DT, (k + 1) * DT)
+    return y
+
+
 @pytest.mark.parametrize(
     "kind", [HeavyBall, Thermostat, DelayedBirths, MovingAverage, Motor, Annealed]
 )
 @pytest.mark.parametrize("function", [amil.sdeint, amil.sdeint_adjoint])
 def test_a_model_that_keeps_state_sees_only_the_steps(kind, function):
-    model, y, bm = kind(), start(), brownian()
-    for k in range(STEPS):
-        y = y + DT * model.f(k * DT, y) + model.g(k * DT, y) * bm(k * DT, (k + 1) * DT)
+    model, bm = kind(), brownian()
+    y = plain_loop(model)
     next_value = model.f(0.0, y).clone()
     model = kind()
     assert_close(function(model, start(), TS, bm, "euler", dt=DT)[-1], y)
@@ -220,3 +228,61 @@ def test_a_known_g_that_comes_to_mix_its_coordinates_is_found_out():
     mixing[11, 0] = 0.01
     with pytest.warns(amil.AmilWarning, match="depends on other coordinates"):
         amil.sdeint(sde, y0, [0, 0.1], method="milstein", dt=0.05)
+
+
+class Forced(Model):
+    """It reads t into Python, so it stays in the eager engine."""
+
+    def __init__(self):
+        super().__init__()
+        self.net, self.context, self.momentum, self.velocity = network(2), start(), 0, 0
+
+    def f(self, t, y):
+        pull = self.net(y) * float(t) + self.context
+        if self.momentum:
+            pull = self.velocity = self.momentum * self.velocity + pull
+        return pull
+
+
+def euler(library, model):
+    return library.sdeint(model, start(), TS, brownian(), "euler", DT)
+
+
+def test_a_loop_of_eager_solves_calls_the_model_only_for_its_steps():
+    model = Forced()
+    for _ in range(3):
+        model.context = model.net(start())  # A new tensor in each round, as an encoder gives.
+        calls, ys = network_calls(lambda: euler(amil, model), model.net)
+        found = with_gradients(model, ys)
+        model.context = model.net(start())
+        assert calls == STEPS
+        assert_close(found, with_gradients(model, euler(torchsde, model)))
+
+
+def test_a_known_model_that_takes_to_keeping_state_is_not_disturbed():
+    ours, theirs = Forced(), Forced()
+    for _ in range(3):
+        euler(amil, ours)
+    ours.momentum = theirs.momentum = 0.9
+    assert_close(euler(amil, ours)[-1], plain_loop(theirs))
+
+
+def test_what_is_kept_of_a_loop_does_not_keep_its_model_alive():
+    model = Forced()
+    for _ in range(3):
+        euler(amil, model)
+    alive = [weakref.ref(x) for x in (model, model.context, *model.parameters())]
+    del model
+    gc.collect()
+    assert not any(x() is not None for x in alive)
+
+
+def test_a_known_network_with_euler_s_steps_that_turns_stiff_is_warned_of():
+    model = Forced()
+    model.pull = nn.Parameter(torch.ones(2, dtype=torch.float64))
+    model.f = lambda t, y: model.net(y) * float(t < 20) - model.pull * y
+    for _ in range(3):
+        amil.sdeint(model, start(), [0, 10], method="euler", dt=DT)
+    model.pull.data.fill_(28)
+    with pytest.warns(amil.AmilWarning, match="too long"):
+        amil.sdeint(model, start(), [0, 10], method="euler", dt=DT)

@@ -42,6 +42,11 @@ class _Summary(NamedTuple):
     inputs: list[Input]
     buffers: dict[str, Tensor]
     matches_autograd: bool
+    example: State
+
+
+def _example(x: Tensor) -> Tensor:
+    return x.new_empty((TRACE_BATCH, x.shape[1]))
 
 
 @functools.lru_cache(maxsize=256)
@@ -59,23 +64,16 @@ class TracedStep:
     def __init__(self, dynamics: Dynamics, start: State) -> None:
         self.dynamics, self.width = dynamics, dynamics.noise.width
         self.looped = has_loops(dynamics.model)
-        self.example = map_tensors(lambda x: x.new_empty((TRACE_BATCH, x.shape[1])), start)
-        self._normals = self.example.y.new_empty((TRACE_BATCH, max(self.width, 1)))
-        step_input, count = self.example.step_input, self.example.status
-        flag = count.bool()
-        self.example_move = Move(
-            step_input.place.t, step_input.y, step_input.memory, flag, count, flag, flag
-        )
-
         self._programs: dict[str, Program] = {}
-        identity = step_identity(dynamics)
-        known = [] if identity is None else _summaries((identity, start.y.device))
+        identity, observed = step_identity(dynamics), tuple(x is None for x in start.observed)
+        known = [] if identity is None else _summaries((identity, start.y.device, observed))
+        self.example = known[0].example if known else map_tensors(_example, start)
         if not known:
             program, matches_autograd = self._trace
-            known.append(_Summary(program.key, program.inputs, program.buffers(), matches_autograd))
+            parts = program.key, program.inputs, program.buffers(), matches_autograd
+            known.append(_Summary(*parts, self.example))
         self._summary = summary = known[0]
         self.matches_autograd = summary.matches_autograd
-        observed = tuple(memory is None for memory in start.observed)
         doubt = getattr(dynamics.method.memory_owner.doubt, "__func__", None)
         self.keeps_last_memory = doubt is not MemoryHooks.doubt
         self.key: Hashable = (
@@ -89,6 +87,16 @@ class TracedStep:
         self._models = list(dynamics.model.inspection.programs.values())
         inputs = [*summary.inputs, *(x for program in self._models for x in program.inputs)]
         self.inputs: dict[str, Input] = {x.name: x for x in inputs}
+
+    @functools.cached_property
+    def _normals(self) -> Tensor:
+        return self.example.y.new_empty((TRACE_BATCH, max(self.width, 1)))
+
+    @functools.cached_property
+    def example_move(self) -> Move:
+        (place, y, memory), count = self.example.step_input, self.example.status
+        flag = count.bool()
+        return Move(place.t, y, memory, flag, count, flag, flag)
 
     @functools.cached_property
     def _trace(self) -> Trace:

@@ -33,6 +33,11 @@ class Findings:
         answer: Result = self.known[question]
         return answer
 
+    def use(self) -> bool:
+        """Counts one more solve. False once they have served enough."""
+        self.uses += 1
+        return self.uses <= _MOST_USES
+
 
 @functools.lru_cache(maxsize=64)
 def _latest(_: Hashable) -> list[Findings]:
@@ -62,12 +67,11 @@ def findings_for(
         return Findings()
     last = place[0]
     if not (
-        last.uses < _MOST_USES
+        last.use()
         and len(settings) == len(last.settings)
         and all(map(_is_close, settings, last.settings))
     ):
-        last = place[0] = Findings(settings)
-    last.uses += 1
+        last = place[0] = Findings(settings, uses=1)
     return last
 
 

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import functools
 import itertools
-import types
 from collections.abc import Callable, Iterable, Iterator
 
 import torch
 from torch import Tensor
-from torch.nn.parameter import is_lazy
 
 from ...compiler.frontend.axes import Obstacle
 from ...compiler.frontend.program import Program
@@ -23,6 +22,7 @@ from .recording import STATE, TIME, Functions, Recording
 from .saved_state import SavedState
 
 _CHANGES = "the model changes from call to call"
+_OF_THE_USER = "sde", "recording", "functions", "trainable", "_snapshot", "_generators", "_point"
 _JITTER, _JITTER_AT_ZERO = 2.0**-7, 2.0**-10  # Small, but far above the rounding of float32.
 
 
@@ -40,6 +40,10 @@ def _on_copies(user: UserModel) -> Functions:
         return function(*(x.clone() for x in arguments)).clone()
 
     return {name: functools.partial(call, function) for name, function in user.functions.items()}
+
+
+def snapshot_of(user: UserModel) -> Snapshot:
+    return Snapshot(user.sde, user.user_event, entries=user.attributes_in_use)
 
 
 def _example_marks(user: UserModel, y: Tensor) -> tuple[Tensor, ...]:
@@ -70,9 +74,8 @@ def _findings(
     if len(untouched.settings) != len(after.settings):
         return Findings()
     pairs = zip(untouched.settings, after.settings, strict=True)
-    bindings, holders = recording.analysis.bindings, untouched.holders.values()
-    code = tuple(x.__code__ for x in holders if isinstance(x, types.FunctionType))
-    key = code, type(user.sde), user.noise_type, y0.device, *recording.tapes.items()
+    bindings = recording.analysis.bindings
+    key = untouched.code, type(user.sde), user.noise_type, y0.device, *recording.tapes.items()
     settings = [*(a if a == b else None for a, b in pairs), *bindings.scalars]
     return findings_for(key, settings, bindings.tensors, y0)
 
@@ -90,12 +93,11 @@ class Inspection:
         self, user: UserModel, t0: Tensor, later: Tensor, y0: Tensor, distrust: str | None = None
     ) -> None:
         self.sde, self._direction, self._numel = user.sde, user.direction, y0.numel()
-        self._snapshot = functools.partial(
-            Snapshot, user.sde, user.user_event, entries=user.attributes_in_use
-        )
+        self._snapshot: Callable[[], Snapshot] = functools.partial(snapshot_of, user)
+        self._point = t0, y0
         untouched, draws = self._snapshot(), global_draws()
         on_copies, self.marks = _on_copies(user), _example_marks(user, y0)
-        if any(map(is_lazy, untouched.tensors)):  # They have no shape to record until a first call.
+        if untouched.has_lazy_tensors:
             for function in on_copies.values():
                 function(t0, y0, *self.marks)
             untouched = self._snapshot()
@@ -111,7 +113,9 @@ class Inspection:
                     recording.functions, t0, y0, self.marks, recording.grad, tracked=True
                 )
         distrust = distrust or unobserved
-        self.recording, names = recording, list(user.functions)
+        self.recording, names, self._grad = recording, list(user.functions), recording.grad
+        self.scalars = tuple(recording.analysis.bindings.scalars)
+        self.products = recording.products
         self.m = recording.outputs["g"].shape[-1]
         self.autograd_sees_state = {
             x: not distrust and recording.autograd_sees_state(x) for x in names
@@ -146,6 +150,34 @@ class Inspection:
         self.trainable = list({id(x): x for x in held if x.requires_grad}.values())
         self.functions = recording.functions if self.traceable else on_copies
         self.programs = {} if distrust else self._programs(recording)
+        self.can_be_recalled = not (distrust or self.keeps_state or self.obstacle == _CHANGES)
+        self.can_be_recalled &= len(self._read_and_held) == len(set(map(id, read)))
+
+    def bare(self, obstacle: str) -> Inspection:
+        """A copy for solves that use no tape, for this reason. It holds nothing of the user's."""
+        bare = copy.copy(self)
+        for name in _OF_THE_USER:
+            delattr(bare, name)
+        bare.programs, bare.obstacle, bare.can_be_recalled = {}, obstacle, False
+        return bare
+
+    def serving(self, user: UserModel, held: Snapshot, t0: Tensor, y0: Tensor) -> Inspection:
+        """A copy of a bare one, for the model of another solve."""
+        other = copy.copy(self)
+        other.sde, other._snapshot, other._first_values = user.sde, held.again, held.values
+        is_harmless = self.traceable and not self._needs_copies
+        other.functions = user.functions if is_harmless else _on_copies(user)
+        other.trainable = [x for x in held.tensors if x.requires_grad]
+        other._generators, other._point = global_generators(y0.device) + held.generators, (t0, y0)
+        return other
+
+    @functools.cached_property
+    def recording(self) -> Recording:
+        """Where the solve itself made none, a check may yet ask for one."""
+        draws = self.random_state()
+        recording, _ = _first_recording(self.functions, *self._point, self.marks)
+        draws.restore()
+        return recording
 
     @property
     def habit(self) -> str | None:
@@ -180,7 +212,7 @@ class Inspection:
         if name not in self._uses_autograd:
             with contextlib.suppress(RuntimeError):  # A branch may need it only now.
                 return function(t, y, *marks)
-        with torch.set_grad_enabled(self.recording.grad):
+        with torch.set_grad_enabled(self._grad):
             return function(t, y.detach(), *marks).detach()
 
     def mismatch(self, points: Iterable[tuple[Tensor, Tensor]]) -> str | None:
@@ -255,7 +287,7 @@ class Inspection:
     def _changes_again(self, functions: Functions, before: Snapshot, t: Tensor, y0: Tensor) -> bool:
         """Or else its first call only filled a cache."""
         draws = RandomState(self._generators)
-        with contextlib.suppress(Exception), torch.set_grad_enabled(self.recording.grad):
+        with contextlib.suppress(Exception), torch.set_grad_enabled(self._grad):
             for function in functions.values():
                 function(t, jitter(y0), *self.marks)
         changed = before.again().values != before.values

@@ -27,13 +27,8 @@ Result = TypeVar("Result")
 _LIBRARIES = {"torch", "numpy", "scipy", "builtins", "abc", "typing", "logging", "torchsde"}
 _LIBRARIES |= {"amil_torch", "amil_torch_plugins", "_pytest", "pytest", "pluggy", "threading"}
 _ATOMS = (bool, int, float, complex, str, bytes, type(None), np.generic, torch.dtype)
-_MODULE_INTERNALS = internals.MODULE_ATTRIBUTES - {
-    *internals.MODULE_CONTENTS,
-    *internals.MODULE_HOOKS,
-}
 _OPERATORS = "call getitem setitem getattr iter next enter exit iadd add mul matmul rmul rmatmul"
 _IMPLICIT = {f"__{x}__" for x in _OPERATORS.split()} | {"forward", "apply", "backward"}
-_IMPLICIT |= {*internals.MODULE_CONTENTS, *internals.MODULE_HOOKS}
 _ANY_NAME = {"getattr", "setattr", "vars", "__dict__", "attrgetter", "methodcaller"}
 _MOST_OBJECTS = 20_000  # A model may reach a whole application. Tensors and modules always count.
 _MOST_ITEMS = 256  # Of a long table of numbers, only the start is looked at.
@@ -71,6 +66,15 @@ class Snapshot:
                 queue.extend(self._contents(item))
         self.values = self.settings, self._versions
 
+    @property
+    def code(self) -> tuple[types.CodeType, ...]:
+        return tuple(x.__code__ for x in self.holders.values() if type(x) is types.FunctionType)
+
+    @property
+    def has_lazy_tensors(self) -> bool:
+        """They have no shape until a first call."""
+        return any(map(nn.parameter.is_lazy, self.tensors))
+
     def again(self) -> Snapshot:
         return Snapshot(*self._roots, entries=self._entries)
 
@@ -92,9 +96,8 @@ class Snapshot:
             return []
         if isinstance(item, dict):
             return [len(item), *_items(item.values())]
-        if isinstance(item, nn.Module):  # Directly, so that no limit keeps a parameter out.
-            held = (vars(item).get(name, {}).values() for name in internals.MODULE_CONTENTS)
-            return [*itertools.chain.from_iterable(held), *self._attributes(item)]
+        if isinstance(item, nn.Module):
+            return self._of_module(item)
         if type(item) in GENERATORS:
             self.generators.append(item)
             return [] if isinstance(item, torch.Generator) else [pickle.dumps(state_of(item))]
@@ -118,6 +121,17 @@ class Snapshot:
         is_library = _package(type(item).__module__) in _LIBRARIES
         return [*_hidden_state(item), *(() if is_library else self._attributes(item))]
 
+    def _of_module(self, module: nn.Module) -> list[Any]:
+        """Its parameters come directly, so that no limit keeps one out."""
+        own, found = vars(module), self._attributes(module)
+        for name in internals.MODULE_CONTENTS:
+            contents = own.get(name, {})
+            self.holders[id(contents)] = contents
+            found += len(contents), *contents.values()
+        for name in internals.MODULE_HOOKS:
+            found += own.get(name, {}).values()
+        return found
+
     def _reads(self, module: Any) -> bool:
         """Whether the code of the module with this name is followed."""
         package = _package(module)
@@ -132,12 +146,10 @@ class Snapshot:
                 self._waiting[name].append(value)
 
     def _attributes(self, item: Any) -> list[Any]:
-        slots = getattr(type(item), "__slots__", ())
-        own = {name: getattr(item, name, None) for name in slots} | {
-            name: value
-            for name, value in getattr(item, "__dict__", {}).items()
-            if name not in _MODULE_INTERNALS
-        }
+        named, skipped = getattr(item, "__dict__", {}), internals.MODULE_ATTRIBUTES
+        own = {name: value for name, value in named.items() if name not in skipped}
+        for name in getattr(type(item), "__slots__", ()):
+            own[name] = getattr(item, name, None)
         # What unread code uses of its own objects is not known.
         values = self._mentioned(own) if self._reads(type(item).__module__) else own.values()
         return [type(item), len(own), *values]

@@ -96,8 +96,17 @@ class Recording:
             [call.grad_enabled for call in recorder.calls],
         )
 
+    @property
+    def products(self) -> int:
+        """The multiplications in its products of matrices."""
+        ops = (op for tape in self.tapes.values() for op in tape.ops)
+        return sum(op.work for op in ops if op.record.is_matrix_product)
+
     def reads(self, name: str, argument: int) -> bool:
         return bool(self.analysis.sources([self.outputs[name]]) & argument)
+
+    def calls_in(self, name: str) -> list[Call]:
+        return self.recorder.calls[self._spans[name]]
 
     def uses_autograd(self, name: str) -> bool:
         return self._within(name, self.recorder.autograd_at)
