@@ -98,12 +98,12 @@ def _prepare(folder: Path) -> None:
 
 
 def _reproduce(options: argparse.Namespace) -> None:
-    from .studies.paper import FIGURES  # It needs matplotlib.
+    from .studies import paper  # It needs matplotlib.
 
     _prepare(options.out)
     for number, name in enumerate(_FIGURES, 1):
         if options.figure in ("all", name, str(number)):
-            FIGURES[name](options.quick, options.out)
+            getattr(paper, name)(options.quick, options.out)
             print(f"wrote {options.out / name}.png")
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
 
 import torch
@@ -74,9 +75,8 @@ class BrownianLattice(Lattice):
         if stored_areas is not None:
             if stored_areas.shape != (batch, cells, m, m):
                 raise ValueError(f"areas must have shape {(cells, batch, m, m)}, to match dW.")
-            if not torch.allclose(
-                stored_areas, -stored_areas.mT, rtol=1e-5, atol=1e-7 * lattice.width
-            ):
+            atol = 1e-7 * lattice.width
+            if not torch.allclose(stored_areas, -stored_areas.mT, rtol=1e-5, atol=atol):
                 raise ValueError(
                     "areas must be antisymmetric. Pass (I - I.mT) / 2 for integrals I."
                 )
@@ -101,10 +101,8 @@ class BrownianLattice(Lattice):
         arguments = torch.arange(batch, device=device)[:, None], first, count
         h = count.double() * self.width
         if device.type == "cpu" and int(count.sum()) * m * m > _WORTH_COMPILING:
-            try:
+            with contextlib.suppress(Unsupported):  # Such a generator still runs in torch.
                 return Increment(h, *map_rows(join, arguments, cells.tables))
-            except Unsupported:  # A generator that cannot be compiled still runs in torch.
-                pass
         return Increment(h, *join(*arguments))
 
     def _boundary(self, time: float | Tensor, device: torch.device) -> Tensor:
@@ -170,9 +168,9 @@ class BrownianLattice(Lattice):
 
 
 def _stored_copy(name: str, values: Tensor) -> Tensor:
-    if isinstance(values, Tensor) and values.requires_grad:
-        raise ValueError(f"No gradient flows to a lattice. Pass {name}.detach().")
     if isinstance(values, Tensor):
+        if values.requires_grad:
+            raise ValueError(f"No gradient flows to a lattice. Pass {name}.detach().")
         require_float64(name, values)
         require_memory(
             8 * values.numel(),

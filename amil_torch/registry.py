@@ -79,14 +79,13 @@ def _manager() -> pluggy.PluginManager:
         try:
             plugin = point.load()
             if not manager.has_plugin(origin):
-                _add(manager, plugin, origin)
+                _add(manager, plugin() if isinstance(plugin, type) else plugin, origin)
         except Exception as error:
             warn(f"The plugin {origin} failed to load, and is left out: {error!r}")
     return manager
 
 
-def _add(manager: pluggy.PluginManager, plugin: object, origin: str) -> object:
-    plugin = plugin() if isinstance(plugin, type) else plugin
+def _add(manager: pluggy.PluginManager, plugin: object, origin: str) -> None:
     manager.register(plugin, origin)
     try:
         manager.check_pending()
@@ -100,7 +99,6 @@ def _add(manager: pluggy.PluginManager, plugin: object, origin: str) -> object:
     except Exception:
         manager.unregister(plugin)
         raise
-    return plugin
 
 
 def _entries(manager: pluggy.PluginManager, kind: str) -> list[Entry]:
@@ -115,9 +113,8 @@ def _entries(manager: pluggy.PluginManager, kind: str) -> list[Entry]:
 
 def entries(*kinds: str) -> list[Entry]:
     """Everything that is registered, of these kinds or of all."""
-    found = {
-        kind: _entries(_manager(), kind) for kind in {"scheme", "backstop", *(kinds or _HOOKS)}
-    }
+    needed = {"scheme", "backstop", *(kinds or _HOOKS)}
+    found = {kind: _entries(_manager(), kind) for kind in needed}
     taken = {x.name for x in found["scheme"] + found["backstop"] if not _gives_way(x)}
     wanted = (entry for kind in kinds or _HOOKS for entry in found[kind])
     return [entry for entry in wanted if not (_gives_way(entry) and entry.name in taken)]
@@ -198,9 +195,8 @@ def scheme(name: str | Scheme, **options: Any) -> Scheme:
 
 def levy_area(name: str | LevyArea, **options: Any) -> LevyArea:
     """Makes a registered Lévy-area generator, as in `levy_area("fourier", terms=20)`."""
-    return make(
-        LevyArea, ["levy_area"], "mrongowius-roessler" if name == "auto" else name, **options
-    )
+    name = "mrongowius-roessler" if name == "auto" else name
+    return make(LevyArea, ["levy_area"], name, **options)
 
 
 def controller(name: str | Controller, h_max: float, **options: Any) -> Controller:

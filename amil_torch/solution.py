@@ -168,6 +168,5 @@ class Solution:
             f"backstop={int(self.n_backstop.sum()) / max(1, steps):.1%}",
             f"failed={int(self.status.count_nonzero())}",
         ]
-        return "\n  ".join(
-            [f"Solution({', '.join(facts)})", *filter(None, [self._about_error]), *self.notes]
-        )
+        lines = f"Solution({', '.join(facts)})", *filter(None, [self._about_error]), *self.notes
+        return "\n  ".join(lines)

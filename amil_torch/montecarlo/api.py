@@ -191,6 +191,10 @@ def _summary(sampler: Sampler, found: bias.Bias, note: str) -> Estimate:
         dtype = torch.complex128 if np.iscomplexobj(values) else torch.float64
         return torch.as_tensor(values, dtype=dtype, device="cpu")
 
+    levels = (
+        Level(experiment.solver.h_max / 2**k, x.paths, tensor(x.mean), tensor(x.variance), x.cost)
+        for k, x in enumerate(tallies)
+    )
     return Estimate(
         mean=tensor(sum(x.mean for x in tallies)),
         stderr=tensor(sum(x.variance / x.paths for x in tallies)).sqrt(),
@@ -198,12 +202,7 @@ def _summary(sampler: Sampler, found: bias.Bias, note: str) -> Estimate:
         n_failed=failed,
         cost=sum(x.steps for x in tallies),
         bias=found.size,
-        levels=tuple(
-            Level(
-                experiment.solver.h_max / 2**k, x.paths, tensor(x.mean), tensor(x.variance), x.cost
-            )
-            for k, x in enumerate(tallies)
-        ),
+        levels=tuple(levels),
         seed=experiment.seed,
         _notes=tuple(filter(None, [found.note, note])),
     )

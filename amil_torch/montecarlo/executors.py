@@ -110,12 +110,8 @@ class Sampler:
     """`tallies` holds each level's samples so far. A level's paths are numbered from 0."""
 
     def __init__(self, experiment: Experiment, executor: Any, chunk_size: int, bar: Any) -> None:
-        self.experiment, self.chunk_size, self._executor, self._bar = (
-            experiment,
-            chunk_size,
-            executor,
-            bar,
-        )
+        self.experiment, self.chunk_size = experiment, chunk_size
+        self._executor, self._bar = executor, bar
         self.tallies: dict[int | None, Tally] = collections.defaultdict(Tally)
         self.pulled_back: Callable[[Array], Array] = lambda slopes: slopes
         self._workers: tuple[Experiment, _Workers] | None = None

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import USE_DIFFERENCES, warn
 from .executors import Sampler
 from .nudges import Pilot
-from .results import Array, Tally
+from .results import Array
 from .sampling import Chunk, Experiment
-from .stand_ins import Difference, real
+from .stand_ins import real
 from .wrt import Wrt
 
 MOST_FOR_DIFFERENCES = 64  # Numbers. Each takes two more solves of every path.
@@ -25,17 +24,14 @@ _AGREES = 0.01  # Steps count as constants along a path, and that leaves a bias 
 _NOISIER = 2.5  # Times the noise of a difference. Heavy tails show so, and hide any error.
 
 
-class Method(NamedTuple):
-    experiment: Experiment
-    note: str
-
-
-def choose(how: str, sampler: Sampler, wrt: Wrt, paths: int, level: int | None) -> Method:
-    """For an estimate of about so many `paths`. `level` is a finer one, if it has levels."""
+def choose(
+    how: str, sampler: Sampler, wrt: Wrt, paths: int, level: int | None
+) -> tuple[Experiment, str]:
+    """With a note, for an estimate of about so many `paths`. `level` is a finer one, if any."""
     experiment = dataclasses.replace(sampler.experiment, inputs=wrt.inputs())
-    pathwise = Method(dataclasses.replace(experiment, pathwise=True), "gradient: pathwise")
+    pathwise = dataclasses.replace(experiment, pathwise=True)
     if how == "pathwise":
-        return pathwise._replace(note="gradient: pathwise, as asked")
+        return pathwise, "gradient: pathwise, as asked"
     trial = experiment.plain(level)
     pilot, count = Pilot(trial, wrt, paths, sampler.chunk_size), len(wrt.values)
     doubt = "as asked"
@@ -47,7 +43,7 @@ def choose(how: str, sampler: Sampler, wrt: Wrt, paths: int, level: int | None) 
                 raise
             doubt = f"because the backward pass raised {error!r}"
         if not doubt:
-            return pathwise._replace(note="gradient: pathwise, which a difference confirmed")
+            return pathwise, "gradient: pathwise, which a difference confirmed"
         if count > MOST_FOR_DIFFERENCES:
             warn(
                 f"The gradient may be far off, {doubt}. With {count} numbers in wrt, differences "
@@ -55,26 +51,18 @@ def choose(how: str, sampler: Sampler, wrt: Wrt, paths: int, level: int | None) 
                 'gradient="differences" to pay for that, or fewer tensors. Or smooth what jumps in '
                 "the statistic or the model, and shorten a span over which paths separate."
             )
-            return pathwise._replace(note=f"gradient: pathwise, and in doubt {doubt}")
+            return pathwise, f"gradient: pathwise, and in doubt {doubt}"
     directions = (np.arange(count) == k for k in range(count))
-    differences = tuple(_difference(pilot, wrt, x.astype(float), x) for x in directions)
+    differences = tuple(pilot.difference(x.astype(float), x) for x in directions)
     experiment = dataclasses.replace(experiment, differences=differences)
-    return Method(experiment, f"gradient: by differences, {doubt}")
-
-
-def _difference(pilot: Pilot, wrt: Wrt, direction: Array, bounded: Array) -> Difference:
-    return pilot.nudge(direction, bounded).difference(wrt.pushed_forward(direction))
+    return experiment, f"gradient: by differences, {doubt}"
 
 
 def _doubt(sampler: Sampler, trial: Experiment, wrt: Wrt, pilot: Pilot, paths: int) -> str:
     """Why the pathwise gradient is not to be trusted, or nothing."""
     size = min(max(int(paths * _SHARE_OF_THE_PATHS) // _GROUPS, _FEWEST_PATHS), sampler.chunk_size)
     chunks = [Chunk(None, k * size, size) for k in range(_GROUPS)]
-
-    def groups(**how: object) -> list[Tally]:
-        return sampler.each(dataclasses.replace(trial, **how), chunks)  # type: ignore[arg-type]
-
-    tallies = groups(pathwise=True)
+    tallies = sampler.each(dataclasses.replace(trial, pathwise=True), chunks)
     said = [x for tally in tallies for x in tally.warnings if USE_DIFFERENCES in x]
     if said and len(wrt.values) <= MOST_FOR_DIFFERENCES:
         return f"because of a warning: {said[0].partition('. ')[0]}"
@@ -83,8 +71,9 @@ def _doubt(sampler: Sampler, trial: Experiment, wrt: Wrt, pilot: Pilot, paths: i
         return "because the pathwise gradient is not finite"
 
     directions, small = _directions(wrt, slopes, pilot, trial.seed)
-    differences = tuple(_difference(pilot, wrt, x, small) for x in directions)
-    quotients = np.stack([x.slopes.mean for x in groups(differences=differences) if x.slopes])
+    differences = tuple(pilot.difference(x, small) for x in directions)
+    tallies = sampler.each(dataclasses.replace(trial, differences=differences), chunks)
+    quotients = np.stack([x.slopes.mean for x in tallies if x.slopes])
     along = slopes @ np.stack(directions, 1)
     gap, noise = (quotients - along).mean(0), (quotients - along).std(0, ddof=1) / _GROUPS**0.5
     size_of_terms = abs(slopes.mean(0)) @ abs(np.stack(directions, 1))

@@ -42,11 +42,9 @@ class Nudge(NamedTuple):
 
     def difference(self, move: Array) -> Difference:
         """`move` is that of the tensors read, for a unit of the nudge."""
-        shifts = (
-            (self.side * self.size * k for k in (1, 2)) if self.side else (-self.size, self.size)
-        )
+        multiples = (self.side, 2 * self.side) if self.side else (-1, 1)
         weights = (x * (self.side or 1) / self.size for x in _WEIGHTS[abs(self.side)])
-        return Difference(tuple(x * move for x in shifts), tuple(weights))
+        return Difference(tuple(k * self.size * move for k in multiples), tuple(weights))
 
 
 class _Trial(NamedTuple):
@@ -60,17 +58,13 @@ class Pilot:
     def __init__(self, experiment: Experiment, wrt: Wrt, paths: int, chunk_size: int) -> None:
         fewest, most = _PILOT_PATHS
         size = min(max(int(_PILOT_SHARE * paths), fewest), most, chunk_size)
-        self._experiment, self._wrt, self._chunk, self._paths = (
-            experiment,
-            wrt,
-            Chunk(None, 0, size),
-            paths,
-        )
+        self._experiment, self._wrt, self._paths = experiment, wrt, paths
+        self._chunk = Chunk(None, 0, size)
         self._target = min(_EFFECT * (_AT_PATHS / paths) ** 0.2, _MOST_EFFECT)
         self._eps = experiment.precision
         self.base, self._steps = experiment.values(self._chunk, None)
 
-    def nudge(self, direction: Array, bounded: Array) -> Nudge:
+    def difference(self, direction: Array, bounded: Array) -> Difference:
         """Along this direction in the user's tensors. The `bounded` entries keep their signs."""
         move, values = self._wrt.pushed_forward(direction), self._wrt.values
         limiting = bounded & (direction != 0) & (values != 0)
@@ -85,9 +79,8 @@ class Pilot:
                     break
                 continue
             trial, (size, side) = found, found.nudge
-            factor = min(
-                max(self._target / (trial.effect or 1e-300), 1 / _MOST_FACTOR), _MOST_FACTOR
-            )
+            wanted = self._target / (trial.effect or 1e-300)
+            factor = min(max(wanted, 1 / _MOST_FACTOR), _MOST_FACTOR)
             limit = _MOST_SHARE * abs(reach) if side != math.copysign(1, reach) else math.inf
             if factor > 1 and size >= limit and trial.effect < _AS_GOOD_AS_ZERO * self._target:
                 side, limit = int(math.copysign(1, reach)), math.inf
@@ -96,7 +89,7 @@ class Pilot:
                 break
         if trial is None:
             raise SolveError("The solve fails on both sides of a tensor in wrt, however near.")
-        return self._shortened(self._straightened(trial, move), move).nudge
+        return self._shortened(self._straightened(trial, move), move).nudge.difference(move)
 
     def _straightened(self, trial: _Trial, move: Array) -> _Trial:
         """A tensor with a weak effect gets a long nudge, over which that effect may multiply. The
@@ -121,9 +114,8 @@ class Pilot:
             both = np.isfinite(trial.slopes + shorter.slopes).all(1)
             gap, variance = (trial.slopes - shorter.slopes)[both], trial.slopes[both].var(0)
             bias = abs(gap.mean(0))
-            shows = (bias > 2.5 * gap.std(0) / len(gap) ** 0.5) & (
-                bias**2 > variance / self._paths / 10
-            )
+            beyond_chance = bias > 2.5 * gap.std(0) / len(gap) ** 0.5
+            shows = beyond_chance & (bias**2 > variance / self._paths / 10)
             free = np.all(gap.var(0) <= (_NO_NOISIER - 1) * variance)
             if not (free or shows.any()):
                 break
@@ -158,10 +150,9 @@ class Pilot:
         spread = np.maximum(self._spread(base), (base.std(0) == 0) * sides[-1].std(0))
         changes = [x - base for x in sides[: 1 if nudge.side else 2]]
         # The mean may be at an extreme, and then the spread or the curvature shows the effect.
-        changes += [abs(x - base.mean(0)) - abs(base - base.mean(0)) for x in sides[:1]]
-        effect = max(
-            float(np.max(_mean_size(x) / np.where(spread > 0, spread, 1))) for x in changes
-        )
+        changes.append(abs(sides[0] - base.mean(0)) - abs(base - base.mean(0)))
+        unit = np.where(spread > 0, spread, 1)
+        effect = max(float(np.max(_mean_size(x) / unit)) for x in changes)
 
         # As for an exponential, whose third derivative follows from the first two.
         low, middle, high = (base, *sides) if nudge.side else (sides[0], base, sides[1])

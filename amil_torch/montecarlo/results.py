@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Iterable
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -26,7 +27,7 @@ class Tally(NamedTuple):
     slopes: Tally | None = None  # Of the gradient, as (numbers of the statistic, those of wrt).
 
     @staticmethod
-    def of(samples: Array, failed: int, steps: int, warnings: list[str]) -> Tally:
+    def of(samples: Array, failed: int = 0, steps: int = 0, warnings: Iterable[str] = ()) -> Tally:
         mean = samples.sum(0) / max(len(samples), 1)
         squares = np.square(abs(samples - mean)).sum(0)
         return Tally(len(samples), mean, squares, failed, steps, tuple(warnings), len(samples))
@@ -35,6 +36,7 @@ class Tally(NamedTuple):
         """By the update of Chan, Golub and LeVeque, which subtracts no large sums."""
         paths, gap = self.paths + other.paths, other.mean - self.mean
         share = other.paths / max(paths, 1)
+        both = self.slopes and other.slopes and self.slopes.merge(other.slopes)
         return Tally(
             paths,
             self.mean + gap * share,
@@ -43,9 +45,7 @@ class Tally(NamedTuple):
             self.steps + other.steps,
             self.warnings or other.warnings,
             self.groups + other.groups,
-            self.slopes.merge(other.slopes)
-            if self.slopes and other.slopes
-            else self.slopes or other.slopes,
+            both or self.slopes or other.slopes,
         )
 
     def as_one_group(self) -> Tally:

@@ -156,9 +156,8 @@ class Experiment:
             pathwise = _pathwise(samples, good, sources) if self.pathwise else None
         ends = [0, chunk.paths]
         if sobol := self.options.sobol:
-            ends[1:1] = range(
-                sobol.points - chunk.first_path % sobol.points, chunk.paths, sobol.points
-            )
+            size = sobol.points
+            ends[1:1] = range(size - chunk.first_path % size, chunk.paths, size)
         parts = [slice(*x) for x in itertools.pairwise(ends)]
 
         quotients: list[list[Tally]] = [[] for _ in parts]
@@ -167,7 +166,7 @@ class Experiment:
             sides, costs = zip(*(self.values(chunk, x) for x in difference.shifts), strict=True)
             slopes, steps = difference.of(base, sides), steps + sum(costs)
             for part, found in zip(parts, quotients, strict=True):
-                found.append(Tally.of(slopes[part][np.isfinite(slopes[part]).all(1)], 0, 0, []))
+                found.append(Tally.of(slopes[part][np.isfinite(slopes[part]).all(1)]))
         tallies: list[Tally] = []
         for part, found in zip(parts, quotients, strict=True):
             failed = int((~good[part]).sum())
@@ -204,18 +203,14 @@ class Experiment:
                     "standard error, which assumes independent paths, may be too small. Compare "
                     "seeds."
                 )
-            samples, steps = (
-                self._values(solution, chunk, substitution),
-                int(solution.n_steps.sum()),
-            )
+            samples, steps = self._values(solution, chunk, substitution), solution.n_steps.sum()
             if chunk.level:
-                with (
-                    collecting_warnings()
-                ):  # The coarse path's faults cancel in the sum of the levels.
+                # The coarse path's faults cancel in the sum of the levels.
+                with collecting_warnings():
                     coarse = self._solve(y0, chunk, True, substitution=substitution)
                 samples = samples - self._values(coarse, chunk, substitution)
-                steps += int(coarse.n_steps.sum())
-        return samples, steps, sources
+                steps = steps + coarse.n_steps.sum()
+        return samples, int(steps), sources
 
     def _solve(self, y0: Tensor, chunk: Chunk, coarser: bool, **changes: Any) -> Solution:
         solver = self.solver
@@ -244,14 +239,10 @@ class Experiment:
             )
         samples = values.cpu().to(torch.promote_types(values.dtype, torch.float64))
         if failed.any():
-            samples = samples.masked_fill(
-                failed.cpu().view(-1, *[1] * (values.dim() - 1)), math.nan
-            )
-        if (
-            self.options.on_failure == "raise"
-            and not np.isfinite(plain := _as_array(samples)).all()
-        ):
-            path = chunk.first_path + int(np.argwhere(~np.isfinite(plain))[0, 0])
+            rows = failed.cpu().view(-1, *[1] * (values.dim() - 1))
+            samples = samples.masked_fill(rows, math.nan)
+        if self.options.on_failure == "raise" and not samples.isfinite().all():
+            path = chunk.first_path + int((~samples.isfinite()).nonzero()[0, 0])
             raise SolveError(
                 f"The statistic is not finite on path {path}. Fix it, or pass "
                 'on_failure="mask" to count such paths in n_failed and leave them out.',
@@ -272,29 +263,22 @@ def _columns(values: Array) -> Array:
 
 def _pathwise(samples: Tensor, good: Any, sources: list[list[Tensor]]) -> Tally:
     """Autograd gives only the sum over the paths, so they are one group."""
+    paths, inputs, rows = int(good.sum()), [x for own in sources for x in own], []
     with torch.enable_grad():
-        totals = (
-            real(samples[torch.from_numpy(good)])
-            .reshape(int(good.sum()), real(samples[0]).numel())
-            .sum(0)
-        )
-        rows = []
-        for total in totals:
-            inputs = [x for own in sources for x in own]
+        numbers = real(samples[torch.from_numpy(good)]).reshape(paths, real(samples[0]).numel())
+        for total in numbers.sum(0):
             found = iter(
                 torch.autograd.grad(total, inputs, retain_graph=True, materialize_grads=True)
                 if total.requires_grad
                 else map(torch.zeros_like, inputs)
             )
             rows.append(flat(torch.stack([next(found) for _ in own]).sum(0) for own in sources))
-    paths = int(good.sum())
     return Tally(paths, np.stack(rows) / max(paths, 1), 0.0, groups=min(paths, 1))
 
 
 def _side_by_side(tallies: list[Tally]) -> Tally:
     """Of the differences. A nudge hardly changes how many paths fail."""
-    mean, squares = (
-        np.stack(x, -1) for x in zip(*((x.mean, x.squares) for x in tallies), strict=True)
-    )
+    mean = np.stack([x.mean for x in tallies], -1)
+    squares = np.stack([x.squares for x in tallies], -1)
     paths = min(x.paths for x in tallies)
     return Tally(paths, mean, squares, groups=paths)

@@ -27,13 +27,11 @@ def unflat(values: Array, like: Sequence[Tensor]) -> list[Tensor]:
     """Tensors like these, with the leading axes of `values` in front."""
     whole = torch.from_numpy(np.ascontiguousarray(values))
     parts = whole.split([real(x).numel() for x in like], -1)
-    shaped = (
-        part.reshape(whole.shape[:-1] + real(x).shape) for part, x in zip(parts, like, strict=True)
-    )
-    return [
-        (torch.complex(*part.unbind(-1)) if x.is_complex() else part).to(x.device, x.dtype)
-        for part, x in zip(shaped, like, strict=True)
-    ]
+    found = []
+    for part, x in zip(parts, like, strict=True):
+        part = part.reshape(whole.shape[:-1] + real(x).shape)
+        found.append((torch.complex(*part.unbind(-1)) if x.is_complex() else part).to(x))
+    return found
 
 
 class Inputs(NamedTuple):

@@ -101,9 +101,8 @@ def study(
             if solver.adaptive and row.status == "ok":
                 mean_steps.setdefault(h, row.h_mean)
             bar.update()
-    return Study(
-        tuple(rows[key] for key in itertools.product(contenders, steps)), paths, seed, described
-    )
+    by_solver = tuple(rows[key] for key in itertools.product(contenders, steps))
+    return Study(by_solver, paths, seed, described)
 
 
 def _solver(contender: Contender, h_max: float) -> Solver:
@@ -148,9 +147,7 @@ class _Bench:
         cells = self.lattice.cells
         step = max(1, int(h / self.lattice.width + _ROUNDING))
         stride = step * max(1, cells // step // _INTERVALS)
-        early = itertools.takewhile(
-            lambda mark: mark < stride, (step << k for k in itertools.count())
-        )
+        early = (step << k for k in range(stride.bit_length()) if step << k < stride)
         return sorted({*early, *range(0, cells, stride), cells})
 
     def _solve(

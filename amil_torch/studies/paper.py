@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -55,18 +54,16 @@ def _backstop_panels(axes: Any, quick: bool, out: Path) -> None:
         shown = torch.arange(0, len(h) // 2, len(h) // 4000)
         axes[0].plot(shown, h[shown] / h_max, color=colour, label=f"ρ = {rho}")
     axes[0].ticklabel_format(axis="x", scilimits=(0, 0))
-    plotting.finish(
-        axes[0], "(e) step sizes of amil+pmil from X(0) = 100", "step number", "h / h_max"
-    )
+    title = "(e) step sizes of amil+pmil from X(0) = 100"
+    plotting.finish(axes[0], title, "step number", "h / h_max")
 
     rhos = list(range(2, 17, 2))
     runs = [run(rho, 100) for rho in rhos]
     counts = [float(x.n_backstop.double().mean()) for x in runs]
     shares = [float((x.n_backstop / x.n_steps).mean()) for x in runs]
     fitted = slope(rhos, shares)
-    axes[1].loglog(
-        rhos, shares, **plotting.style("amil+pmil") | {"label": f"amil+pmil ({fitted:.2f})"}
-    )
+    look = plotting.style("amil+pmil") | {"label": f"amil+pmil ({fitted:.2f})"}
+    axes[1].loglog(rhos, shares, **look)
     plotting.reference_slope(axes[1], rhos, 1.3 * shares[0], -1)
     axes[1].set_xticks(rhos, list(map(str, rhos)))
     axes[1].set_xticks([], minor=True)
@@ -113,9 +110,8 @@ def telomere(quick: bool, out: Path) -> None:
     for panel, title in zip(axes, ["(a) one path", "(b) its last six hours"], strict=True):
         plotting.finish(panel, title, "days", "telomere length, base pairs")
     figure.savefig(out / "telomere.png")
-    write_csv(
-        out / "telomere.csv", ["t", *lengths], torch.stack([ts, *lengths.values()], 1).tolist()
-    )
+    table = torch.stack([ts, *lengths.values()], 1).tolist()
+    write_csv(out / "telomere.csv", ["t", *lengths], table)
     print("telomere, final lengths:", ", ".join(f"{k} {v[-1]:.2f}" for k, v in lengths.items()))
 
 
@@ -125,10 +121,3 @@ def planar(quick: bool, out: Path) -> None:
     _study_panels(axes[1], "planar_commutative", "cd", quick, out)
     _study_panels(axes[2], "planar_noncommutative", "ef", quick, out)
     figure.savefig(out / "planar.png")
-
-
-FIGURES: dict[str, Callable[[bool, Path], None]] = {
-    "scalar": scalar,
-    "telomere": telomere,
-    "planar": planar,
-}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -53,23 +54,20 @@ def reference_slope(axes: Axes, x: Sequence[float], first: float, order: float) 
     """A line of this slope that has the height `first` at the smallest x."""
     ends = np.array([min(x), max(x)])
     dashes = "--" if abs(order) == 1 else ":"
-    axes.loglog(
-        ends, first * (ends / ends[0]) ** order, dashes, color="grey", label=f"slope {order:g}"
-    )
+    heights = first * (ends / ends[0]) ** order
+    axes.loglog(ends, heights, dashes, color="grey", label=f"slope {order:g}")
 
 
 def _errors(axes: Axes, rows: Sequence[Row], x: str, y: str) -> list[tuple[float, float]]:
     points: list[tuple[float, float]] = []
     by_solver = successes_by_solver(rows)
     for solver, successes in by_solver.items():
-        if shown := [row._asdict() for row in successes if getattr(row, y) > 0]:
-            at, error, low, high = (
-                np.array([r[k] for r in shown]) for k in (x, y, f"{y}_low", f"{y}_high")
-            )
+        if shown := [row for row in successes if getattr(row, y) > 0]:
+            columns = operator.attrgetter(x, y, f"{y}_low", f"{y}_high")
+            at, error, low, high = np.array(list(map(columns, shown))).T
             look = style(solver, list(by_solver))
-            look["label"] += (
-                f" ({order_of(successes):.2f})" if (x, y) == ("h_mean", "error") else ""
-            )
+            if (x, y) == ("h_mean", "error"):
+                look["label"] += f" ({order_of(successes):.2f})"
             axes.errorbar(at, error, np.array([error - low, high - error]), **look)
             axes.set(xscale="log", yscale="log")
             points += zip(at, error, strict=True)

@@ -82,9 +82,8 @@ class Study:
     def to_json(self, path: str | os.PathLike[str]) -> None:
         """Writes the settings, the orders and the rows."""
         settings = {"paths": self.paths, "seed": self.seed, "reference": self.reference}
-        write_json(
-            path, {**settings, "orders": self.orders, "rows": [x._asdict() for x in self.rows]}
-        )
+        rows = [row._asdict() for row in self.rows]
+        write_json(path, {**settings, "orders": self.orders, "rows": rows})
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
         """Error against step, at the end and over time, and against seconds. Needs matplotlib."""

@@ -76,10 +76,8 @@ def area_tests(generator: LevyArea) -> Tests:
 
     calls = [common.Call(functools.partial(call, m), (m, m)) for m in (2, 5)]
     yield from common.common_tests(calls)
-    yield (
-        "both engines",
-        lambda: common.engines(MODELS[-1], FixedStep("milstein", 2**-6, generator)),
-    )
+    solver = FixedStep("milstein", 2**-6, generator)
+    yield "both engines", functools.partial(common.engines, MODELS[-1], solver)
     yield "antisymmetry", functools.partial(_antisymmetry, calls)
     yield "mean", lambda: _mean(sample(None))
     yield "variance given ΔW", lambda: _variance(generator, sample(_MANY_TERMS))
@@ -99,9 +97,8 @@ def _draw(
 def _bound(generator: LevyArea, terms: int) -> float | None:
     """In units of the step."""
     bounds = [generator.error_bound(h, _M, terms) for h in _STEPS]
-    return (
-        None if None in bounds else max((x or 0) / h for x, h in zip(bounds, _STEPS, strict=True))
-    )
+    relative = [x / h for x, h in zip(bounds, _STEPS, strict=True) if x is not None]
+    return None if None in bounds else max(relative)
 
 
 def _mean_and_chance(x: Tensor) -> tuple[Tensor, Tensor]:

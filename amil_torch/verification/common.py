@@ -102,9 +102,8 @@ class _Lines(TorchFunctionMode):
         caller = next(x for x in frames if not x.f_code.co_filename.startswith(LIBRARIES[0]))
         name = getattr(func, "__name__", "").rpartition("linalg_")[2]
         if not caller.f_code.co_filename.startswith(LIBRARIES):
-            self.first.setdefault(
-                name.removeprefix("special_"), line_of(traceback.extract_stack(caller, 1)[0])
-            )
+            line = line_of(traceback.extract_stack(caller, 1)[0])
+            self.first.setdefault(name.removeprefix("special_"), line)
         return func(*args, **(kwargs or {}))
 
     def blamed_for(self, reason: str) -> str:

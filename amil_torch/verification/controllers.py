@@ -21,9 +21,7 @@ from .report import Result, Tests, judged
 
 _MODELS = MODELS[-1], MODELS[3]
 _LARGE = 30
-_MOST_STEPS = (
-    200  # Of a trial solve, which would not end if h_min is tiny and the steps stay there.
-)
+_MOST_STEPS = 200  # Of a trial solve, which would not end if its steps stay at a tiny h_min.
 _MOSTLY = 0.9  # Above this share of backstop steps on a mild model, nothing is being controlled.
 
 

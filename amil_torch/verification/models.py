@@ -32,11 +32,8 @@ class Model(NamedTuple):
         return len(g), len(g[0])
 
     def autonomous(self) -> Model:
-        f, g = self.f, self.g
-        name = f"{self.name} without t"
-        return Model(
-            name, self.noise_type, lambda t, x, y: f(T0, x, y), lambda t, x, y: g(T0, x, y)
-        )
+        f, g = (lambda t, x, y: self.f(T0, x, y)), (lambda t, x, y: self.g(T0, x, y))
+        return Model(f"{self.name} without t", self.noise_type, f, g)
 
     def sde(self, factor: Tensor | float = 1.0) -> SDE:
         """`factor` multiplies f and g, as a parameter to differentiate by."""

@@ -122,9 +122,8 @@ def _gradients(scheme: Scheme, models: list[Model]) -> Result:
         slopes = torch.stack([loss(model, x) - loss(model, -x) for x in moves]) / (2 * _DIFFERENCE)
         errors.append(common.distance(gradient[None], slopes[None]))
     change = "Remove detach, no_grad, item and numpy, and keep NaN out of both sides of a where."
-    return judged(
-        max(errors) <= _GRADIENT_ERROR, f"within {max(errors):.0e} of differences", change
-    )
+    off = max(errors)
+    return judged(off <= _GRADIENT_ERROR, f"within {off:.0e} of differences", change)
 
 
 def _slope(errors: Tensor) -> float:
@@ -170,10 +169,8 @@ def _orders(scheme: Scheme, model: Model) -> Result:
     if weak < _SLACK or (strong < _SLACK and not scheme.weak_order):
         change = "A step must be y + h f + g ΔW + terms of mean o(h). Pass t on, and keep Itô's -h."
         return "FAIL", f"it does not converge to the solution: {found}", change
-    for kind, order, claim in (
-        ("strong", strong, scheme.strong_order),
-        ("weak", weak, scheme.weak_order),
-    ):
+    orders = ("strong", strong, scheme.strong_order), ("weak", weak, scheme.weak_order)
+    for kind, order, claim in orders:
         if claim is not None and not order >= claim - _SLACK:
             change = f"Lower {kind}_order, mend the step, or refuse this noise in check."
             if kind == "strong" and claim <= 1 and model.name.startswith("non-commutative"):
