@@ -82,7 +82,7 @@ def _box_muller(first: Tensor, second: Tensor, dtype: torch.dtype) -> tuple[Tens
     # Half a turn needs no range reduction, and the spare bit chooses which half.
     angle = second.int().to(dtype) * (math.pi * 2.0**-32) + math.pi * 2.0**-33
     angle = within(angle, -math.pi / 2, math.pi / 2)
-    return torch.where((first & 1) == 0, radius, -radius) * angle.cos(), radius * angle.sin()
+    return torch.where((first.int() & 1) == 0, radius, -radius) * angle.cos(), radius * angle.sin()
 
 
 def normal_blocks(

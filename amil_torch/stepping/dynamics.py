@@ -213,6 +213,8 @@ class Dynamics:
     def is_smallest(self, taken: Tensor, proposed: Tensor) -> Tensor:
         if self.method.cut_steps_stay_explicit:  # Only the wish counts, if cells can follow it.
             return proposed <= max(self._h_min, self.noise.shortest_step / 4)
+        if self._backstop_limit < 0:  # A kernel then has nothing to test.
+            return torch.zeros_like(taken, dtype=torch.bool)
         if self.noise.shortest_step > self._backstop_limit > 0:  # No step can be h_min.
             taken = torch.minimum(taken, proposed)
         return taken <= self._backstop_limit

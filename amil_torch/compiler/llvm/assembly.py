@@ -125,14 +125,14 @@ class Assembly(abc.ABC):
     def mangled(self, dtype: torch.dtype) -> str:
         return f"v{self.lanes}{_MANGLED[self._held_as(dtype)]}"
 
-    def do(self, instruction: str) -> None:
-        self._body.append(instruction)
+    def do(self, instruction: str, in_entry: bool = False) -> None:
+        (self._entry if in_entry else self._body).append(instruction)
         if instruction.startswith("br "):
             self._bits_in_block.clear()
 
     def value(self, instruction: str, in_entry: bool = False) -> str:
         name = f"%v{next(self._numbers)}"
-        (self._entry if in_entry else self._body).append(f"{name} = {instruction}")
+        self.do(f"{name} = {instruction}", in_entry)
         return name
 
     def constant(self, value: float, dtype: torch.dtype) -> str:
@@ -195,6 +195,19 @@ class Assembly(abc.ABC):
         either = self.call(element, name, (self.vector(BOOL), mask))
         return self.value(f"icmp ne {element} {either}, 0")
 
+    def likely_all(self, mask: str) -> str:
+        others = self.value(f"xor {self.vector(BOOL)} {mask}, {self.constant(True, BOOL)}")
+        none = self.value(f"xor i1 {self.any(others)}, true")
+        return self.call("i1", "llvm.expect.i1", ("i1", none), ("i1", "true"))
+
+    def add_to(self, counter: str, amount: int, most: int | None = None) -> str:
+        """Returns the new value of the integer in this slot."""
+        total = self.value(f"add nsw i64 {self.value(f'load i64, ptr {counter}')}, {amount}")
+        if most is not None:
+            total = self.call("i64", "llvm.smin.i64", ("i64", total), ("i64", str(most)))
+        self.do(f"store i64 {total}, ptr {counter}")
+        return total
+
     def _label(self) -> str:
         return f"b{next(self._numbers)}"
 
@@ -236,9 +249,7 @@ class Assembly(abc.ABC):
             wanted, rest = also(), self._label()
             self.do(f"br i1 {wanted}, label %{rest}, label %{after}\n{rest}:")
         yield index
-        following = self.value(f"add nsw i64 {index}, 1")
-        self.do(f"store i64 {following}, ptr {counter}")
-        more = self.value(f"icmp slt i64 {following}, {stop}")
+        more = self.value(f"icmp slt i64 {self.add_to(counter, 1)}, {stop}")
         self.do(f"br i1 {more}, label %{top}, label %{after}, !llvm.loop !1\n{after}:")
 
     def gather_inline(self, dtype: torch.dtype, base: str, index: str, mask: str) -> str:

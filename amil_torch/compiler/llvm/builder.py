@@ -8,7 +8,7 @@ import functools
 import itertools
 import os
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import torch
 
@@ -19,6 +19,11 @@ from .accumulation import Term, accumulate
 from .assembly import Assembly
 from .loops import LoopScope
 from .memory import Memory
+from .speculation import Guess, is_worthwhile
+
+# A loop speculates while it has credit. A wrong guess loses about what five right ones gain.
+# Waiting earns it back after a prime number of turns, so as not to meet a periodic branch again.
+_RIGHT, _WRONG, _WAITED, _MOST_CREDIT = 8, -37, 1, 128
 
 
 def prints_kernels() -> bool:
@@ -252,3 +257,50 @@ class Builder(abc.ABC):
         with self._block(), self._asm.range(0, self._scalar(count), also) as index:
             limits = [self.lane.like(count)] if self._listing else []
             yield self._uniform(index, "each number below {}:", limits)
+
+    @contextlib.contextmanager
+    def speculate(
+        self,
+        count: int,
+        begin: Callable[[Node], Node],
+        usual: Mapping[Node, Node],
+        condition: Node,
+        steady: Node,
+    ) -> Iterator[None]:
+        """Repeats a block of scalars, which assigns `usual` if `condition` holds in all lanes.
+
+        `begin` starts the turn of a given number, perhaps twice, and returns the lanes that take
+        it. What depends on `steady` alone is computed once, for as long as that keeps its value.
+        """
+        asm, roots = self._asm, [steady, condition, *usual.values()]
+        steady, condition, *values = roots = graph.merge_marks(roots, self._merged)
+        turn, credit = asm.slot("i64"), asm.slot("i64")
+        asm.do(f"store i64 0, ptr {turn}")
+        asm.do(f"store i64 {_MOST_CREDIT}, ptr {credit}", in_entry=True)
+
+        def begun() -> Guess:
+            active = begin(self._uniform(asm.add_to(turn, 0), f"a number below {count}"))
+            return Guess(asm, self._mask, self._fixed, self._slots).require(active)
+
+        def unfinished(more: int) -> str:
+            return asm.value(f"icmp slt i64 {asm.add_to(turn, more)}, {count}")
+
+        with self._block(), asm.loop() as go_on_if:
+            if is_worthwhile(roots):
+                left = asm.add_to(credit, _WAITED, _MOST_CREDIT)
+                with asm.if_(asm.value(f"icmp sge i64 {left}, 0"), seldom=False):
+                    (first,) = begun().values([steady])
+                    with asm.loop() as stay_if:
+                        guess = begun().holding(steady, first)
+                        found = guess.values(roots)[2:]
+                        stay_if(asm.likely_all(guess.require(condition).mask))
+                        for node, value in zip(usual, found, strict=True):
+                            guess.write(node, self._slots[node], value)
+                        asm.add_to(credit, _RIGHT)
+                        stay_if(unfinished(1))
+                    go_on_if(unfinished(0))
+                    asm.add_to(credit, _WRONG)
+                self._note("{} := {} if {} in all lanes, or else:", [*usual], values, [condition])
+            begun()
+            yield
+            go_on_if(unfinished(1))

@@ -53,13 +53,16 @@ def fused_product(node: Node) -> Node | None:
     return found[-1] if len(found) == 1 or (found and node.op == Opcode.ADD) else None
 
 
-def _waits_for_a_flag(loop: Node) -> bool:
-    """Whether it runs while a given integer is positive. Such a loop mostly takes no turn."""
-    start, carried, _, (condition,) = graph.groups(loop, loop.attr)
+def flag_is_set(region: Node) -> Node | None:
+    """Where it starts, if it is a loop that runs while a given number is positive. Such a loop
+    mostly takes no turn."""
+    if region.op != Opcode.LOOP:
+        return None
+    start, carried, _, (condition,) = graph.groups(region, region.attr)
     if condition.op != Opcode.LT or not condition.args[0].is_const(0):
-        return False
+        return None
     flag = dict(zip(carried, start, strict=True)).get(condition.args[1])
-    return flag is not None and flag.dtype == I64 and flag.op != Opcode.CONST
+    return None if flag is None or flag.op == Opcode.CONST else flag > 0
 
 
 class Scope:
@@ -224,10 +227,9 @@ class Scope:
         start, carried, updated, (condition,) = graph.groups(node, node.attr)
         slots = self._spill(start, args)
         entered: contextlib.AbstractContextManager[None] = contextlib.nullcontext()
-        if _waits_for_a_flag(node):
+        if (starts := flag_is_set(node)) is not None:
             # Else LLVM prepares the loop's operands and registers before it looks at the flag.
-            first = self.inner(self.mask, zip(carried, args, strict=True)).values([condition])[0]
-            entered = asm.if_(asm.any(asm.both(first, self.mask)))
+            entered = asm.if_(asm.any(asm.both(self.values([starts])[0], self.mask)))
         with entered, asm.loop() as go_on_if:
             body = self.inner(self.mask, zip(carried, self._reload(carried, slots), strict=True))
             body.mask = asm.both(body.values([condition])[0], self.mask)

@@ -152,7 +152,7 @@ def _frexp(x: Node) -> tuple[Node, Node]:
     # The bias keeps the word positive, since AVX2 has no signed shift of 64 bits.
     bias, least = BIAS[x.dtype], bitcast(x.like(math.sqrt(0.5)))
     biased = word - least + (bias << bits)
-    exponent = bitcast(((biased >> bits) & (2 * bias + 1)) | bitcast(shifter)) - (shifter + bias)
+    exponent = bitcast(((biased >> bits) & (4 * bias + 3)) | bitcast(shifter)) - (shifter + bias)
     return select(subnormal, exponent - bits, exponent), bitcast((biased & (2**bits - 1)) + least)
 
 

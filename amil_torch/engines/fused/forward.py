@@ -57,11 +57,16 @@ def _write_part(builder: Builder, step: TracedStep, task: Node, record: bool) ->
 def _write_period(builder: Builder, lanes: Lanes, record: bool) -> None:
     (earlier,) = builder.compute([lanes.state.place.t.item()])
     watch = functools.partial(_write_record, builder, lanes) if record else None
-    with builder.repeat(PROBE_PERIOD // BLOCK, while_any=lanes.running) as group:
-        with builder.when(lanes.running & group.eq(PROBE_FIRST // BLOCK)):
+    speculates = builder.lanes > 1 and not (record or lanes.step.looped)
+    count = PROBE_FIRST if speculates else BLOCK
+    with builder.repeat(PROBE_PERIOD // count, while_any=lanes.running) as run:
+        with builder.when(lanes.running & run.eq(PROBE_FIRST // count)):
             lanes.become(lanes.step.probed(lanes.state, earlier))
-        with lanes.four_steps(group) as (_, normals):
-            lanes.take_step(normals, outputs=True, watch=watch)
+        if speculates:
+            lanes.take_steps(count, run)
+        else:
+            with lanes.four_steps(run) as (_, normals):
+                lanes.take_step(normals, outputs=True, watch=watch)
 
 
 def _write_record(builder: Builder, lanes: Lanes, move: Any) -> None:

@@ -70,17 +70,34 @@ class Lanes:
 
         `group` counts from zero the groups that the lanes take in a row.
         """
-        builder, step, place = self.builder, self.step, self.state.place
-        normals, first = draw_ahead(builder, step, place.path.item(), place.step.item(), group)
+        builder, place = self.builder, self.state.place
+        normals = draw_ahead(builder, self.step, place, self.like_normals, BLOCK, group)
         with builder.repeat(BLOCK) as i:
-            yield i, builder.unstash(normals, first + i * step.width, self.like_normals)
+            yield i, normals(i)
+
+    def take_steps(self, count: int, run: Node) -> None:
+        """With their outputs. Those in which no lane is notable have a loop of their own."""
+        builder, step, state = self.builder, self.step, self.state
+        normals = draw_ahead(builder, step, state.place, self.like_normals, count, run)
+        move = step.advance(state.step_input, self.like_normals)
+
+        def begin(i: Node) -> Node:
+            builder.declare(dict(zip(self.like_normals, normals(i), strict=True)))
+            return self.running
+
+        usual = dict(zip(self.variables, nodes_of(step.commit(state, move)), strict=True))
+        length = move.t.item() - state.place.t.item()
+        with builder.speculate(count, begin, usual, ~move.notable.item(), steady=length):
+            self._take(move, outputs=True)
 
     def take_step(
         self, normals: Sequence[Node], outputs: bool, watch: Callable[[Any], None] | None = None
     ) -> None:
+        self._take(self.step.advance(self.state.step_input, normals), outputs, watch)
+
+    def _take(self, move: Any, outputs: bool, watch: Callable[[Any], None] | None = None) -> None:
         builder, state = self.builder, self.state
         with builder.only(self.running):
-            move = self.step.advance(state.step_input, normals)
             move = self.step.regroup(self.step.example_move, builder.compute(nodes_of(move)))
             if watch:
                 watch(move)

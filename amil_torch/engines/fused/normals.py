@@ -2,37 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 from ...compiler.ir import graph
 from ...compiler.ir.graph import I32, I64, Node
 from ...compiler.ir.opcodes import Opcode
 from ...compiler.llvm.builder import Builder
+from ...compiler.llvm.vecmath import log
 from ...noise.philox import BLOCK
 from .traced import TracedStep
 
-_BLOCKS_AT_ONCE = 4  # More are no faster, and are wasted on a short solve.
+_BLOCKS_AT_ONCE = 8  # They last a period between two probes, if the noise has one channel.
 
 
 def draw_ahead(
-    builder: Builder, step: TracedStep, path: Node, number: Node, group: Node
-) -> tuple[str, Node]:
-    """The buffer with the normals of the four steps from `number` on, and where they start in it.
+    builder: Builder, step: TracedStep, place: Any, like: Sequence[Node], count: int, run: Node
+) -> Callable[[Node], list[Node]]:
+    """Returns a function that reads the normals of one of the `count` steps from `place` on.
 
-    `group` counts the groups of four steps that the lanes have taken in a row. Each takes `width`
-    blocks, so narrow noise is drawn for several groups at once.
+    `run` counts such runs of steps that the lanes have taken in a row. Each group of four steps
+    takes `width` blocks, so narrow noise is drawn for several runs at once.
     """
-    width = step.width
-    groups = max(1, _BLOCKS_AT_ONCE // max(1, width))  # A power of two.
-    buffer, turn = builder.reserve(groups * width * BLOCK), group & (groups - 1)
+    width, path, number = step.width, place.path.item(), place.step.item()
+    runs = max(1, _BLOCKS_AT_ONCE * BLOCK // (count * max(1, width)))  # A power of two.
+    buffer, turn = builder.reserve(runs * count * width), run & (runs - 1)
     if width:
         with builder.when(turn.eq(0), seldom=False):
-            index = graph.variable(I64)
-            shift = (width - 1).bit_length()
-            later, block = index >> shift, index & ((1 << shift) - 1)
-            numbers = step.draw_ahead(path, (number >> 2) + (later if groups > 1 else 0), block)
+            index, groups = graph.variable(I64), runs * count // BLOCK
+            later = graph.apply(Opcode.DIV, index, width) if groups > 1 else index.like(0)
+            numbers = step.draw_ahead(path, (number >> 2) + later, index - later * width)
             _tabulate(builder, buffer, index, groups * width, numbers)
-    return buffer, turn * (width * BLOCK)
+    return lambda i: builder.unstash(buffer, (turn * count + i) * width, like)
 
 
 def _tabulate(
@@ -40,21 +41,28 @@ def _tabulate(
 ) -> None:
     """Stashes `results` for each value below `count` of the variable `index`.
 
-    One loop makes the random bits, one the squared radii, and one the rest. A CPU overlaps the
-    turns of a short loop, whereas in a long one it waits for each link of the chain in turn.
+    One loop makes the random bits, one divides for the logarithms, one finishes the squared radii,
+    and one does the rest. A CPU overlaps the turns of a short loop, whereas in a long one it waits
+    for each link of the chain in turn.
     """
+    logarithms = {x: log(*x.args) for x in graph.walk(results) if x.op == Opcode.LOG}
+    results = graph.substitute(results, logarithms)
     nodes, bits = graph.walk(results), {index}
     for node in nodes:
         if bits.intersection(node.args) and all(x.dtype in (I32, I64) for x in (node, *node.args)):
             bits.add(node)
-    read = {arg for node in nodes if node not in bits for arg in node.args}
-    words = [node for node in nodes if node in bits and node in read]
+    ratios = [node for node in nodes if node.op == Opcode.DIV]
     squares = [node.args[0] for node in nodes if node.op == Opcode.SQRT]
-    stages = [(builder.reserve(count * len(x)), x) for x in (words, squares)] + [(buffer, results)]
-    for done, (target, values) in enumerate(stages):
+    done, stages = set[Node](), list[tuple[str, Sequence[Node]]]()
+    for ends in (bits, ratios, squares):
+        done.update(new := graph.walk(ends, done))
+        read = {arg for node in nodes if node not in done for arg in node.args}
+        kept = [node for node in new if node in read and node.op != Opcode.CONST]
+        stages.append((builder.reserve(count * len(kept)), kept))
+    for number, (target, values) in enumerate([*stages, (buffer, results)]):
         with builder.repeat(count) as i:
             known = {index: i}
-            for source, earlier in stages[:done]:
+            for source, earlier in stages[:number]:
                 known.update(
                     zip(earlier, builder.unstash(source, i * len(earlier), earlier), strict=True)
                 )
