@@ -12,7 +12,7 @@ from ..arguments import real_number
 from ..interfaces import Attempt, Controller
 from ..model.ito import ItoSDE
 from ..noise.increment import spread
-from ..rows import branch, largest, refreshed, while_loop
+from ..rows import branch, largest, refreshed, while_loop, within
 from .guard import overshoots
 
 _LONGEST_WAIT = 32  # Steps between two measurements of a steady rate. Each costs a few steps.
@@ -32,9 +32,11 @@ class RateMemory(NamedTuple):
     h: Tensor
     rate: Tensor
     noise_rate: Tensor
+    wait: Tensor  # The rate is measured at least at the multiples of this power of two.
+    steps: Tensor  # The next such multiple.
+    # What each step updates has the type of y, since wider numbers would halve a kernel's speed.
+    left: Tensor  # The steps until then.
     stale: Tensor  # 1 if the rate must be measured before the next step.
-    wait: Tensor  # It is measured anyway at the multiples of this power of two.
-    steps: Tensor
     typical_move: Tensor  # How far each coordinate has lately moved in a step: its own unit.
     fading: Tensor  # Of that move, in each step. It keeps up with a decay at the rate.
     relative_correction: Tensor  # The last step's largest correction, in those units.
@@ -67,7 +69,7 @@ class RateBounded(Controller):
         one = torch.ones_like(y[:, :1], dtype=torch.int64)
         zero = torch.zeros_like(one, dtype=torch.float64)
         typical_move, own = torch.zeros_like(y), zero.to(y.dtype)
-        return RateMemory(zero, zero, zero, one, one, 0 * one, typical_move, own, own, own)
+        return RateMemory(zero, zero, zero, one, 0 * one, own, own + 1, typical_move, own, own, own)
 
     def plan(
         self, sde: ItoSDE, t: Tensor, y: Tensor, memory: RateMemory
@@ -78,12 +80,12 @@ class RateBounded(Controller):
         return memory.h, memory._replace(stale=torch.ones_like(memory.stale))
 
     def _measured(self, sde: ItoSDE, t: Tensor, y: Tensor, memory: RateMemory) -> RateMemory:
-        units = memory.typical_move
+        units, taken = memory.typical_move, memory.steps - memory.left.long()
         if sde.d > 2:  # Before the first step, the coming move must stand in for the recent ones.
             coming = self.h_max * sde.drift(t, y).detach().abs() + spread(
                 sde.diffusion(t, y), self.h_max
             )
-            units = torch.where(memory.steps == 0, coming, units)
+            units = torch.where(taken == 0, coming, units)
         rate, noise_rate = _rates(sde, t, y, units)
         h = (self.theta / rate).clamp(self.h_min, self.h_max)
         steady = (rate - memory.rate).abs() * h < _STEADY * self.theta
@@ -101,12 +103,15 @@ class RateBounded(Controller):
                 torch.minimum(h, horizon),
                 (horizon / h).clamp(min=1).log2().floor().exp2().long(),
             )
+        due = (taken | (wait - 1)) + 1
         return memory._replace(
             h=h,
             rate=rate,
             noise_rate=noise_rate,
             stale=torch.zeros_like(memory.stale),
             wait=wait,
+            steps=due,
+            left=(due - taken).to(y.dtype),
             fading=(1 - rate * h).clamp(_FADING, _SLOWEST_FADING).to(y.dtype),
             limit=limit,
         )
@@ -156,10 +161,9 @@ class RateBounded(Controller):
     def review(self, sde: ItoSDE, step: Attempt, memory: RateMemory) -> tuple[Tensor, RateMemory]:
         """The correction is about hλ/2 times the step, so it shows when λ has grown."""
         tiny = torch.finfo(step.y.dtype).tiny
-        typical_move = torch.maximum(
-            (step.predicted - step.y).abs(), memory.fading * memory.typical_move + tiny
-        )
-        typical_move = torch.maximum(typical_move, step.spread)  # A move may be small by chance.
+        faded = memory.fading * memory.typical_move + tiny
+        least = _at_least(step.spread, faded)  # A move may be small by chance.
+        typical_move = _at_least((step.predicted - step.y).abs(), least)
         relative_correction = largest(step.error / typical_move)
         suspect = ~(relative_correction <= 1)
         needs_backstop = branch(
@@ -167,18 +171,18 @@ class RateBounded(Controller):
         )
         if sde._model.is_network:  # Of its many coordinates, one always stands out by chance.
             relative_correction = (step.error / typical_move).square().mean(1, keepdim=True).sqrt()
-        steps = memory.steps + 1
-        stale = ~(relative_correction <= memory.limit) | ((steps & (memory.wait - 1)) == 0)
+        left = memory.left - 1
+        stale = ~((relative_correction <= memory.limit) & (left > 0))
         return needs_backstop, memory._replace(
-            stale=stale.long(),
-            steps=steps,
+            stale=stale.to(left.dtype),
+            left=left,
             # A step that overshot says nothing of the usual ones.
             typical_move=torch.where(needs_backstop, memory.typical_move, typical_move),
             relative_correction=relative_correction,
         )
 
     def outdated(self, memory: RateMemory, rows: Tensor) -> RateMemory:
-        return memory._replace(stale=memory.stale | rows.long())
+        return memory._replace(stale=memory.stale.masked_fill(rows, 1))
 
     def last_measure(self, memory: RateMemory) -> tuple[Tensor, Tensor]:
         return memory.h, memory.rate
@@ -196,6 +200,11 @@ class RateBounded(Controller):
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, theta={self.theta:g}"
+
+
+def _at_least(x: Tensor, floor: Tensor) -> Tensor:
+    """A maximum in one instruction, for a `floor` that is NaN only where `x` is."""
+    return x.clamp(min=within(floor, 0, math.inf))
 
 
 def _rates(sde: ItoSDE, t: Tensor, y: Tensor, units: Tensor) -> tuple[Tensor, Tensor]:
