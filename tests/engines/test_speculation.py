@@ -63,18 +63,17 @@ def test_an_index_that_leaves_its_table_in_a_quiet_step_is_reported():
         amil.solve(sde, states(BATCH, 0.0), [0, 10.5], EULER, engine="fused")
 
 
-@pytest.mark.parametrize(
-    ("period", "least", "most"), [(1000, 799, 799), (20, 760, 760), (2, 1, 40)]
-)
-def test_a_loop_speculates_while_that_pays(period, least, most):
-    """The usual turn counts itself, which the block does not. Every `period` turns are unusual."""
+def counted(period, rough=0):
+    """The turns of 800 that were guessed. The first `rough` are unusual, and one in `period`."""
 
     def build(target):
         builder = row_builder(target)
         with builder.tasks():
             turns, guessed = (builder.variable(const(0, I64)) for _ in range(2))
-            period = builder.integer("period")
-            condition = graph.apply(graph.Opcode.DIV, turns, period) * period < turns
+            period, rough = map(builder.integer, ("period", "rough"))
+            condition = (graph.apply(graph.Opcode.DIV, turns, period) * period < turns) & (
+                turns >= rough
+            )
             usual, active = {turns: turns + 1, guessed: guessed + 1}, const(True, BOOL)
             with (
                 builder.repeat(100),
@@ -86,7 +85,18 @@ def test_a_loop_speculates_while_that_pays(period, least, most):
 
     kernel = cached("speculation", build)
     counts = torch.zeros(kernel.lanes, 2, dtype=I64)
-    kernel.run({"counts": counts, "period": period}, 1)
+    kernel.run({"counts": counts, "period": period, "rough": rough}, 1)
     turns, guessed = counts[0].tolist()
     assert turns == 800
-    assert least <= guessed <= most
+    return guessed
+
+
+def test_a_loop_speculates_while_that_pays():
+    assert counted(period=1000) == 799
+    assert counted(period=20) == 760
+    assert counted(period=2) < 60
+
+
+@pytest.mark.parametrize("period", [8, 10, 16, 32])
+def test_a_loop_speculates_again_after_a_rough_start_in_any_phase(period):
+    assert min(counted(period, rough) for rough in range(80)) > 540

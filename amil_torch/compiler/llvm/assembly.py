@@ -200,7 +200,7 @@ class Assembly(abc.ABC):
         none = self.value(f"xor i1 {self.any(others)}, true")
         return self.call("i1", "llvm.expect.i1", ("i1", none), ("i1", "true"))
 
-    def add_to(self, counter: str, amount: int, most: int | None = None) -> str:
+    def add_to(self, counter: str, amount: str | int, most: int | None = None) -> str:
         """Returns the new value of the integer in this slot."""
         total = self.value(f"add nsw i64 {self.value(f'load i64, ptr {counter}')}, {amount}")
         if most is not None:

@@ -21,9 +21,8 @@ from .loops import LoopScope
 from .memory import Memory
 from .speculation import Guess, is_worthwhile
 
-# A loop speculates while it has credit. A wrong guess loses about what five right ones gain.
-# Waiting earns it back after a prime number of turns, so as not to meet a periodic branch again.
-_RIGHT, _WRONG, _WAITED, _MOST_CREDIT = 8, -37, 1, 128
+# A loop speculates while it has credit. A wrong guess loses about what four right ones gain.
+_RIGHT, _WRONG, _WAITED, _MOST_CREDIT = 16, -64, 1, 256
 
 
 def prints_kernels() -> bool:
@@ -299,7 +298,9 @@ class Builder(abc.ABC):
                         asm.add_to(credit, _RIGHT)
                         stay_if(unfinished(1))
                     go_on_if(unfinished(0))
-                    asm.add_to(credit, _WRONG)
+                    # After a wait, one is free. It might always come just before a periodic branch.
+                    waited = asm.value(f"icmp eq i64 {left}, 0")
+                    asm.add_to(credit, asm.value(f"select i1 {waited}, i64 0, i64 {_WRONG}"))
                 self._note("{} := {} if {} in all lanes, or else:", [*usual], values, [condition])
             begun()
             yield
