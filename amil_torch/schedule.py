@@ -42,7 +42,7 @@ class Schedule:
         self.margins = margins
         self.has_breakpoints = outputs is not None
         self.per_path = times.shape[1] > 1
-        on_cpu = times.numpy(force=True)  # So that a device is asked only once.
+        on_cpu = times.detach().cpu().numpy()  # So that a device is asked only once.
         first, last, self._gaps = on_cpu[0], on_cpu[-1], on_cpu[1:] - on_cpu[:-1]
         self.start, self.end = float(first.min()), float(last.max())
         self.first_end, self.span = float(last.min()), float((last - first).max())

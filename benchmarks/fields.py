@@ -41,7 +41,7 @@ def run(name, **more):
             sol = amil.solve(sde, y0, ts, seed=0, **options, **more)
         except amil.SolveError as failure:
             return Result(float("nan"), float("nan"), None, [str(failure)])
-    ratios = value(sol).double().flatten() / truth
+    ratios = value(sol).detach().double().flatten() / truth
     stderr = ratios.std(correction=0) / len(ratios) ** 0.5
     return Result(
         float(ratios.mean()) - 1, float(stderr), sol.error, [str(x.message) for x in said]

@@ -8,14 +8,14 @@ from ..advice import advise
 from ..checks.error import describe
 from ..checks.finished import Verdict
 from ..errors import collecting_warnings, warn
-from ..measuring.budget import Effort
+from ..measuring.budget import ENOUGH_PATHS, Effort
 from ..measuring.pairs import REFINEMENT, Pairs
 from ..measuring.sampling import Measurement, NotMeasured, Sampler, measurements
 from ..progress import counting_bar
 from ..schedule import Schedule
 from ..solvers import AdaptiveMilstein, Solver
 from .options import Options, Problem
-from .set_up import set_up
+from .set_up import SetUp, set_up
 
 _MOST_ROUNDS = 7  # Down to steps that are 4096 times shorter.
 _SECONDS = 120.0  # Of estimated work for each round.
@@ -23,12 +23,13 @@ _SECONDS = 120.0  # Of estimated work for each round.
 _MARGIN = 0.5
 _PATHS, _AT_ACCURACY = 4096, 0.01  # Where pairs drift apart, the paths grow as 1/accuracy².
 _MORE_IF_SUSPECT = 4
-_FEWEST_PATHS, _LONG = 512, 2.0  # To meet rare troubles, unless that takes more seconds than these.
+_LONG = 2.0  # Seconds. A round that has taken more makes do with fewer paths than are enough.
 
 
 class Found(NamedTuple):
     solver: Solver
     measurement: Measurement | None
+    ready: SetUp | None = None  # For that solver, unless setting up has a warning to give.
 
     @property
     def verdict(self) -> Verdict:
@@ -44,9 +45,9 @@ def search(problem: Problem, options: Options, distrust: str | None) -> Found:
     limit = f"with steps {REFINEMENT ** (_MOST_ROUNDS - 1)} times shorter"
     with counting_bar(options.progress or None, _MOST_ROUNDS, " refinements") as bar:
         for round_ in range(_MOST_ROUNDS):
-            with collecting_warnings():  # The solve itself gives them.
-                dynamics = set_up(problem._replace(solver=solver), options, distrust).dynamics
-            pairs = Pairs(dynamics, problem.y0.flatten(1))
+            with collecting_warnings() as said:  # The solve itself gives them.
+                ready = set_up(problem._replace(solver=solver), options, distrust)
+            pairs = Pairs(ready.dynamics, problem.y0.flatten(1))
             effort = effort or Effort(pairs.cells, pairs.cells)
             try:
                 sampler = Sampler(pairs, effort, options.engine, _SECONDS, round_ > 0, search=True)
@@ -55,9 +56,9 @@ def search(problem: Problem, options: Options, distrust: str | None) -> Found:
                 limit = f"and stops its search at steps of {solver.h_max:.2g}, because {reason}"
                 break
             if found.error <= _MARGIN * accuracy:
-                return Found(solver, found)
+                return Found(solver, found, None if said else ready)
             if best.measurement is None or found.error < best.measurement.error:
-                best, text = Found(solver, found), describe(dynamics, found)
+                best, text = Found(solver, found), describe(ready.dynamics, found)
             bar.set_postfix_str(f"step {solver.h_max:.2g}, error {found.error:.2g}", refresh=False)
             bar.update()
             solver, effort = _refined(solver, schedule), sampler.finer_effort
@@ -75,7 +76,7 @@ def _measured(sampler: Sampler, accuracy: float) -> Measurement:
     enough, found = _PATHS * max(0.25, (_AT_ACCURACY / accuracy) ** 2), None
     for found in measurements(sampler):
         suspect = found.suspected > _MARGIN * accuracy
-        representative = found.paths >= _FEWEST_PATHS or sampler.spent > _LONG
+        representative = found.paths >= ENOUGH_PATHS or sampler.spent > _LONG
         if found.error > _MARGIN * accuracy or (found.at_most <= accuracy and representative):
             break
         if found.paths >= enough * (_MORE_IF_SUSPECT if suspect else 1):
@@ -84,7 +85,7 @@ def _measured(sampler: Sampler, accuracy: float) -> Measurement:
         raise NotMeasured("it would cost too much")
     if found.error > _MARGIN * accuracy:
         return found
-    return sampler.closer_look(_MARGIN * accuracy) or found
+    return sampler.second_opinion(found, _MARGIN * accuracy)
 
 
 def _refined(solver: Solver, schedule: Schedule) -> Solver:

@@ -18,6 +18,7 @@ from ..checks.hooks import of_schemes_at
 from ..engines.choice import Choice, WorthCompiling, choose_engine
 from ..engines.eager import adjoint, loop
 from ..errors import ReplayFailed, warn
+from ..measuring.stretches import Trail
 from ..model.user import UserModel
 from ..noise.external import seed_beside
 from ..noise.philox import choose_seed
@@ -95,11 +96,11 @@ def integrate(
 
 
 def _solve(problem: Problem, options: Options, distrust: str | None) -> Solution:
-    verdict = None
+    verdict = ready = None
     if options.accuracy is not None:
         found = accuracy.search(problem, options, distrust)
-        problem, verdict = problem._replace(solver=found.solver), found.verdict
-    ready = set_up(problem, options, distrust)
+        problem, verdict, ready = problem._replace(solver=found.solver), found.verdict, found.ready
+    ready = ready or set_up(problem, options, distrust)
     choose = functools.partial(engine_for, options, ready)
     return carry_out(problem.y0, options, ready, choose, verdict)
 
@@ -125,13 +126,15 @@ def carry_out(
     for doubt in (distorted := of_schemes_at(dynamics, start.place, dynamics.coordinates(start.y))):
         warn(doubt)
     choice, began = choose(start, False), time.perf_counter()
+    trail = None if verdict else error.trail_for(options.check, dynamics, len(y0))
     try:
-        outcome = _run(options, ready, choice, start)
+        outcome = _run(options, ready, choice, start, trail)
     except WorthCompiling:
         choice, began = choose(start, True), time.perf_counter()
-        outcome = _run(options, ready, choice, start)
+        outcome = _run(options, ready, choice, start, None)
     seconds = time.perf_counter() - began
 
+    solved = error.Solved(dynamics, start, outcome.state, bool(choice.fused), trail)
     finished = Finished(
         dynamics,
         start,
@@ -144,12 +147,7 @@ def carry_out(
         as_torchsde=options.as_torchsde,
         fused=bool(choice.fused),
         distorted=bool(distorted),
-        measure=lambda: (
-            verdict
-            or error.verdict(
-                options.check, options.engine, dynamics, start, outcome.state, bool(choice.fused)
-            )
-        ),
+        measure=lambda: verdict or error.verdict(options.check, options.engine, solved),
     )
     with dynamics.model.inspection.undisturbed():
         judge(finished)
@@ -169,7 +167,9 @@ def carry_out(
     )
 
 
-def _run(options: Options, ready: SetUp, choice: Choice, start: State) -> Outcome:
+def _run(
+    options: Options, ready: SetUp, choice: Choice, start: State, trail: Trail | None
+) -> Outcome:
     dynamics, stop, record = ready.dynamics, options.on_failure == "raise", options.record_steps
     with share_bar(options.progress) as report:
         if choice.fused:
@@ -177,4 +177,4 @@ def _run(options: Options, ready: SetUp, choice: Choice, start: State) -> Outcom
         report = choice.watching(report)
         if options.gradient == "adjoint" and dynamics.model.differentiable:
             return adjoint.run(dynamics, start, ready.trainable, stop, record, report)
-        return loop.run(dynamics, start, stop, record, report)
+        return loop.run(dynamics, start, stop, record, report, trail.before_step if trail else None)

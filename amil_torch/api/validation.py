@@ -119,7 +119,7 @@ def _from_numbers(given: Any, name: str) -> Tensor:
 
 def direction_of(ts: Any) -> int:
     """-1 if these times decrease, and otherwise 1. They must have a shape that a solve accepts."""
-    return _direction(_times(ts).cpu().double().numpy())
+    return _direction(_times(ts).cpu().double().resolve_neg().numpy())
 
 
 def _direction(times: np.ndarray) -> int:
@@ -137,7 +137,7 @@ def schedule_of(ts: Any, y0: Tensor, breakpoints: Any = None) -> Schedule:
         )
     check_memory(len(given), y0)
     # In NumPy, which is quicker with few numbers, and waits for no device.
-    array = given.cpu().double().numpy(force=True)
+    array = given.cpu().double().resolve_neg().numpy()
     array = array[:, None] if array.ndim == 1 else array
     if not np.isfinite(array).all():
         raise ValueError("ts must be finite, but it has NaN or inf. Remove those times.")

@@ -5,7 +5,9 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..advice import advise
@@ -14,8 +16,10 @@ from ..engines import costs
 from ..engines.choice import DEVICE_FAULTS
 from ..measuring import budget, history
 from ..measuring.budget import Effort
+from ..measuring.laws import SHARE_OF_A_MOVE
 from ..measuring.pairs import REFINEMENT, Pairs
 from ..measuring.sampling import Measurement, NotMeasured, Sampler, measurements
+from ..measuring.stretches import MOST_STRETCHES, StretchPairs, Trail
 from ..model.analysis.recording import TIME
 from ..stepping.dynamics import Dynamics
 from ..stepping.state import State
@@ -25,17 +29,34 @@ from .finished import Finished, Verdict
 TOLERATED = 0.02  # Spreads. Models that are right stay below it.
 
 _MOST_PATHS = 2**14
+_BACKSTOP_STEPS = 4  # A step of the backstop costs about so many more.
+_NOT_THE_WHOLE = 0.99  # Stretches never show what adds up from one to the next.
 _SWITCHES = {"lt", "le", "gt", "ge", "sign", "sgn", "floor", "ceil", "round", "heaviside"}
 _SWITCHES |= {"remainder", "fmod", "floor_divide", "frac", "searchsorted", "bucketize"}
 _TOTALS = {"t_event": "the event's time", "n_jumps": "the number of jumps"}
 
 
-def verdict(
-    check: bool | str, engine: str, dynamics: Dynamics, start: State, state: State, fused: bool
-) -> Verdict:
+class Solved(NamedTuple):
+    dynamics: Dynamics
+    start: State
+    state: State
+    fused: bool
+    trail: Trail | None
+
+
+def trail_for(check: bool | str, dynamics: Dynamics, batch: int) -> Trail | None:
+    """Where one mesh serves so many paths that it suits others too. Jumps have their own."""
+    model = dynamics.model
+    has_one_mesh = dynamics.shared_clock and not (dynamics.schedule.per_path or model.marks)
+    is_checked = check is True or (check == "auto" and _is_the_default(dynamics))
+    suits = model.inspection.obstacle and dynamics.solver.adaptive and batch >= budget.FEW_PATHS
+    return Trail() if has_one_mesh and is_checked and suits else None
+
+
+def verdict(check: bool | str, engine: str, solved: Solved) -> Verdict:
     """It never makes the solve fail, whatever the model or a plugin does on other paths."""
     try:
-        return _verdict(check, engine, dynamics, start, state, fused)
+        return _verdict(check, engine, solved)
     except NotMeasured as reason:
         return Verdict(None, str(reason), check is True)
     except DEVICE_FAULTS:
@@ -44,9 +65,8 @@ def verdict(
         return Verdict(None, f"the sample raised {error!r}", check is True)
 
 
-def _verdict(
-    check: bool | str, engine: str, dynamics: Dynamics, start: State, state: State, fused: bool
-) -> Verdict:
+def _verdict(check: bool | str, engine: str, solved: Solved) -> Verdict:
+    dynamics, start, state, fused, trail = solved
     if check is False:
         return Verdict(None, "check=False was given")
     if check == "auto":
@@ -79,33 +99,71 @@ def _verdict(
 
     past.price = 2 * allowed  # If it is too little, the next try waits for twice as much.
 
-    def sampler_from(y: Tensor, seconds: float) -> Sampler:
-        return Sampler(Pairs(dynamics, y), effort, engine, seconds, past.compiled)
-
-    samplers = [sampler_from(y0, allowed)]
-    stops = "t_event" in reports
-    if samplers[0].plan.share < 1 and not (samplers[0].pairs.timed or stops):
-        # The trouble may lie where the paths arrive, so a second stretch starts from there.
-        with contextlib.suppress(NotMeasured):
-            samplers = [sampler_from(y, allowed / 2) for y in (y0, dynamics.coordinates(state.y))]
-    found = _measured(samplers[0], _least_units(dynamics, y0, state, samplers[0].plan.share))
-    if len(samplers) > 1 and found.error <= TOLERATED:
-        with contextlib.suppress(NotMeasured):
-            if (late := _measured(samplers[1])).error > found.error:
-                found = late._replace(time=float(dynamics.schedule.times.max()))
+    samplers = _on_stretches(solved, allowed) if trail else []
+    samplers = samplers or _at_either_end(solved, effort, engine, allowed, past.compiled)
+    found = _worst(solved, samplers)
     past.price = sum(x.first_price for x in samplers)
     past.compiled |= samplers[0].plan.fused
     past.remember(inputs, found)
     return Verdict(found)
 
 
-def _least_units(dynamics: Dynamics, y0: Tensor, state: State, share: float) -> Tensor | None:
-    """A coordinate that starts at zero has hardly moved within a small `share` of the span. Its
-    error there counts against that share of the spread that it ends with."""
+def _on_stretches(solved: Solved, allowed: float) -> list[Sampler]:
+    dynamics, start, state, _, trail = solved
+    pairs = Pairs(dynamics, dynamics.coordinates(start.y))
+    steps = budget.steps_of_stretches(pairs, allowed, MOST_STRETCHES)
+    steps = int(
+        steps / (1 + _BACKSTOP_STEPS * float(state.n_backstop.max() / state.place.step.max()))
+    )
+    stretches = trail.stretches(dynamics, start, state, steps) if trail else []
+    return [
+        Sampler(x, Effort(x.cells, x.cells), "eager", allowed / len(stretches)) for x in stretches
+    ]
+
+
+def _at_either_end(
+    solved: Solved, effort: Effort, engine: str, allowed: float, compiled: bool
+) -> list[Sampler]:
+    """One for the whole span, if that can be afforded."""
+    dynamics = solved.dynamics
+    first, last = (Pairs(dynamics, dynamics.coordinates(x.y)) for x in (solved.start, solved.state))
+    whole = Sampler(first, effort, engine, allowed, compiled)
+    if whole.plan.share < 1 and not (first.timed or dynamics.model.has("event")):
+        # The trouble may lie where the paths arrive, so a second stretch starts from there.
+        with contextlib.suppress(NotMeasured):
+            return [Sampler(x, effort, engine, allowed / 2, compiled) for x in (first, last)]
+    return [whole]
+
+
+def _worst(solved: Solved, samplers: list[Sampler]) -> Measurement:
+    schedule, found = solved.dynamics.schedule, list[Measurement]()
+    for k, sampler in enumerate(samplers):
+        pairs, share = sampler.pairs, sampler.plan.share
+        if isinstance(pairs, StretchPairs):
+            share = min(1, float(pairs.times[-1] - pairs.times[0]) / schedule.span)
+        try:
+            own = _measured(sampler, _least_units(solved, pairs.y0, share))._replace(share=share)
+        except NotMeasured:
+            if k:
+                continue
+            raise
+        found.append(own._replace(time=schedule.end) if k and pairs.has_tree else own)
+        if own.error > TOLERATED:
+            break
+    share, at_most = sum(x.share for x in found), max(x.at_most for x in found)
+    share = share if len(found) == 1 else min(share, _NOT_THE_WHOLE)
+    return max(found, key=lambda x: x.error)._replace(share=share, at_most=at_most)
+
+
+def _least_units(solved: Solved, y: Tensor, share: float) -> Tensor | None:
+    """Within a small `share` of the span from `y`, a coordinate hardly moves. Its error counts
+    against its whole move, or, from zero, against that share of the spread that it ends with."""
     if share == 1:
         return None
-    spread = dynamics.coordinates(state.y).detach().double().std(0, correction=0)
-    return share * spread.nan_to_num(0, 0, 0) * (y0 == 0).all(0)
+    first, last = (solved.dynamics.coordinates(x.y).detach().double() for x in solved[1:3])
+    move = torch.minimum((last - first).mean(0).abs(), y.mean(0).abs())
+    spread = share * last.std(0, correction=0) * (y == 0).all(0)
+    return torch.maximum(SHARE_OF_A_MOVE * move, spread).nan_to_num(0, 0, 0)
 
 
 def _measured(sampler: Sampler, least_units: Tensor | None = None) -> Measurement:
@@ -115,7 +173,7 @@ def _measured(sampler: Sampler, least_units: Tensor | None = None) -> Measuremen
             break
     if found is None:
         raise NotMeasured("it would cost too much")
-    return found if found.error > TOLERATED else sampler.closer_look(TOLERATED) or found
+    return found if found.error > TOLERATED else sampler.second_opinion(found, TOLERATED)
 
 
 def _is_the_default(dynamics: Dynamics) -> bool:

@@ -6,13 +6,13 @@ cannot replace the second, because both of its solves replay the same tapes.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Hashable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..measuring.pairs import GOLDEN
 from ..rows import tracing, where_rows
 from ..stepping.dynamics import Dynamics
 from ..stepping.observer import PROBE_FIRST, Observer
@@ -21,7 +21,6 @@ from ..stepping.state import StepInput
 # Below this product of step and rate, no scheme's step does much harm by itself. It is just
 # above the default θ, beyond which the backstop may take over.
 STIFF = 0.251
-_GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 def not_stiff(dynamics: Dynamics) -> Hashable:
@@ -42,7 +41,7 @@ class SampledStates(Observer):
     def start(self, dynamics: Dynamics, first: StepInput) -> SampledState:
         """Neighbouring paths are due at very different times, so a few of them cover the span."""
         place, y = first.place, dynamics.coordinates(first.y).detach()
-        share = (0.5 + _GOLDEN * place.row.double()) % 1
+        share = (0.5 + GOLDEN * place.row.double()) % 1
         due = place.t + share * (dynamics.schedule.times[-1, :, None] - place.t)
         zero = torch.zeros_like(place.row)
         return SampledState(place.t, y, zero.double(), zero.to(y.dtype), zero, due)

@@ -8,7 +8,9 @@ from torch import Tensor
 from ..compiler.frontend.lowering import unsupported
 from ..compiler.gpu import device
 from ..compiler.ir.graph import Unsupported
+from ..model.coefficients import Coefficients
 from ..noise.external import ExternalSource
+from ..solvers import Solver
 from ..stepping.dynamics import Dynamics
 from .eager.fixed_steps import mesh_is_known
 from .fused.size import size_of_step
@@ -26,33 +28,42 @@ def may_compile(engine: str, y0: Tensor) -> bool:
 
 
 def require_compilable(dynamics: Dynamics, y0: Tensor) -> None:
-    inspection, differentiable = dynamics.model.inspection, dynamics.model.differentiable
+    _check_device(y0)
+    if isinstance(dynamics.noise, ExternalSource):
+        _check_drawing_ahead(dynamics, dynamics.noise)
+    is_uneven = dynamics.solver.adaptive or dynamics.schedule.per_path or dynamics.model.marks
+    if dynamics.shared_clock and is_uneven:
+        raise Unsupported(dynamics.model.inspection.obstacle or "it has no shared clock")
+    _check_model(dynamics.model, dynamics.solver)
+
+
+def is_compilable(model: Coefficients, solver: Solver, y0: Tensor) -> bool:
+    """With the library's own noise, and a clock for each path."""
+    try:
+        _check_device(y0)
+        _check_model(model, solver)
+    except Unsupported:
+        return False
+    return True
+
+
+def _check_device(y0: Tensor) -> None:
     if not (y0.is_cpu or device.is_gpu(y0)):
         raise Unsupported(f"it compiles for the CPU and for NVIDIA GPUs, and y0 is on {y0.device}")
     if device.is_gpu(y0) and torch.version.hip:
         raise Unsupported("it compiles for NVIDIA GPUs, and this torch is built for AMD's ROCm")
-    if isinstance(dynamics.noise, ExternalSource):
-        _check_drawing_ahead(dynamics, dynamics.noise)
+
+
+def _check_model(model: Coefficients, solver: Solver) -> None:
+    inspection = model.inspection
     if inspection.obstacle:
         raise Unsupported(inspection.obstacle)
-    if dynamics.shared_clock and (
-        dynamics.solver.adaptive or dynamics.schedule.per_path or dynamics.model.marks
-    ):
-        raise Unsupported("it has no shared clock")
-    if differentiable and not all(inspection.has_taped_gradients.values()):
+    if model.differentiable and not all(inspection.has_taped_gradients.values()):
         raise Unsupported("the model detaches or has its own backward, and gradients are needed")
-    _check_size(dynamics)
+    _check_size(model, solver)
     for program in inspection.programs.values():
         if reason := unsupported(program):
             raise Unsupported(reason)
-
-
-def is_compilable(dynamics: Dynamics, y0: Tensor) -> bool:
-    try:
-        require_compilable(dynamics, y0)
-    except Unsupported:
-        return False
-    return True
 
 
 def _check_drawing_ahead(dynamics: Dynamics, noise: ExternalSource) -> None:
@@ -65,15 +76,15 @@ def _check_drawing_ahead(dynamics: Dynamics, noise: ExternalSource) -> None:
         )
 
 
-def _check_size(dynamics: Dynamics) -> None:
-    model, size = dynamics.model, size_of_step(dynamics.model)
+def _check_size(model: Coefficients, solver: Solver) -> None:
+    size = size_of_step(model)
     inputs = (x for program in model.inspection.programs.values() for x in program.inputs)
     weights = sum(x.tensor.numel() for x in inputs if x.tensor.requires_grad and not x.per_row)
     for count, what, limit in (
         (size.code, "operations to unroll", _MOST_CODE),
         (size.work, "operations", _MOST_WORK),
         (weights * model.differentiable, "trainable numbers", _MOST_WEIGHTS),
-        (model.m * dynamics.solver.uses_area, "channels of noise", _MOST_CHANNELS),
+        (model.m * solver.uses_area, "channels of noise", _MOST_CHANNELS),
     ):
         if count > limit:
             raise Unsupported(f"a step has about {count} {what}, over the limit of {limit}")

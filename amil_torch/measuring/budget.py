@@ -6,6 +6,7 @@ programs get equal verdicts.
 
 from __future__ import annotations
 
+import copy
 import math
 from typing import NamedTuple
 
@@ -18,16 +19,14 @@ ASKED_FOR = 30  # Times the usual budget, with check=True.
 
 _SHORT_COMPILATION = 2.5  # Seconds. It is paid once for a model, as the solve's own kernel is.
 _USUAL_PATHS, FEW_PATHS, _FEWEST_PATHS = 1024, 128, 16
+ENOUGH_PATHS = 512  # To meet rare troubles.
 _MOST_NUMBERS = 2**16  # In the states of one solve. Their features take 400 times as much.
 _LEAST_SHARE, _FEWEST_CELLS = 1 / 64, 4  # Of the span. Less says nothing of the rest.
 _SET_UP = 0.03  # Seconds for each pair: two traces, and the mesh.
 _FEATURES = 4e-6  # Seconds for each coordinate of each path.
 _USUAL_LEVELS = 8  # Of the tree, where the rate sets the steps.
 _CLOSER = 256, 64, 16  # Refinements for a few paths. The first costs about one usual pair.
-_HEADROOM, _SPARE_STEPS = (
-    3,
-    8,
-)  # Times the expected steps and a few, before the coarse solve is cut off.
+_HEADROOM, _SPARE_STEPS = 3, 8  # Times the expected steps and a few. Then a solve is cut off.
 
 
 class Effort(NamedTuple):
@@ -82,10 +81,10 @@ def plan(
 
 
 def _can_compile(pairs: Pairs) -> bool:
-    if pairs.dynamics.model.inspection.obstacle:
-        return False
-    dynamics, y0, _ = pairs.sample(0, 2, 1.0, fused=True)
-    return is_compilable(dynamics, y0)
+    """A pair has its own noise and clock, so only the model counts."""
+    model = copy.copy(pairs.dynamics.model)
+    model.differentiable = False
+    return is_compilable(model, pairs.dynamics.solver, pairs.y0)
 
 
 def priced(pairs: Pairs, effort: Effort, fused: bool, paths: int, share: float) -> Plan:
@@ -94,6 +93,12 @@ def priced(pairs: Pairs, effort: Effort, fused: bool, paths: int, share: float) 
     total = 1 + REFINEMENT
     seconds = _seconds(pairs, fused, paths, total * mean, total * most, share)
     return Plan(fused, paths, share, seconds, _HEADROOM * REFINEMENT * (most + _SPARE_STEPS))
+
+
+def to_start_a_search(pairs: Pairs, effort: Effort, most: int) -> Plan:
+    """Few compiled paths, since most rounds fail clearly, unless more take less than the set-up."""
+    many, few = (priced(pairs, effort, True, min(most, x), 1.0) for x in (ENOUGH_PATHS, FEW_PATHS))
+    return many if many.seconds <= 2 * _SET_UP else few
 
 
 def for_a_closer_look(pairs: Pairs, effort: Effort, allowed: float) -> tuple[Plan, int] | None:
@@ -113,6 +118,13 @@ def affordable_steps(pairs: Pairs, plan: Plan, allowed: float) -> float:
     return allowed / costs.stepping(pairs.dynamics, plan.fused, plan.paths, 1, 1, _USUAL_LEVELS)
 
 
+def steps_of_stretches(pairs: Pairs, allowed: float, count: int) -> int:
+    """How many coarse steps so many stretches can have in all. They need no tree."""
+    paths = pairs.fixed_batch or min(_USUAL_PATHS, most_paths(pairs))
+    left = allowed / (1 + pairs.interacting) - count * _seconds(pairs, False, paths, 0, 0, 1)
+    return int(left / (1 + REFINEMENT) / costs.stepping(pairs.dynamics, False, paths, 1, 1, 0))
+
+
 def spent(pairs: Pairs, done: Plan, pair: Pair) -> float:
     steps = (pair.coarse.steps + pair.fine.steps).double()
     return _seconds(
@@ -124,5 +136,6 @@ def _seconds(
     pairs: Pairs, fused: bool, paths: int, mean: float, most: float, share: float
 ) -> float:
     halvings = max(0, math.log2(max(mean, 1) / (share * pairs.cells)))
-    stepping = costs.stepping(pairs.dynamics, fused, paths, mean, most, 1 + halvings)
+    levels = (1 + halvings) * pairs.has_tree
+    stepping = costs.stepping(pairs.dynamics, fused, paths, mean, most, levels)
     return _SET_UP + stepping + _FEATURES * paths * pairs.dynamics.model.d

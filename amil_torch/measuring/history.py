@@ -31,10 +31,7 @@ class History:
     compiled: bool = False
     last: Measurement | None = None
     by_inputs: dict[Hashable, Measurement] = dataclasses.field(default_factory=dict)
-    continuous: tuple[Hashable, int] = (
-        None,
-        0,
-    )  # In which model no jump was found, and how long ago.
+    continuous: tuple[Hashable, int] = None, 0  # A model with no jump, and for how many solves.
     _variants: list[Hashable] = dataclasses.field(default_factory=list)
     _model: Callable[[], object] | None = None
 

@@ -19,9 +19,10 @@ _STANDARD_ERRORS = 4.5  # Of 50 features, one in 3000 checks goes further by cha
 _FEATURES_AT_THAT = 50
 # Where noise is slight, a share of the mean's move stands in for the spread: at least of that much
 # of its largest move, once the path has come to rest at zero.
-_SHARE_OF_A_MOVE, _REMAINDER = 0.25, 1e-3
+SHARE_OF_A_MOVE, _REMAINDER = 0.25, 1e-3
 _ROUNDING = 1000  # Spacings of the numbers. A smaller spread is none.
 _SHARE_OF_A_VALUE = 0.05  # Without noise, a thousandth of the value itself is no error.
+_SETTLED = 0.3  # Spreads. Between two times, neither the mean nor the spread changes by more.
 _SLIGHTEST_MOVE = 0.01  # Spreads, between two times.
 _ASPECTS = "mean", "spread", "spread", "distribution", "distribution"
 
@@ -75,72 +76,91 @@ class _Scale(NamedTuple):
     centre: Tensor
     unit: Tensor
     waves: Tensor  # A narrow law feels the full slope of sin 2z, and must not count twice for it.
+    # Once a narrow law has settled, as at a set point, its spread counts against itself. Each solve
+    # has its own centre for that, or a slight shift would pass for a wider law.
+    own_centres: tuple[Tensor, Tensor]
+    own_unit: Tensor  # 0 where it has not.
 
     @staticmethod
-    def of(series: Tensor, eps: float) -> _Scale:
-        mean: Tensor = series.nanmean(1, keepdim=True).nan_to_num(0.0)
+    def of(coarse: Tensor, series: Tensor, eps: float) -> _Scale:
+        """`series` is the fine one."""
+        coarse_mean, mean = (x.nanmean(1, keepdim=True).nan_to_num(0.0) for x in (coarse, series))
         spread = (series - mean).square().nanmean(1, keepdim=True).sqrt().nan_to_num(0.0)
         # The mean of a wide law moves by chance, which must not hide an error once it has narrowed.
         chance: Tensor = _STANDARD_ERRORS * spread / series.shape[1] ** 0.5
-
-        def moved(k: int, since: int) -> Tensor:
-            return ((mean[since:] - mean[k]).abs() - chance[since:]).amax(0).clamp(min=0)
-
-        largest = (moved(0, 0) - chance[0]).clamp(min=0)
-        # A large start that has long died down must not hide an error in what is left.
-        latest = torch.stack([moved(k, k // 2) for k in range(len(mean))])
+        highest, lowest = (mean - chance).flip(0).cummax(0)[0], (mean + chance).flip(0).cummin(0)[0]
+        since = len(mean) - 1 - torch.arange(len(mean), device=mean.device) // 2
+        # How far each mean is from the others since half its time. A large start that has long died
+        # down must not hide an error in what is left.
+        latest = torch.maximum(highest[since] - mean, mean - lowest[since]).clamp(min=0)
+        largest = (latest[0] - chance[0]).clamp(min=0)
         move = latest.maximum(mean.abs()).minimum(largest).maximum(_REMAINDER * largest)
         least = _ROUNDING * eps * mean.abs()
         least = least.maximum(_SHARE_OF_A_VALUE * mean.abs() * (spread <= least))
-        unit = spread.maximum(_SHARE_OF_A_MOVE * move).maximum(least)
+        unit = spread.maximum(SHARE_OF_A_MOVE * move).maximum(least)
         unit = unit.clamp(min=torch.finfo(unit.dtype).tiny)
-        return _Scale(mean, unit, (spread / unit).clamp(min=0.5))
+        change = sum(x.diff(dim=0, prepend=x[:1]).abs() for x in (mean, spread))
+        settled = (change < _SETTLED * spread) & (spread > least)
+        waves = (spread / unit).clamp(min=0.5)
+        return _Scale(mean, unit, waves, (coarse_mean, mean), spread * settled)
 
-    def features(self, series: Tensor) -> Tensor:
+    def features(self, series: Tensor, is_fine: bool) -> Tensor:
         """(aspects, times, paths, k). Each answers a change of one spread by about 1."""
-        z = ((series - self.centre) / self.unit).nan_to_num(_CLIP).clamp(-_CLIP, _CLIP)
+        z = (series - self.centre) / self.unit
+        own = (series - self.own_centres[is_fine]) / self.own_unit
+        width = torch.where((self.own_unit > 0) & (self.own_unit < self.unit), own, z)
+        z, width = (x.nan_to_num(_CLIP).clamp(-_CLIP, _CLIP) for x in (z, width))
         waves = self.waves * (2 * z).cos(), self.waves * (2 * z).sin()
-        return torch.stack([z, 0.5 * z * z, 1.25 * z.abs(), *waves])[:, 1:]
+        return torch.stack([z, 0.5 * width * width, 1.25 * width.abs(), *waves])[:, 1:]
 
 
 class Comparison:
-    """The first pair sets the scales, and later ones add paths. No coordinate's unit is below its
-    entry of `least_units`."""
+    """The first pair sets the scales, and later ones add paths. `least_units` are for a part of the
+    span: no coordinate's unit is below them, and a move that is small beside it does not count."""
 
     def __init__(self, first: Pair, interacting: bool, least_units: Tensor | None = None) -> None:
         self.first, self.moments = first, Moments(interacting)
         eps = torch.finfo(first.fine.ys.dtype).eps
         series = _series(first)
-        self._scales = {name: _Scale.of(fine, eps) for name, (_, fine) in series.items()}
+        self._scales = {name: _Scale.of(*both, eps) for name, both in series.items()}
         if least_units is not None:
             scale = self._scales["y"]
             self._scales["y"] = scale._replace(unit=scale.unit.maximum(least_units))
-        unit = self._scales["y"].unit.mean(0)
-        self._move = _squared_moves(series["y"][1]).nanmean(0) + (_SLIGHTEST_MOVE * unit) ** 2
+        slightest = _SLIGHTEST_MOVE if least_units is None else SHARE_OF_A_MOVE
+        least_move = slightest * self._scales["y"].unit.mean(0)
+        self._move = _squared_moves(series["y"][1]).nanmean(0) + least_move**2
         self._blocks: list[tuple[str, torch.Size]] = []
+        self._pairs: list[Pair] = []
         self.add(first)
 
     def add(self, pair: Pair) -> None:
-        blocks = self._differences(pair)
-        self._blocks = [(name, x.shape[1:]) for name, x in blocks.items()]
-        self.moments.add(torch.cat([x.flatten(1) for x in blocks.values()], 1))
+        self._pairs.append(pair)
+        self.moments.add(self._differences(pair))
 
-    def _differences(self, pair: Pair) -> dict[str, Tensor]:
+    def standard_errors_along(self, weights: Tensor) -> float:
+        """How far this one combination of the features is above zero."""
+        sums = torch.cat([self._differences(pair) @ weights for pair in self._pairs])
+        return float(sums.mean() / sums.std() * len(sums) ** 0.5)
+
+    def _differences(self, pair: Pair) -> Tensor:
         blocks, series = {}, _series(pair)
         for name, (coarse, fine) in series.items():
-            features = self._scales[name].features(coarse) - self._scales[name].features(fine)
+            scale = self._scales[name]
+            features = scale.features(coarse, False) - scale.features(fine, True)
             if name == "y":
-                watched = features[:, [k - 1 for k in pair.mesh.watched]]
+                watched = features[:, [k - 1 for k in pair.watched]]
                 features = torch.cat([watched, features.mean(1, keepdim=True)], 1)
             blocks[name] = features.movedim(2, 0)
         blocks["all"] = blocks["y"][:, 1].mean(2)
         coarse, fine = ((_squared_moves(x) / self._move).clamp(max=_CLIP**2) for x in series["y"])
         blocks["moves"] = 0.5 * (coarse - fine).nan_to_num(0.0)
-        return blocks | {"steps": pair.ran_away[:, None].double()}
+        blocks["steps"] = pair.ran_away[:, None].double()
+        self._blocks = [(name, x.shape[1:]) for name, x in blocks.items()]
+        return torch.cat([x.flatten(1) for x in blocks.values()], 1)
 
     def feature(self, index: int) -> Feature:
         """What this entry of the moments stands for."""
-        times = [*self.first.mesh.watched, None]
+        times = [*self.first.watched, None]
         for name, shape in self._blocks:
             if index >= shape.numel():
                 index -= shape.numel()

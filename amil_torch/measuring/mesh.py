@@ -28,7 +28,7 @@ def at_the_outputs(schedule: Schedule, counts: Tensor, most: float = math.inf) -
     """Keeps the states at the user's own times, or at `most` of them."""
     slots = _output_slots(schedule)
     slots = slots if len(slots) <= most + 1 else slots[[0, *_spread(len(slots), int(most))]]
-    return Mesh(schedule, _grid(schedule.times, counts), slots, _spread(len(slots), _WATCHED))
+    return Mesh(schedule, _grid(schedule.times, counts), slots, watched(len(slots)))
 
 
 def along_the_way(schedule: Schedule, counts: Tensor, share: float) -> Mesh:
@@ -40,9 +40,9 @@ def along_the_way(schedule: Schedule, counts: Tensor, share: float) -> Mesh:
     last = stops.new_tensor([math.ceil(share * int(stops[-1]))])
     outputs = stops[_output_slots(schedule)[:, 0]]
     outputs = torch.cat([outputs[outputs < last], last])
-    watched = outputs[_spread(len(outputs), _WATCHED)]
+    asked_for = outputs[watched(len(outputs))]
     even = torch.arange(_COMPARED + 1, device=last.device) * last // _COMPARED
-    kept = marks = torch.cat([even, watched]).unique()
+    kept = marks = torch.cat([even, asked_for]).unique()
     if schedule.has_breakpoints or len(stops) <= _MOST_STOPS:
         marks = torch.cat([kept, stops[stops < last]]).unique()
 
@@ -57,8 +57,17 @@ def along_the_way(schedule: Schedule, counts: Tensor, share: float) -> Mesh:
         Schedule(new_times, given_as, returned, margins),
         _grid(new_times, marks.diff()[:, None]),
         slots,
-        torch.searchsorted(kept, watched).tolist(),
+        torch.searchsorted(kept, asked_for).tolist(),
     )
+
+
+def evenly(steps: int) -> list[int]:
+    """After how many of these steps the states are kept."""
+    return [0, *_spread(steps + 1, _COMPARED)]
+
+
+def watched(count: int) -> list[int]:
+    return _spread(count, _WATCHED)
 
 
 def _output_slots(schedule: Schedule) -> Tensor:

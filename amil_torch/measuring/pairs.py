@@ -18,7 +18,7 @@ from ..engines.choice import choose_engine
 from ..engines.eager import loop
 from ..errors import collecting_warnings
 from ..model.analysis.findings import saves_through_hooks
-from ..noise.areas import relative_step
+from ..noise.areas import LevyArea, relative_step
 from ..noise.cells import DrawnCells
 from ..noise.philox import MOST_STEPS, round_keys
 from ..noise.tree import Tree, TreeSource
@@ -26,13 +26,13 @@ from ..rows import Table
 from ..schedule import MeshPlace
 from ..solvers import Solver
 from ..stepping.dynamics import Dynamics
-from ..stepping.state import Move, StepInput
+from ..stepping.state import Move, State, StepInput
 from . import mesh
 from .mesh import Mesh
 
 REFINEMENT = 4  # Halved steps show only two thirds as much of an error.
 
-_SEED = 0x5EED_C4EC  # Its own, so that a verdict does not depend on the user's.
+SEED = 0x5EED_C4EC  # Its own, so that a verdict does not depend on the user's.
 # The tree rounds a step down to a power of two. This brings it to about the true one on average.
 _ROUNDED_UP = 1.3
 _RUNAWAY = 3  # Times the steps that refinement explains. So many mean that the solves have parted.
@@ -40,7 +40,7 @@ _SPARE_STEPS = 64  # A few steps say nothing of a ratio.
 _DEPTH_FOR_RULES = 12  # Halvings of a cell. A jump or a wall may need short steps of any solver.
 _DEEPEST = 26
 _OUT_OF_STEPS = 99  # A status.
-_GOLDEN = (math.sqrt(5) - 1) / 2
+GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 class Paths(NamedTuple):
@@ -49,12 +49,22 @@ class Paths(NamedTuple):
     cut_off: Tensor  # (paths,): whether it ran out of steps.
     steps: Tensor
 
+    @staticmethod
+    def of(dynamics: Dynamics, ys: Tensor, first: MeshPlace, state: State) -> Paths:
+        totals, last = dynamics.reports(state), state.place
+        if "t_event" in totals:  # A path that never stops lasts for the whole span.
+            totals["t_event"] = (last.t - first.t)[:, 0]
+        return Paths(
+            ys, totals, state.status[:, 0] == _OUT_OF_STEPS, (last.step - first.step)[:, 0]
+        )
+
 
 class Pair(NamedTuple):
     coarse: Paths
     fine: Paths
     ran_away: Tensor  # (paths,): whether the fine one needed vastly more steps than it should.
-    mesh: Mesh
+    times: Tensor | None  # Of the kept states, if all paths share them.
+    watched: list[int]  # The indices of some that the user asked for, and of the last.
     refinement: int
 
 
@@ -62,12 +72,13 @@ class Pair(NamedTuple):
 class _Refined(Dynamics):
     """Its settings are in a table, so one trace and one kernel serve a pair."""
 
-    share: float = 1.0  # Of each step that the solver plans.
+    longer: float = 1.0  # Times each step that the solver plans,
+    share: float = 1.0  # and the share of that which is taken.
     most_steps: float = math.inf
 
     @functools.cached_property
     def _settings(self) -> Table:
-        values = [_ROUNDED_UP * self.share, self.most_steps]
+        values = [_ROUNDED_UP * self.share, self.most_steps, self.longer]
         return Table("refinement", self.schedule.times.new_tensor(values))
 
     @property
@@ -76,7 +87,7 @@ class _Refined(Dynamics):
 
     def reach(self, place: MeshPlace, h: Tensor) -> Tensor:
         assert isinstance(self.noise, TreeSource)
-        h = torch.minimum(h, self.noise.cell_width(place))
+        h = torch.minimum(h * self._settings[2], self.noise.cell_width(place))
         return self.noise.reach(place, h * self._settings[0])
 
     def is_smallest(self, taken: Tensor, proposed: Tensor) -> Tensor:
@@ -97,6 +108,8 @@ class Pairs:
     """`dynamics` and `y0` (batch, d) are the user's. With `every_output`, a pair keeps the states
     at the user's times, and else at a few along the way."""
 
+    has_tree = True
+
     def __init__(self, dynamics: Dynamics, y0: Tensor, every_output: bool = False) -> None:
         self.dynamics, self.y0, self.every_output = dynamics, y0.detach(), every_output
         solver, schedule = dynamics.solver, dynamics.schedule
@@ -111,10 +124,20 @@ class Pairs:
         self.depth = min(halvings + int(math.log2(REFINEMENT)), _DEEPEST, room)
 
     @functools.cached_property
-    def _solver(self) -> Solver:
+    def solver(self) -> Solver:
         """A plugin may keep state."""
         solver = self.dynamics.solver
         return solver if self.dynamics.solver_is_plain else copy.deepcopy(solver)
+
+    @property
+    def areas(self) -> tuple[LevyArea | None, int]:
+        """Their generator and its terms, if the user's solve has any."""
+        user = self.dynamics
+        if not getattr(user.noise, "area", False):
+            return None, 0
+        area = registry.levy_area(user.solver.levy_area or "auto")
+        step = relative_step(user.method.h_usual, user.schedule.span)
+        return area, area.terms_for(step, user.model.m)
 
     @functools.cached_property
     def fixed_batch(self) -> int | None:
@@ -153,28 +176,32 @@ class Pairs:
         fused: bool,
         most_steps: float,
         refinement: int = REFINEMENT,
+        longer: int = 1,
     ) -> Pair:
         """Paths from the number `first` on, over a `share` of the span. A fine path is cut off
-        after `most_steps`."""
+        after `most_steps`. The coarse steps are so many times `longer` than the solver's."""
         with self.undisturbed():
-            dynamics, y0, kept = self.sample(first, paths, share, fused)
+            dynamics, y0, kept = self.sample(first, paths, share, fused, longer)
             limit = most_steps / refinement
             coarse = _run(dataclasses.replace(dynamics, most_steps=limit), y0, first, fused, kept)
             runaway = _RUNAWAY * refinement * float(coarse.steps.max()) + _SPARE_STEPS
             limit = most_steps if coarse.cut_off.any() else runaway
             dynamics = dataclasses.replace(dynamics, share=1 / refinement, most_steps=limit)
             fine = _run(dynamics, y0, first, fused, kept)
-        return Pair(coarse, fine, fine.cut_off & (limit == runaway), kept, refinement)
+        times = None if kept.schedule.per_path else kept.schedule.times[kept.slots[:, 0], 0]
+        ran_away = fine.cut_off & (limit == runaway)
+        return Pair(coarse, fine, ran_away, times, kept.watched, refinement)
+
+    def rows(self, first: int, paths: int) -> Tensor:
+        """By the golden ratio, so that any run of paths is spread over y0, in no pattern."""
+        numbers, batch = torch.arange(first, first + paths, device=self.y0.device), len(self.y0)
+        return numbers % batch if batch <= paths else (numbers.double() * GOLDEN % 1 * batch).long()
 
     def sample(
-        self, first: int, paths: int, share: float, fused: bool
+        self, first: int, paths: int, share: float, fused: bool, longer: int = 1
     ) -> tuple[_Refined, Tensor, Mesh]:
-        user, batch = self.dynamics, len(self.y0)
-        # By the golden ratio, so that any run of paths is spread over y0 and follows no pattern.
-        rows = torch.arange(first, first + paths, device=self.y0.device)
-        spread = (rows.double() * _GOLDEN % 1 * batch).long()
-        rows = rows % batch if batch <= paths else spread
-        schedule, counts = user.schedule.of_rows(rows), self.counts
+        user, rows = self.dynamics, self.rows(first, paths)
+        schedule, counts = user.schedule.of_rows(rows), -(-self.counts // longer)
         counts = counts[:, rows] if user.schedule.per_path else counts
         if self.every_output:
             kept = mesh.at_the_outputs(schedule, counts)
@@ -183,25 +210,19 @@ class Pairs:
 
         model = user.model.on_rows(rows, kept.schedule, fused)
         model.in_lockstep, model.differentiable = self.shared_clock, False
-        area = registry.levy_area(user.solver.levy_area or "auto")
-        has_area = bool(getattr(user.noise, "area", False))
-        step = relative_step(user.method.h_usual, user.schedule.span)
-        terms = area.terms_for(step, model.m) if has_area else 0
-        cells = DrawnCells(model.m, round_keys(_SEED, rows.device), area, terms)
-        tree = Tree(kept.grid, cells, _SEED, self.depth)
-        noise = TreeSource(tree, kept.schedule, model.dtype, has_area)
+        area, terms = self.areas
+        keys = round_keys(SEED, rows.device)
+        cells = DrawnCells(model.m, keys, area or registry.levy_area("auto"), terms)
+        tree = Tree(kept.grid, cells, SEED, self.depth)
+        noise = TreeSource(tree, kept.schedule, model.dtype, area is not None)
         noise.uniform = False  # Rounding decides that, and must not ask for another kernel.
-        parts = model, self._solver, noise, kept.schedule, self.shared_clock, user.rule_types
-        return _Refined(*parts), self.y0[rows], kept
+        parts = model, self.solver, noise, kept.schedule, self.shared_clock, user.rule_types
+        return _Refined(*parts, longer=longer), self.y0[rows], kept
 
 
 def _run(dynamics: _Refined, y0: Tensor, first: int, fused: bool, kept: Mesh) -> Paths:
     start = dynamics.start(y0, first)
     kernel = choose_engine("fused" if fused else "eager", dynamics, start, False, "", True).fused
     outcome = kernel.run(start, False, None) if kernel else loop.run(dynamics, start, False)
-    state, ys = outcome.state, dynamics.coordinates(outcome.completed())
-    totals = dynamics.reports(state)
-    if "t_event" in totals:  # A path that never stops lasts for the whole span.
-        totals["t_event"] = (state.place.t - start.place.t)[:, 0]
-    ys = ys.take_along_dim(kept.slots[:, :, None], 0)
-    return Paths(ys, totals, state.status[:, 0] == _OUT_OF_STEPS, state.place.step[:, 0])
+    ys = dynamics.coordinates(outcome.completed()).take_along_dim(kept.slots[:, :, None], 0)
+    return Paths.of(dynamics, ys, start.place, outcome.state)

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from ..errors import NotFusable
 from . import budget
@@ -16,6 +17,9 @@ from .pairs import REFINEMENT, Pair, Pairs
 _SURE = 0.5  # Of the sampling noise: about two standard errors.
 _CLOSER_SHARE = 0.25  # Of the budget, for a model that reads the time.
 _WELL_ABOVE = 2  # A few paths know their spread only roughly.
+_UNCLEAR = 0.05  # Spreads. A sample that cannot rule out so much has not settled the matter.
+_GAIN_OF_DOUBLING = 2**3 - 1  # Times the error, at the highest order of our schemes.
+_CONFIRMED = 2.5  # Standard errors, for one combination of features that was foretold.
 _LEAST_REACHED = 0.5  # The share of the paths that must not be cut off.
 
 
@@ -56,6 +60,7 @@ class Sampler:
         self.pairs, self.allowed, self._search = pairs, allowed, search
         self.spent = self.first_price = 0.0
         self.effort = self.finer_effort = effort  # Of the coarse solve, and of the fine one.
+        self.comparison: Comparison | None = None  # Of all pairs so far.
         self.plan = self._planned(engine, compiled)
         self._closer = self._planned_closer_look()
         self._reserved = self._closer[0].seconds if self._closer else 0.0
@@ -69,7 +74,31 @@ class Sampler:
             allowed = min(allowed, budget.FIRST_SECONDS * _CLOSER_SHARE)
         return budget.for_a_closer_look(pairs, self.effort, allowed)
 
-    def closer_look(self, limit: float) -> Measurement | None:
+    def second_opinion(self, found: Measurement, limit: float) -> Measurement:
+        """Where the pairs have `found` no error above the `limit`, other steps may yet show one."""
+        return self._closer_look(limit) or self._by_longer_steps(found, limit) or found
+
+    def _by_longer_steps(self, found: Measurement, limit: float) -> Measurement | None:
+        """Pairs that drift apart, as the phases of an orbit do, leave much noise in many features.
+        Steps twice as long have several times the error, and so foretell one to test."""
+        if found.at_most <= _UNCLEAR or not (self.plan.fused and self.comparison):
+            return None
+        _, paths, share, seconds, _ = self.plan
+        price, most_steps = seconds * 1.5 / (1 + REFINEMENT), 1.5 * self.effort.most_steps * share
+        self.spent, self.first_price = self.spent + price, self.first_price + price
+        pair = self.pairs.solve(0, paths, share, True, most_steps, refinement=2, longer=2)
+        doubled, own = Comparison(pair, interacting=False).moments, self.comparison.moments
+        if doubled.mean.shape != own.mean.shape:
+            return None
+        foretold = (doubled.mean.abs() - doubled.noise) / _GAIN_OF_DOUBLING
+        signs = doubled.mean.sign() * (foretold > limit)
+        known = torch.minimum(signs * own.mean - own.stderr, foretold)
+        weights = (signs / own.stderr).nan_to_num(0, 0, 0)
+        if known.max() > limit and self.comparison.standard_errors_along(weights) > _CONFIRMED:
+            return _summary(self.comparison, share, known)
+        return None
+
+    def _closer_look(self, limit: float) -> Measurement | None:
         """A pulse in time can fall between the quarters of a step too. It hits all paths alike, so
         a few with far shorter steps show it. None unless they find an error well above `limit`."""
         if not (self._closer and self.plan.fused):
@@ -82,10 +111,11 @@ class Sampler:
 
     def _planned(self, engine: str, compiled: bool) -> Plan:
         pairs, effort = self.pairs, self.effort
-        if not (plan := budget.plan(pairs, effort, engine, self.allowed, compiled, self._search)):
+        whole = self._search or not pairs.has_tree
+        if not (plan := budget.plan(pairs, effort, engine, self.allowed, compiled, whole)):
             raise NotMeasured("it would cost too much")
         if self._search and plan.fused:
-            plan = budget.priced(pairs, effort, True, min(plan.paths, budget.FEW_PATHS), 1.0)
+            plan = budget.to_start_a_search(pairs, effort, plan.paths)
         steps = budget.affordable_steps(pairs, plan, self.allowed) * self._search
         return plan._replace(most_steps=max(plan.most_steps, steps))
 
@@ -116,27 +146,27 @@ class Sampler:
                 return
 
 
-def measurements(
-    sampler: Sampler, least_units: torch.Tensor | None = None
-) -> Iterator[Measurement]:
+def measurements(sampler: Sampler, least_units: Tensor | None = None) -> Iterator[Measurement]:
     """After each pair, of all so far. Where the paths interact, one pair says nothing."""
     interacting, comparison = sampler.pairs.interacting, None
     for count, pair in enumerate(sampler, 1):
         if comparison is None:
-            comparison = Comparison(pair, interacting, least_units)
+            comparison = sampler.comparison = Comparison(pair, interacting, least_units)
         else:
             comparison.add(pair)
         if count > interacting and comparison.moments.paths > 1:
             yield _summary(comparison, sampler.plan.share)
 
 
-def _summary(comparison: Comparison, share: float) -> Measurement:
+def _summary(comparison: Comparison, share: float, known: Tensor | None = None) -> Measurement:
+    """`known` has the errors that other evidence has established, by feature."""
     size, noise = comparison.moments.mean.abs(), comparison.moments.noise
     # A difference that is surely there needs no more allowance for being one of many.
     beyond = size - noise * torch.where(size > noise, _SURE, 1.0)
+    beyond = beyond if known is None else beyond.maximum(known)
     feature, pair = comparison.feature(int(beyond.argmax())), comparison.first
-    index, times = -1 if feature.time is None else feature.time, pair.mesh.schedule.times
-    time = float(times[pair.mesh.slots[index, 0], 0]) if times.shape[1] == 1 else None
+    index = -1 if feature.time is None else feature.time
+    time = None if pair.times is None else float(pair.times[index])
     moments: tuple[float, ...] = ()
     if isinstance(feature.subject, int):
         ys = torch.stack([x.ys[index, :, feature.subject] for x in pair[:2]]).double()

@@ -145,7 +145,7 @@ def repeat(count: int, body: Callable[..., Tree], start: Tree) -> Tree:
 
 
 def refreshed(stale: Callable[[Tree], Tensor], refresh: Callable[[Tree], Tree], tree: Tree) -> Tree:
-    """`refresh(tree)` in the rows where the integer `stale(tree)` is 1, which it must make 0."""
+    """`refresh(tree)` in the rows where the number `stale(tree)` is 1, which it must make 0."""
     if tracing():
         return while_loop(lambda x: stale(x) > 0, lambda x: (refresh(x),), (tree,))[0]
     rows = _live(stale(tree).bool())
