@@ -18,11 +18,6 @@ from .options import Options, Problem
 def fields(y0: Tensor, options: Options, dynamics: Dynamics, outcome: Outcome) -> dict[str, Any]:
     state, ys = outcome.state, dynamics.schedule.returned(outcome.completed())
     n_steps = state.place.step[:, 0]
-    ys = (
-        ys
-        if ys.shape[2] == (width := dynamics.model.d + options.logqp)
-        else ys[..., :width].contiguous()
-    )
     found: dict[str, Any] = {
         "ys": ys.view(-1, *_shape(y0, options)),
         "ts": _output_times(dynamics.schedule),

@@ -153,7 +153,8 @@ def _visited(solve: Finished) -> tuple[Tensor, Tensor, Tensor]:
     reached = rows.new_tensor(slots)[:, None] < state.place.slot[rows, 0]
     times = dynamics.schedule.times.expand(-1, batch)[slots][:, rows]
     times = torch.where(reached, times, state.place.t[rows, 0])
-    ys = torch.where(reached[:, :, None], solve.ys.detach()[slots][:, rows], state.y.detach()[rows])
+    last = dynamics.outputs(state.y.detach())[rows]
+    ys = torch.where(reached[:, :, None], solve.ys.detach()[slots][:, rows], last)
     sample = solve.observed(SampledStates)  # With only two output times, it shows an excursion.
     times = torch.cat([times, sample.t[None, rows, 0]])
     ys = torch.cat([dynamics.coordinates(ys), sample.y[None, rows]])

@@ -173,7 +173,7 @@ class Coefficients:
         return name in self.inspection.functions
 
     def reads_time(self, name: str) -> bool:
-        return name in self.inspection.timed or not self.inspection.traceable
+        return name in self.inspection.timed or not self.inspection.has_one_branch
 
     def rounding(self, t: Tensor) -> Tensor:
         """Enough to change a time in the model's precision."""

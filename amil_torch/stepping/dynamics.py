@@ -91,6 +91,11 @@ class Dynamics:
         """The model's part of `StepInput.y`, which is on the last axis."""
         return y if y.shape[-1] == self.model.d else y[..., : self.model.d]
 
+    def outputs(self, y: Any) -> Any:
+        """Likewise what is kept at the output times: those, and the integral of `logqp`."""
+        width = self.model.d + self.model.has("integrand")
+        return y if y.shape[-1] == width else y[..., :width]
+
     def carried(self, step_input: StepInput) -> list[Carried]:
         """Each rule's part of it."""
         found, first = [], self.model.d

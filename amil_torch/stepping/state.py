@@ -68,4 +68,5 @@ class Outcome(NamedTuple):
         if int(state.place.slot.min()) >= len(ys):
             return ys
         reached = torch.arange(len(ys), device=ys.device)[:, None, None] < state.place.slot
-        return torch.where(reached, ys, state.y.masked_fill(state.status > 0, math.nan))
+        last = state.y[:, : ys.shape[2]].masked_fill(state.status > 0, math.nan)
+        return torch.where(reached, ys, last)

@@ -138,7 +138,8 @@ def _gradients(
         carried = [torch.zeros_like(y0) if x is None else x for x in found[:2]]
         totals = list(map(_add, totals, found[2:]))
         end, expected = checkpoint.carry.step, checkpoint.carry.state.y
-    return [by_ys[0] + carried[0], *totals]
+    by_first = torch.nn.functional.pad(by_ys[0], (0, y0.shape[1] - by_ys.shape[2]))
+    return [by_first + carried[0], *totals]
 
 
 def _add(a: Tensor | None, b: Tensor | None) -> Tensor | None:

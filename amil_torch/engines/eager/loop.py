@@ -79,7 +79,7 @@ class Stepper:
         shared_time = carry.shared_time if self.recorded is None else None
         if shared_time and (run := self._fixed_steps.run(state, shared_time)):
             for slot, y in run.outputs:
-                self.sink(state.place.row[:, 0] + slot * len(y), y)
+                self.sink(state.place.row[:, 0] + slot * len(y), self.dynamics.outputs(y))
             (_, slot, step), after = run.shared_time, run.state
             for passed, step_input in run.passed:
                 after, earlier = self._probe_if_due(passed, after, earlier, step_input, None)
@@ -99,7 +99,10 @@ class Stepper:
         after = self._accept(state, self.dynamics.settle(state, move), move, live)
         rows = (after.place.slot > state.place.slot)[:, 0].nonzero()[:, 0]
         if len(rows):
-            self.sink(state.place.slot[rows, 0] * len(after.y) + rows, after.y[rows])
+            self.sink(
+                state.place.slot[rows, 0] * len(after.y) + rows,
+                self.dynamics.outputs(after.y)[rows],
+            )
         live = after.status == RUNNING
         running = int(live.sum())
         live = None if running == len(live) else live
@@ -201,7 +204,7 @@ def run(
     progress: Progress | None = None,
     before_step: Callable[[LoopCarry], None] | None = None,
 ) -> Outcome:
-    outputs = Outputs(len(dynamics.schedule.times), start.y)
+    outputs = Outputs(len(dynamics.schedule.times), dynamics.outputs(start.y))
     short_runs = bool(before_step or progress)
     stepper = Stepper(dynamics, start.place.path, outputs.add, stop_at_failure, short_runs)
     carry = first_carry(dynamics, start)

@@ -54,7 +54,8 @@ def write_backward(
             for name, nodes in own.items():
                 builder.store(f"by.{name}", LANE_ROW * _size(nodes), [zero[node] for node in nodes])
 
-    with vectors.loops(step.looped), builder.tasks() as task:
+    with vectors.loops(step.looped), builder.tasks() as own_task:
+        task = own_task if in_parts else builder.integer("first_task") + own_task
         shared = [node for x in trainable if not x.per_row for node in input_nodes(x)]
         sums = _zero_sums(builder, shared)
         if in_parts:
@@ -62,7 +63,7 @@ def write_backward(
         else:
             with builder.repeat(builder.integer("vectors_per_task")) as vector:
                 write_vector((task * builder.integer("vectors_per_task") + vector) * builder.lanes)
-        start = task.like(0) if in_parts else task * _size(shared)
+        start = task.like(0) if in_parts else own_task * _size(shared)
         builder.stash("sums", start, list(sums.values()))
 
 
@@ -138,6 +139,15 @@ class _Sweep:
             )
             lanes.take_step(normals, outputs=False)
 
+    def _by_output(self, row: Node) -> list[Node]:
+        """In the form of the adjoint, which may have more columns than the outputs."""
+        step, zero = self.lanes.step, self.adjoint[0].like(0)
+        width, size = step.dynamics.outputs(step.example.y).shape[1], _size(self.adjoint)
+        found = vectors.load_flat("by_ys", row, width, zero.dtype)
+        if len(self.adjoint) == size:
+            return found + [zero] * (size - width)
+        return [vectors.join(found + [vectors.spread(zero, size - width)] * (size > width))]
+
     def _step_back(self, offset: Node, first_step: Node) -> None:
         builder, step, d = self.builder, self.lanes.step, len(self.adjoint)
         like = self._record(self.lanes.like_normals)
@@ -150,7 +160,7 @@ class _Sweep:
         with builder.only(number < self.steps):
             with builder.when(slot < self.later_slot):
                 row = slot * builder.integer("batch") + LANE_ROW
-                by_output = vectors.load_flat("by_ys", row, step_input.y.size, y[0].dtype)
+                by_output = self._by_output(row)
                 summed = list(map(Node.__add__, self.adjoint, by_output))
                 builder.assign([*self.adjoint, self.later_slot], [*summed, slot])
             after = flat([step.advance(step_input, normals).y])

@@ -6,6 +6,7 @@ import functools
 import math
 from collections.abc import Callable, Hashable
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,6 +20,7 @@ from .solve import Arguments, FusedSolve, Write
 from .tables import Gradients, most_tasks
 
 _MOST_TASKS = 256
+_SUMS_AT_ONCE = 2**18  # Each lane of each task has its own, which for a network is much memory.
 _RECORDS_IN_CACHE = 2**13  # Vectors. A segment this long needs no second replay.
 _SHORT_STEP = 60  # Operations. Two registers' worth of paths hide the latency of such a step.
 
@@ -61,11 +63,17 @@ class CpuSolve(FusedSolve):
         tasks = -(-vectors // per_task)
 
         found = Gradients(self.trainable, tasks, self.device)
-        shape = tasks, found.shared_size, kernel.lanes
-        sums = torch.empty(shape, dtype=torch.float64, device="cpu")
-        arguments |= found.buffers
-        arguments |= {"sums": sums, "vectors_per_task": per_task, "log2_segment": shift}
-        kernel.run(arguments, tasks, {"records": size << shift, "checkpoints": checkpoints})
-        # NumPy sums on one thread, so the order is fixed.
-        shared = torch.from_numpy(sums.numpy().sum(0).sum(1))
+        words = found.shared_size * kernel.lanes
+        at_once = min(tasks, max(2 * torch.get_num_threads(), _SUMS_AT_ONCE // max(words, 1)))
+        sums = np.empty((at_once, found.shared_size, kernel.lanes))
+        total = np.zeros(sums.shape[1:])
+        arguments |= found.buffers | {"sums": torch.from_numpy(sums)}
+        arguments |= {"vectors_per_task": per_task, "log2_segment": shift}
+        scratch = {"records": size << shift, "checkpoints": checkpoints}
+        for first in range(0, tasks, at_once):
+            count = min(at_once, tasks - first)
+            kernel.run(arguments | {"first_task": first}, count, scratch)
+            for own in sums[:count]:  # In their order, however many run at once.
+                total += own
+        shared = torch.from_numpy(total.sum(1))
         return found.by_name(shared, lambda x: torch.as_tensor(x.numpy().sum(0), device="cpu"))

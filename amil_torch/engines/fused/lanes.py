@@ -126,7 +126,8 @@ class Lanes:
             if outputs:
                 with builder.only(after.place.slot.item() > slot):
                     at = slot * builder.integer("batch") + LANE_ROW
-                    builder.store("ys", at * move.y.size, flat([move.y]))
+                    kept = self.step.dynamics.outputs(move.y)
+                    builder.store("ys", at * kept.size, flat([kept]))
             # What the commit has done already is not done again.
             fields = zip(
                 self.variables,

@@ -6,6 +6,7 @@ import contextlib
 import copy
 import functools
 import itertools
+import types
 from collections.abc import Callable, Iterable, Iterator
 
 import torch
@@ -22,6 +23,7 @@ from .recording import STATE, TIME, Functions, Recording
 from .saved_state import SavedState
 
 _CHANGES = "the model changes from call to call"
+_DRAWS = "the model draws random numbers"
 _OF_THE_USER = "sde", "recording", "functions", "trainable", "_snapshot", "_generators", "_point"
 _JITTER, _JITTER_AT_ZERO = 2.0**-7, 2.0**-10  # Small, but far above the rounding of float32.
 
@@ -77,7 +79,9 @@ def _findings(
     bindings = recording.analysis.bindings
     key = untouched.code, type(user.sde), user.noise_type, y0.device, *recording.tapes.items()
     settings = [*(a if a == b else None for a, b in pairs), *bindings.scalars]
-    return findings_for(key, settings, bindings.tensors, y0)
+    # Among the inputs of a tape, a mask of dropout would be new each time.
+    read = [x.tensor for x in recording.analysis.outside] if recording.analysis.random else None
+    return findings_for(key, settings, read or bindings.tensors, y0)
 
 
 class Inspection:
@@ -137,12 +141,15 @@ class Inspection:
         self.obstacle = distrust or self._why_untraceable(recording, untouched, before, later, y0)
         self.mixing: set[Obstacle] = set()  # The operations that may couple the rows.
         self.traceable, self.coupled = self.obstacle is None, False
-        self.draws = not self.traceable and (recording.analysis.random or global_draws() != draws)
+        draws_in_python = not self.traceable and global_draws() != draws
+        self.draws = draws_in_python or (not self.traceable and recording.analysis.random)
         self.keeps_state = not self.traceable and recording.analysis.writes_outside
         if not (self.traceable or self.keeps_state) and before.values != untouched.values:
             self.keeps_state = self._changes_again(on_copies, before, later, y0)
         if self.keeps_state:
             saved.restore()
+        only_torch_draws = self.obstacle == _DRAWS and not (draws_in_python or self.keeps_state)
+        self.has_one_branch = self.traceable or only_torch_draws  # Its calls all run alike.
         self._first_values = None if distrust or self.obstacle == _CHANGES else untouched.values
         read = [seen.tensor for seen in recording.analysis.outside if seen.tensor.requires_grad]
         self._read_and_held = set(map(id, read)) & set(map(id, before.tensors))
@@ -237,7 +244,10 @@ class Inspection:
 
     def random_state(self) -> RandomState:
         """What a replay of the model needs to see the same random numbers again."""
-        return RandomState(() if self.traceable else self._generators)
+        generators = () if self.traceable else self._generators
+        if self.has_one_branch:  # Python's and NumPy's are slow to save, and were not used.
+            generators = [x for x in generators if not isinstance(x, types.ModuleType)]
+        return RandomState(generators)
 
     def repeatable(self, function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
         """Makes it a true function: each call sees the same random numbers and the same state of
@@ -270,7 +280,7 @@ class Inspection:
         if recording.analysis.leaks():
             return f"the model reads {'t' if self.reads_time else 'the state'} into Python"
         if recording.analysis.random:
-            return "the model draws random numbers"
+            return _DRAWS
         if recording.analysis.writes_outside:
             return _CHANGES
         if self.findings.known.get("traceable") and before.values == untouched.values:
