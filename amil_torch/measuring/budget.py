@@ -20,6 +20,7 @@ ASKED_FOR = 30  # Times the usual budget, with check=True.
 _SHORT_COMPILATION = 2.5  # Seconds. It is paid once for a model, as the solve's own kernel is.
 _USUAL_PATHS, FEW_PATHS, _FEWEST_PATHS = 1024, 128, 16
 ENOUGH_PATHS = 512  # To meet rare troubles.
+_MOST_COMPARED = 4096
 _MOST_NUMBERS = 2**16  # In the states of one solve. Their features take 400 times as much.
 _LEAST_SHARE, _FEWEST_CELLS = 1 / 64, 4  # Of the span. Less says nothing of the rest.
 _SET_UP = 0.03  # Seconds for each pair: two traces, and the mesh.
@@ -50,6 +51,11 @@ class Plan(NamedTuple):
 def most_paths(pairs: Pairs) -> int:
     """In one solve."""
     return pairs.fixed_batch or max(_FEWEST_PATHS, _MOST_NUMBERS // pairs.dynamics.model.d)
+
+
+def stride_of_compared(pairs: Pairs) -> int:
+    """A model that needs its whole batch may have far more paths than a comparison does."""
+    return 1 if pairs.every_output else max(1, (pairs.fixed_batch or 0) // _MOST_COMPARED)
 
 
 def plan(
@@ -138,4 +144,5 @@ def _seconds(
     halvings = max(0, math.log2(max(mean, 1) / (share * pairs.cells)))
     levels = (1 + halvings) * pairs.has_tree
     stepping = costs.stepping(pairs.dynamics, fused, paths, mean, most, levels)
-    return _SET_UP + stepping + _FEATURES * paths * pairs.dynamics.model.d
+    compared = paths // stride_of_compared(pairs)
+    return _SET_UP + stepping + _FEATURES * compared * pairs.dynamics.model.d

@@ -22,9 +22,13 @@ _FEATURES_AT_THAT = 50
 SHARE_OF_A_MOVE, _REMAINDER = 0.25, 1e-3
 _ROUNDING = 1000  # Spacings of the numbers. A smaller spread is none.
 _SHARE_OF_A_VALUE = 0.05  # Without noise, a thousandth of the value itself is no error.
+_JITTER = 1e-6  # Of a move or a spread. Paths that an event has stopped differ by less.
 _SETTLED = 0.3  # Spreads. Between two times, neither the mean nor the spread changes by more.
 _SLIGHTEST_MOVE = 0.01  # Spreads, between two times.
-_ASPECTS = "mean", "spread", "spread", "distribution", "distribution"
+_ASPECTS = "mean", "spread", "spread", *["distribution"] * 5
+_LEVELS, _REACH = (0.15, 0.5, 0.85), 0.1  # Of quantiles, and of the two that tell each one's scale.
+# On a probability. So 5% of the paths must be misplaced, which a smooth statistic may hardly feel.
+_WEIGHT_OF_RANKS = 0.4
 
 
 class Moments:
@@ -100,7 +104,7 @@ class _Scale(NamedTuple):
         unit = spread.maximum(SHARE_OF_A_MOVE * move).maximum(least)
         unit = unit.clamp(min=torch.finfo(unit.dtype).tiny)
         change = sum(x.diff(dim=0, prepend=x[:1]).abs() for x in (mean, spread))
-        settled = (change < _SETTLED * spread) & (spread > least)
+        settled = (change < _SETTLED * spread) & (spread > least.maximum(_JITTER * largest))
         waves = (spread / unit).clamp(min=0.5)
         return _Scale(mean, unit, waves, (coarse_mean, mean), spread * settled)
 
@@ -112,6 +116,28 @@ class _Scale(NamedTuple):
         z, width = (x.nan_to_num(_CLIP).clamp(-_CLIP, _CLIP) for x in (z, width))
         waves = self.waves * (2 * z).cos(), self.waves * (2 * z).sin()
         return torch.stack([z, 0.5 * width * width, 1.25 * width.abs(), *waves])[:, 1:]
+
+
+class _Quantiles(NamedTuple):
+    """Of a series, by level. A law that piles up at a bound, or has a long tail, has most of its
+    paths within a small part of its spread, where no feature of z tells them apart."""
+
+    places: Tensor
+    widths: Tensor  # Infinite where noise is slight, and a shift by a spread is no error.
+
+    @staticmethod
+    def of(series: Tensor, unit: Tensor) -> _Quantiles:
+        levels = series.new_tensor(_LEVELS) + series.new_tensor([[-_REACH], [0], [_REACH]])
+        ranks = (levels * (series.shape[1] - 1)).long()
+        below, places, above = series.sort(1).values[:, ranks, None].movedim(0, 2)
+        is_wide = (series - series.nanmean(1, keepdim=True)).square().nanmean(
+            1, True
+        ).sqrt() >= unit
+        widths = (0.25 * (above - below)).maximum(_JITTER * unit)
+        return _Quantiles(places, widths.masked_fill(~is_wide, math.inf))
+
+    def features(self, series: Tensor) -> Tensor:
+        return _WEIGHT_OF_RANKS * ((series - self.places) / self.widths).sigmoid().nan_to_num(0.5)
 
 
 class Comparison:
@@ -126,6 +152,8 @@ class Comparison:
         if least_units is not None:
             scale = self._scales["y"]
             self._scales["y"] = scale._replace(unit=scale.unit.maximum(least_units))
+        watched = first.watched
+        self._quantiles = _Quantiles.of(series["y"][1][watched], self._scales["y"].unit[watched])
         slightest = _SLIGHTEST_MOVE if least_units is None else SHARE_OF_A_MOVE
         least_move = slightest * self._scales["y"].unit.mean(0)
         self._move = _squared_moves(series["y"][1]).nanmean(0) + least_move**2
@@ -150,6 +178,9 @@ class Comparison:
             if name == "y":
                 watched = features[:, [k - 1 for k in pair.watched]]
                 features = torch.cat([watched, features.mean(1, keepdim=True)], 1)
+                a, b = (self._quantiles.features(x[pair.watched]) for x in (coarse, fine))
+                ranks = torch.cat([a - b, (a - b).mean(1, keepdim=True)], 1)
+                features = torch.cat([features, ranks])
             blocks[name] = features.movedim(2, 0)
         blocks["all"] = blocks["y"][:, 1].mean(2)
         coarse, fine = ((_squared_moves(x) / self._move).clamp(max=_CLIP**2) for x in series["y"])

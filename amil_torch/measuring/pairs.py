@@ -67,6 +67,13 @@ class Pair(NamedTuple):
     watched: list[int]  # The indices of some that the user asked for, and of the last.
     refinement: int
 
+    def of_every(self, stride: int) -> Pair:
+        def thinned(x: Paths) -> Paths:
+            totals = {name: total[::stride] for name, total in x.totals.items()}
+            return Paths(x.ys[:, ::stride], totals, x.cut_off[::stride], x.steps[::stride])
+
+        return Pair(thinned(self.coarse), thinned(self.fine), self.ran_away[::stride], *self[3:])
+
 
 @dataclasses.dataclass(frozen=True)
 class _Refined(Dynamics):

@@ -136,7 +136,7 @@ class Sampler:
                 raise NotMeasured("it would cost too much")
             steps = pair.fine.steps.double()
             self.finer_effort = Effort(float(steps.mean()), float(steps.max()))
-            yield pair
+            yield pair.of_every(budget.stride_of_compared(self.pairs))
 
             first, left = first + paths, self.allowed - self._reserved - self.spent
             more = min(first, budget.most_paths(self.pairs))

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
 from ...compiler.frontend.program import Program
-from ...compiler.frontend.records import Op
+from ...compiler.frontend.records import Op, operands
 from ...model.coefficients import Coefficients
 
 Result = TypeVar("Result")
@@ -16,6 +17,7 @@ MOST_UNROLLED = 400
 
 _MOST_UNROLLED_WITH_COLUMNS = 3000
 _LOOP = 8  # A loop takes as long to compile as this many scalar operations.
+_SORTING = 32  # Operations for each entry.
 _EXPANSION = 30  # The code of an elementary function, in scalar operations.
 _FEW_FUNCTIONS = 8  # Up to this many entries, that code is not worth a loop.
 
@@ -57,9 +59,15 @@ def size_of_step(model: Coefficients) -> Size:
 
 def size_of_tapes(ops: Sequence[Op], batch: int, passes: int) -> Size:
     """Likewise for a model without programs, from its operations on the whole batch."""
-    work = passes * sum(op.work for op in ops) // batch
+    work = passes * sum(map(_work_in_torch, ops)) // batch
     products = passes * sum(map(_products, ops)) // batch
     return Size(work, work, products, work - products)
+
+
+def _work_in_torch(op: Op) -> int:
+    """A kernel sorts or searches by comparing all pairs, and torch does not."""
+    entries = sum(math.prod(x.shape) for x in operands((op.args, op.results)))
+    return op.work if op.record.is_matrix_product else min(op.work, _SORTING * entries)
 
 
 def _work(model: Coefficients) -> int:
