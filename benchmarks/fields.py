@@ -8,6 +8,7 @@ import sys
 import warnings
 from typing import NamedTuple
 
+import fields_models_third  # noqa: F401  It adds its models, and those of the second file.
 from fields_models import MODELS
 
 import amil_torch as amil

@@ -22,13 +22,14 @@ _FEATURES_AT_THAT = 50
 SHARE_OF_A_MOVE, _REMAINDER = 0.25, 1e-3
 _ROUNDING = 1000  # Spacings of the numbers. A smaller spread is none.
 _SHARE_OF_A_VALUE = 0.05  # Without noise, a thousandth of the value itself is no error.
-_JITTER = 1e-6  # Of a move or a spread. Paths that an event has stopped differ by less.
+_JITTER = 1e-6  # Of a move. Paths that an event has stopped differ by less.
 _SETTLED = 0.3  # Spreads. Between two times, neither the mean nor the spread changes by more.
 _SLIGHTEST_MOVE = 0.01  # Spreads, between two times.
 _ASPECTS = "mean", "spread", "spread", *["distribution"] * 5
 _LEVELS, _REACH = (0.15, 0.5, 0.85), 0.1  # Of quantiles, and of the two that tell each one's scale.
 # On a probability. So 5% of the paths must be misplaced, which a smooth statistic may hardly feel.
 _WEIGHT_OF_RANKS = 0.4
+_NARROWEST = 0.005  # Spreads. Paths that are misplaced by less, as in a pile at zero, are in place.
 
 
 class Moments:
@@ -133,7 +134,7 @@ class _Quantiles(NamedTuple):
         is_wide = (series - series.nanmean(1, keepdim=True)).square().nanmean(
             1, True
         ).sqrt() >= unit
-        widths = (0.25 * (above - below)).maximum(_JITTER * unit)
+        widths = ((above - below) / 8).maximum(_NARROWEST * unit)
         return _Quantiles(places, widths.masked_fill(~is_wide, math.inf))
 
     def features(self, series: Tensor) -> Tensor:

@@ -25,6 +25,10 @@ MODELS = [
     "denoising",
     "brake_pads",
     "optical_tweezers",
+    "dosing_pump",
+    "flashing_ratchet",
+    "galactic_disc",
+    "led_lifetime",
 ]
 
 
@@ -168,3 +172,35 @@ def test_an_invariant_that_drifts_is_found_though_the_pairs_part():
     )
     with pytest.warns(amil.AmilWarning, match="too long"):
         amil.solve(sde, states(500, 0.02, 0.1, 0.02), [0, 21_600], dt=2, seed=0)
+
+
+# Each has the stationary law Gamma(shape) in its own scale, which piles up at zero. The shape, the
+# scale, and the time of relaxation, whose quarter is the step:
+PILES = {
+    "a domain wall's speed, in m/s and ms": (0.4, 1, 2),
+    "a rare species' abundance, in individuals and years": (0.35, 200, 10),
+    "a rate of default, in years": (0.45, 0.02, 1 / 3),
+    "rain, in mm/h and h": (0.3, 5, 4),
+    "the intensity of a speckle, in W and s": (0.4, 1e-9, 1e-6),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PILES)
+def test_a_pile_at_a_bound_that_the_steps_sweep_away_is_found(name):
+    shape, scale, time = PILES[name]
+    sde = amil.SDE(
+        lambda t, x: (shape * scale - x) / time,
+        lambda t, x: (2 * scale / time * x).sqrt(),
+        bounds=amil.Bounds(0),
+    )
+    with pytest.warns(amil.AmilWarning, match="too long"):
+        sol = amil.solve(sde, states(4000, scale), [0, 20 * time], dt=time / 4, seed=0)
+    truth = torch.special.gammainc(double(shape), double(0.01))
+    assert (sol.ys[-1] < 0.01 * scale).double().mean() < 0.8 * truth
+
+
+def test_a_pile_at_zero_that_is_right_but_for_its_finest_grain_is_no_error():
+    """Heston's variance, far beyond Feller's condition, in daily steps."""
+    sde = amil.SDE(lambda t, v: 1.5 * (0.04 - v), lambda t, v: v.sqrt(), bounds=amil.Bounds(0))
+    assert amil.solve(sde, states(3, 0.04), [0, 1], dt=1 / 252).error < 0.005
