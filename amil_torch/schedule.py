@@ -31,6 +31,8 @@ class Schedule:
     `margins`, of the same shape, say how far from each stop the model's jump may truly be.
     """
 
+    direction = 1  # The times increase. Those that the user gave are they times this.
+
     def __init__(
         self,
         times: Tensor,
@@ -91,7 +93,9 @@ class Schedule:
         spare = int((~new).sum(1).min())  # Repeats of the first time that no path needs.
         outputs = (order.argsort()[:, : times.shape[1]] - spare).clamp(min=0)
         stops, margins = stops.T[spare:].contiguous(), margins.T[spare:].contiguous()
-        return Schedule(stops, self.given_as, outputs.T, margins if margins.any() else None)
+        other = Schedule(stops, self.given_as, outputs.T, margins if margins.any() else None)
+        other.direction = self.direction
+        return other
 
     def of_rows(self, rows: Tensor) -> Schedule:
         if not self.per_path:

@@ -46,8 +46,6 @@ def integrate(
 
     `core` takes the place of the solve itself, once the problem is checked and is real and forward.
     """
-    validation.check_state(y0)
-    validation.check_first_path(options.first_path, len(y0))
     noise, event, seed = options.noise, options.event, options.seed
     seed = choose_seed(seed) if noise is None or seed is not None else getattr(noise, "seed", 0)
     wants_gradient = torch.is_grad_enabled()
@@ -55,6 +53,7 @@ def integrate(
     # Milstein needs autograd, which inference mode forbids.
     with torch.inference_mode(False):
         schedule = validation.schedule_of(ts, y0, options.breakpoints)
+        validation.check_first_path(options.first_path, len(y0))
         validation.check_solver(solver, schedule)
         validation.check_finite(y0)
         size = validation.noise_size(noise)
@@ -80,7 +79,7 @@ def integrate(
                 return (core or _solve)(problem, seeded, distrust)
 
             solve: Solve = inner
-            if validation.direction_of(ts) < 0:
+            if schedule.direction < 0:
                 solve = functools.partial(in_reverse, solve, noise)
             if y0.is_complex():
                 solve = functools.partial(in_real_parts, solve)

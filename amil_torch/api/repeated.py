@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..advice import front_end
 from ..engines.choice import Choice
-from ..engines.fused.identity import step_identity
+from ..engines.fused.identity import identity_of, step_identity
 from ..engines.fused.solve import FusedSolve
 from ..errors import ReplayFailed
 from ..interfaces import Scheme
@@ -163,14 +163,22 @@ class _Core:
 def _setting(problem: Problem) -> tuple[Any, ...]:
     """What a set-up is made from, apart from the model's functions and `_tensors`."""
     user, y0, schedule, solver = problem
-    held = Snapshot(solver)
     return (
         (user.shape, y0.shape, y0.dtype, y0.device, y0.requires_grad),
         (user.noise_type, user.sde_type, user.marks, user.direction, user.domain is None),
         (schedule.given_as, schedule.has_breakpoints),
-        (held.values, [x.requires_grad for x in held.tensors]),
-        (solver.h_max, solver.h_min, *map(type, solver.modules())),
+        identity_of(solver) or _contents(solver),
         (torch.is_grad_enabled(), torch.get_default_dtype(), autocast_dtypes()),
+    )
+
+
+def _contents(solver: Solver) -> tuple[Any, ...]:
+    held, limits = Snapshot(solver), (solver.h_max, solver.h_min)
+    return (
+        held.values,
+        [x.requires_grad for x in held.tensors],
+        limits,
+        *map(type, solver.modules()),
     )
 
 

@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .. import internals, registry
+from .. import registry
 from ..adapter import method_of
 from ..advice import advise
 from ..checks import OBSERVERS
 from ..devices import naming_exhaustion
 from ..engines import clock
+from ..engines.fused.identity import identity_of
 from ..errors import warn
 from ..model.analysis.python_state import Snapshot
 from ..model.coefficients import MOST_CHANNELS_AS_GENERAL, Coefficients
@@ -110,11 +111,11 @@ def _call(problem: Problem, options: Options) -> Hashable:
     is_usual = options.gradient == options.check == options.clock == "auto"
     if has_rules or not (options.as_torchsde and is_usual):
         return None
-    if type(solver) is not FixedStep or not all(map(internals.is_own, solver.modules())):
+    if type(solver) is not FixedStep or not (steps := identity_of(solver)):
         return None
     return (
         (y0.shape, y0.dtype, y0.device, y0.requires_grad, user.direction),
-        (schedule.start, schedule.end, len(schedule.times), repr(solver), solver.h_max),
+        (schedule.start, schedule.end, len(schedule.times), steps),
         (options.engine, options.accuracy, options.logqp, user.attributes_in_use),
         (
             type(options.noise),
@@ -139,7 +140,8 @@ def _has_half_order(solver: Solver) -> bool:
 def _set_up_gradients(problem: Problem, options: Options, model: Coefficients) -> list[Tensor]:
     """Leaves autograd on only if something needs it."""
     wanted = torch.is_grad_enabled()
-    held = *model.inspection.trainable, *Snapshot(problem.solver).tensors, *options.adjoint_params
+    own = [] if identity_of(problem.solver) else Snapshot(problem.solver).tensors
+    held = *model.inspection.trainable, *own, *options.adjoint_params
     trainable = list({id(x): x for x in held if x.requires_grad}.values())
     model.differentiable = wanted and bool(problem.y0.requires_grad or trainable)
     # A model that runs Python may reach for a parameter late, so its graph is always kept.

@@ -117,17 +117,7 @@ def _from_numbers(given: Any, name: str) -> Tensor:
     return torch.from_numpy(array.astype(f"f{array.itemsize if narrow else 8}", order="C"))
 
 
-def direction_of(ts: Any) -> int:
-    """-1 if these times decrease, and otherwise 1. They must have a shape that a solve accepts."""
-    return _direction(_times(ts).cpu().double().resolve_neg().numpy())
-
-
-def _direction(times: np.ndarray) -> int:
-    return -1 if times.size and times[-1:].flat[0] < times.flat[0] else 1
-
-
 def schedule_of(ts: Any, y0: Tensor, breakpoints: Any = None) -> Schedule:
-    """Its times increase: they are `ts` times its direction."""
     check_state(y0)
     given = _times(ts)
     if given.dim() == 0 or not len(given) or given.shape[1:] not in ((), (len(y0),)):
@@ -141,7 +131,7 @@ def schedule_of(ts: Any, y0: Tensor, breakpoints: Any = None) -> Schedule:
     array = array[:, None] if array.ndim == 1 else array
     if not np.isfinite(array).all():
         raise ValueError("ts must be finite, but it has NaN or inf. Remove those times.")
-    direction = _direction(array)
+    direction = -1 if array.size and array[-1, 0] < array[0, 0] else 1
     rising = direction * array
     if (wrong := rising[1:] <= rising[:-1]).any():
         k, path = np.argwhere(wrong)[0]
@@ -154,6 +144,7 @@ def schedule_of(ts: Any, y0: Tensor, breakpoints: Any = None) -> Schedule:
     if not len(y0):
         times = torch.arange(len(times), device=y0.device).double()[:, None]
     schedule = Schedule(times, given.dtype if given.dtype == torch.float32 else torch.float64)
+    schedule.direction = direction
     if breakpoints is None:
         return schedule
     points = _times(breakpoints, "breakpoints").cpu()

@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..engines.fused.identity import identity_of
 from ..stepping.dynamics import Dynamics
 from .sampling import Measurement
 
@@ -77,11 +78,11 @@ def history_of(dynamics: Dynamics) -> History:
 def inputs_of(dynamics: Dynamics, y0: Tensor) -> Hashable:
     """Equal for solves that differ in their noise alone, or None if that cannot be told."""
     model, bindings = dynamics.model, dynamics.model.inspection.recording.analysis.bindings
-    if model.inspection.obstacle or not dynamics.solver_is_plain:
+    if model.inspection.obstacle or not (solver := identity_of(dynamics.solver)):
         return None
     limits = (model.domain.lower, model.domain.upper) if model.domain else ()
     tensors = y0, dynamics.schedule.times, *limits, *bindings.tensors
-    return tuple(bindings.scalars), repr(dynamics.solver), *map(_checksum, tensors)
+    return model.inspection.scalars, solver, *map(_checksum, tensors)
 
 
 def _checksum(x: Tensor) -> Hashable:

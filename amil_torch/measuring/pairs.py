@@ -16,6 +16,7 @@ from torch import Tensor
 from .. import registry
 from ..engines.choice import choose_engine
 from ..engines.eager import loop
+from ..engines.fused.identity import identity_of
 from ..errors import collecting_warnings
 from ..model.analysis.findings import saves_through_hooks
 from ..noise.areas import LevyArea, relative_step
@@ -134,7 +135,7 @@ class Pairs:
     def solver(self) -> Solver:
         """A plugin may keep state."""
         solver = self.dynamics.solver
-        return solver if self.dynamics.solver_is_plain else copy.deepcopy(solver)
+        return solver if identity_of(solver) else copy.deepcopy(solver)
 
     @property
     def areas(self) -> tuple[LevyArea | None, int]:

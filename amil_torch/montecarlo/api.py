@@ -102,7 +102,7 @@ def estimate(
         raise TypeError("statistic must be a function of ys, such as lambda ys: ys[-1, :, 0].")
     given, y0 = y0, validation.one_state(y0, sde)
     schedule = validation.schedule_of(ts, y0[None])
-    times = validation.direction_of(ts) * schedule.times[:, 0].to(schedule.given_as)
+    times = schedule.direction * schedule.times[:, 0].to(schedule.given_as)
     if solver is None and dt is None and rmse is not None and schedule.span > 0:
         dt = schedule.span / _STEPS_ON_LEVEL_ZERO
     solver = chosen_solver(solver, ts, y0[None], dt, backstop=backstop, accuracy=accuracy)

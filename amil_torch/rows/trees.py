@@ -19,14 +19,17 @@ def map_tensors(function: Callable[..., Any], tree: Tree, *others: Any) -> Tree:
         return function(tree, *others)  # type: ignore[no-any-return]
     if not isinstance(tree, tuple):
         return tree
-    items = [map_tensors(function, *group) for group in zip(tree, *others, strict=True)]
+    items = [
+        function(*group) if isinstance(group[0], Tensor) else map_tensors(function, *group)
+        for group in zip(tree, *others, strict=True)
+    ]
     return type(tree)(*items) if hasattr(tree, "_fields") else tuple(items)  # type: ignore[return-value]
 
 
 def tensors_in(tree: Any) -> list[Tensor]:
-    found: list[Tensor] = []
-    map_tensors(found.append, tree)
-    return found
+    if not isinstance(tree, tuple):
+        return [tree] if isinstance(tree, Tensor) else []
+    return [x for item in tree for x in ((item,) if isinstance(item, Tensor) else tensors_in(item))]
 
 
 def refill(tree: Tree, leaves: Iterable[Any]) -> Tree:

@@ -58,11 +58,6 @@ class Dynamics:
         return any(rule.needs_own_times(self.model) for rule in self.rule_types)
 
     @property
-    def solver_is_plain(self) -> bool:
-        """Whether it is made of the library's own parts, so that its repr says all of it."""
-        return all(map(internals.is_own, self.solver.modules()))
-
-    @property
     def tables(self) -> list[Table]:
         own = [self.stretches] if self.stretches else []
         return [*self.model.tables, *self.noise.tables, *self.schedule.tables, *own]

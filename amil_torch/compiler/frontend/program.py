@@ -161,13 +161,13 @@ class Program:
                 raise fault.error(function)
 
     def buffers(self) -> dict[str, Tensor]:
-        found = {x.name: x.tensor.detach() for x in self.inputs}
-        found = {name: x.long() if x.dtype == torch.bool else x for name, x in found.items()}
-        found[self.fault_buffer] = torch.zeros(len(Fault), dtype=torch.int64, device="cpu")
-        scalars = torch.tensor(self.scalars, dtype=torch.float64, device="cpu")
+        found = {self.fault_buffer: torch.zeros(len(Fault), dtype=torch.int64, device="cpu")}
+        for x in self.inputs:
+            tensor = x.tensor.long() if x.tensor.dtype == torch.bool else x.tensor.detach()
+            found[x.name] = tensor.resolve_neg().contiguous()
         for dtype in (torch.float32, torch.float64):
-            found[self.scalar_buffer(dtype)] = scalars.to(dtype)
-        return {name: x.resolve_neg().contiguous() for name, x in found.items()}
+            found[self.scalar_buffer(dtype)] = _numbers(dtype, *self.scalars)
+        return found
 
     @functools.cached_property
     def _accumulators(self) -> list[Tensor]:
@@ -223,6 +223,11 @@ def run_tape(
         tensors = (result for result in results if result is not None)
         values.update(zip((x.number for x in op.results), tensors, strict=True))
     return fetch(tape.outputs[0])
+
+
+@functools.lru_cache(maxsize=64)
+def _numbers(dtype: torch.dtype, *scalars: float) -> Tensor:
+    return torch.tensor(scalars, dtype=torch.float64, device="cpu").to(dtype)
 
 
 @torch.enable_grad()

@@ -29,20 +29,12 @@ def step_identity(dynamics: Dynamics) -> tuple[Any, ...] | None:
     rules = tuple(dynamics.rule_types)
     cells = getattr(noise, "cells", ())
     areas = (x for x in (*vars(noise).values(), *cells) if isinstance(x, nn.Module))
-    modules = [part for module in (dynamics.solver, *areas) for part in module.modules()]
-    if not (_PLAIN_RULES.issuperset(rules) and all(map(is_own_and_plain, modules))):
+    parts = tuple(map(identity_of, (dynamics.solver, *areas)))
+    if None in parts or not _PLAIN_RULES.issuperset(rules):
         return None
     schedule = dynamics.schedule
     return (
-        tuple(
-            (
-                type(x),
-                *filter(callable, vars(type(x)).values()),
-                *dict(x.named_children()),
-                _settings(x),
-            )
-            for x in modules
-        ),
+        parts,
         (type(dynamics), rules, _settings(model), model.key, frozenset(model.inspection.timed)),
         (type(noise), _settings(noise), *(x for x in cells if isinstance(x, _SETTINGS))),
         tuple(table.key for table in dynamics.tables),
@@ -50,11 +42,15 @@ def step_identity(dynamics: Dynamics) -> tuple[Any, ...] | None:
     )
 
 
-def is_own_and_plain(module: nn.Module) -> bool:
-    added = (
-        value for name, value in vars(module).items() if name not in internals.MODULE_ATTRIBUTES
-    )
-    return internals.is_own(module) and all(isinstance(value, _SETTINGS) for value in added)
+def identity_of(module: nn.Module) -> tuple[Any, ...] | None:
+    """All that it does depends on, or None unless it and its parts are the library's, and plain."""
+    named, skipped = vars(module), internals.MODULE_ATTRIBUTES
+    own = [(name, type(x), x) for name, x in named.items() if name not in skipped]
+    if not (internals.is_own(module) and all(issubclass(x[1], _SETTINGS) for x in own)):
+        return None
+    parts = {name: identity_of(x) for name, x in module.named_children()}
+    methods = filter(callable, vars(type(module)).values())
+    return None if None in parts.values() else (type(module), *methods, *own, *parts.items())
 
 
 def _settings(holder: Any) -> tuple[Any, ...]:

@@ -20,7 +20,7 @@ from ...model.analysis.python_state import Snapshot
 from ...rows import map_tensors, refill, tensors_in, trace_call
 from ...stepping.dynamics import Dynamics
 from ...stepping.state import Move, State
-from .identity import is_own_and_plain, step_identity
+from .identity import identity_of, step_identity
 from .size import has_loops
 
 
@@ -116,7 +116,7 @@ class TracedStep:
         """Whether a copy of the solver would repeat this step later, in either engine. A user's
         plugin may read anything, and an eager replay gives no gradients of a solver's tensors."""
         trainable = any(x.tensor.requires_grad for x in self._summary.inputs)
-        return not trainable and all(map(is_own_and_plain, self.dynamics.solver.modules()))
+        return not trainable and identity_of(self.dynamics.solver) is not None
 
     def keep_solver(self) -> None:
         """For a kernel that is built later, when the user may have changed the solver."""

@@ -47,6 +47,11 @@ def _latest(_: Hashable) -> list[Findings]:
 forget = _latest.cache_clear
 
 
+def last_findings(key: Hashable) -> list[Findings]:
+    """A place for those of the last model that had this key before it was called."""
+    return _latest(("before a call", key))
+
+
 def saves_through_hooks() -> bool:
     try:
         with torch.autograd.graph.disable_saved_tensors_hooks(""):

@@ -16,7 +16,7 @@ from ...compiler.frontend.axes import Obstacle
 from ...compiler.frontend.program import Program
 from ...compiler.frontend.records import Op
 from ..user import UserModel
-from .findings import Findings, findings_for
+from .findings import Findings, findings_for, last_findings
 from .python_state import Snapshot
 from .random_state import RandomState, global_draws, global_generators
 from .recording import STATE, TIME, Functions, Recording
@@ -99,13 +99,17 @@ class Inspection:
         self.sde, self._direction, self._numel = user.sde, user.direction, y0.numel()
         self._snapshot: Callable[[], Snapshot] = functools.partial(snapshot_of, user)
         self._point = t0, y0
-        untouched, draws = self._snapshot(), global_draws()
+        untouched = self._snapshot()
         on_copies, self.marks = _on_copies(user), _example_marks(user, y0)
         if untouched.has_lazy_tensors:
             for function in on_copies.values():
                 function(t0, y0, *self.marks)
             untouched = self._snapshot()
-        saved = SavedState.of(untouched, self._numel)
+        # A model that changed nothing when it last had these settings needs no watching.
+        last = last_findings((type(user.sde), untouched.code, *untouched.settings))
+        is_known = not distrust and last[0].known.get("traceable")
+        saved = SavedState(()) if is_known else SavedState.of(untouched, self._numel)
+        draws = None if is_known else global_draws()
         recording, unobserved = _first_recording(user.functions, t0, y0, self.marks)
         self.writes_state = recording.writes_state
         self._needs_copies = recording.writes_state or recording.writes_time
@@ -133,15 +137,18 @@ class Inspection:
         self.g_is_singular = any(map(_is_singular, recording.tapes["g"].ops))
         self.g_reads_state = bool(distrust) or recording.reads("g", STATE)
 
-        before = self._snapshot()
+        before = untouched if is_known else self._snapshot()
         self.findings = (
             Findings() if distrust else _findings(user, recording, untouched, before, y0)
         )
+        if is_known and self.findings is not last[0]:
+            before = self._snapshot()
+        last[0] = self.findings
         self._generators = global_generators(y0.device) + before.generators
         self.obstacle = distrust or self._why_untraceable(recording, untouched, before, later, y0)
         self.mixing: set[Obstacle] = set()  # The operations that may couple the rows.
         self.traceable, self.coupled = self.obstacle is None, False
-        draws_in_python = not self.traceable and global_draws() != draws
+        draws_in_python = not self.traceable and draws not in (None, global_draws())
         self.draws = draws_in_python or (not self.traceable and recording.analysis.random)
         self.keeps_state = not self.traceable and recording.analysis.writes_outside
         if not (self.traceable or self.keeps_state) and before.values != untouched.values:
