@@ -15,6 +15,7 @@ from helpers import assert_close, gbm, states
 
 import amil_torch as amil
 from amil_torch.compiler.cpu import cache, jit
+from amil_torch.compiler.cpu.assembly import SimdAssembly
 from amil_torch.compiler.cpu.builder import KernelBuilder
 from amil_torch.compiler.ir import graph
 from amil_torch.compiler.ir.graph import I64
@@ -200,7 +201,7 @@ def test_an_interrupt_leaves_every_kind_of_loop(loop):
     turns, done = 2**32, torch.zeros(1, dtype=I64)
 
     def build(target):
-        builder = KernelBuilder(2)
+        builder = KernelBuilder(SimdAssembly(2, torch.bool))
         count, limit = builder.variable(graph.const(0, I64)), builder.integer("turns")
         if loop == "graph":
             k = graph.variable(I64)

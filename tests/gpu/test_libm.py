@@ -8,7 +8,8 @@ import torch
 from machines import on_each_machine
 
 from amil_torch.compiler.cpu.cache import cached
-from amil_torch.compiler.gpu.builder import ThreadBuilder, written_twice
+from amil_torch.compiler.gpu.assembly import ThreadAssembly
+from amil_torch.compiler.gpu.builder import written_twice
 from amil_torch.compiler.gpu.kernel import Kernel
 from amil_torch.compiler.ir import graph
 from amil_torch.compiler.ir.opcodes import FUNCTIONS, Opcode
@@ -94,4 +95,4 @@ def test_every_function_of_the_graph_compiles(machine, dtype):
 @pytest.mark.parametrize("name", ["llvm.sin.f64", "cbrt"])
 def test_a_function_that_would_abort_llvm_is_refused_before(name):
     with pytest.raises(graph.Unsupported, match=f"a GPU has no function {name}"):
-        ThreadBuilder()._asm.call("double", name, ("double", "1.0"))
+        ThreadAssembly().call("double", name, ("double", "1.0"))

@@ -10,6 +10,7 @@ import torch
 
 from ..ir.graph import BOOL, F32, I32, I64
 from ..llvm.assembly import METADATA, SCALAR_TYPES, Assembly
+from ..llvm.memory import Memory
 
 _ALIGNMENT = 64  # Of a slot, in bytes.
 _NAME = re.compile(r"(?:(?<=%)[vb]|^b)\d+", re.MULTILINE)  # Of a value or a label.
@@ -37,8 +38,11 @@ class SimdAssembly(Assembly):
             f'attributes #0 = {{ nounwind "min-legal-vector-width"="{64 * self.lanes}" '
             '"prefer-vector-width"="512" }'
         )
-        lines = [*self._arguments, *self._entry, *self._body]
-        kernel = _function("void @kernel(ptr %frame)", "\n".join(lines))
+        loads = [
+            f"%at{i} = getelementptr i64, ptr %frame, i64 {i}\n{value} = load {kind}, ptr %at{i}"
+            for i, (kind, value) in enumerate(self.frame.values())
+        ]
+        kernel = _function("void @kernel(ptr %frame)", "\n".join(loads + self._entry + self._body))
         return "\n".join([*self.globals.values(), kernel, attributes, *METADATA])
 
     @contextlib.contextmanager
@@ -60,26 +64,10 @@ class SimdAssembly(Assembly):
         self._slot_bytes = slots
         self.call("void", self._names[parameters, text], *args)
 
-    def argument(self, name: str, kind: str = "ptr") -> str:
-        if name not in self.frame:
-            address, value = (f"%v{next(self._numbers)}" for _ in range(2))
-            self._arguments.append(
-                f"{address} = getelementptr i64, ptr %frame, i64 {len(self.frame)}"
-            )
-            self._arguments.append(f"{value} = load {kind}, ptr {address}")
-            self.frame[name] = value
-        return self.frame[name]
-
     def slot(self, kind: str, count: int = 1) -> str:
         narrow = kind in (self.vector(F32), self.vector(I32))
         self._slot_bytes += count * self.lanes * (4 if narrow else 8) + _ALIGNMENT
         return self.value(f"alloca {kind}, i64 {count}, align {_ALIGNMENT}", True)
-
-    def read(self, dtype: torch.dtype, address: str) -> str:
-        return self.value(f"load {self.vector(dtype)}, ptr {address}, align 4")
-
-    def write(self, dtype: torch.dtype, address: str, value: str) -> None:
-        self.do(f"store {self.vector(dtype)} {value}, ptr {address}, align 4")
 
     def copy(self, dtype: torch.dtype, target: str, source: str, count: int) -> None:
         length = count * self.lanes * dtype.itemsize
@@ -110,13 +98,9 @@ class SimdAssembly(Assembly):
 
     def gather_inline(self, dtype: torch.dtype, base: str, index: str, mask: str) -> str:
         """Lanes that have kept in step read one element, as in a table by time."""
-        index, result = (
-            self.select(mask, I64, index, "zeroinitializer"),
-            self.slot(self.vector(dtype)),
-        )
-        element, first = SCALAR_TYPES[dtype], self.lane(index, I64)
-        entry = self.value(f"load {element}, ptr {self.address(element, base, first)}")
-        self.write(dtype, result, self.splat(entry, dtype))
+        index = self.select(mask, I64, index, "zeroinitializer")
+        result, first = self.slot(self.vector(dtype)), self.lane(index, I64)
+        self.write(dtype, result, Memory(self, base, dtype, shared=True).read(first))
         apart = self.mask_of(f"icmp ne {self.vector(I64)} {index}, {self.splat(first, I64)}")
         with self.if_(self.any(apart), seldom=False):
             self.write(dtype, result, super().gather_inline(dtype, base, index, mask))

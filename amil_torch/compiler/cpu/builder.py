@@ -18,10 +18,6 @@ from .target import Target
 
 class KernelBuilder(Builder):
     _asm: SimdAssembly
-    _assembly = SimdAssembly
-
-    def __init__(self, lanes: int, truth: torch.dtype = BOOL) -> None:
-        super().__init__(self._assembly(lanes, truth))
 
     def compile(self, target: Target) -> Kernel:
         self._print()
@@ -43,4 +39,4 @@ class KernelBuilder(Builder):
 def row_builder(target: Target, dtype: torch.dtype = F64, registers: int = 2) -> KernelBuilder:
     """With as many lanes as these registers hold of `dtype`."""
     truth = BOOL if target.has_mask_registers else I64 if dtype == F64 else I32
-    return KernelBuilder(registers * target.register_bytes // dtype.itemsize, truth)
+    return KernelBuilder(SimdAssembly(registers * target.register_bytes // dtype.itemsize, truth))

@@ -26,13 +26,14 @@ class _Reproducible(Assembly):
     multiply_add = "fma"
     formulas = libm.FORMULAS
 
-    def _constant(self, name: str) -> str | None:
-        return self.data(libm.quadrants()) if name == libm.QUADRANTS else None
+    def argument(self, name: str, kind: str = "ptr") -> str:
+        if name == libm.QUADRANTS:
+            return self.data(libm.quadrants())
+        return super().argument(name, kind)
 
 
 class TwinAssembly(_Reproducible, SimdAssembly):
-    def argument(self, name: str, kind: str = "ptr") -> str:
-        return self._constant(name) or super().argument(name, kind)
+    """It rounds as a GPU does, and reaches memory as a CPU does."""
 
 
 class ThreadAssembly(_Reproducible):
@@ -47,7 +48,8 @@ class ThreadAssembly(_Reproducible):
         self.do(f"store i32 0, ptr {self._turns}")
 
     def text(self) -> str:
-        head = f"define ptx_kernel void @kernel({', '.join(self._arguments)}) nounwind {{"
+        parameters = ", ".join(map(" ".join, self.frame.values()))
+        head = f"define ptx_kernel void @kernel({parameters}) nounwind {{"
         lines = [head, *self._entry, *self._body, "ret void", "}"]
         return "\n".join([*self.globals.values(), *lines, *METADATA])
 
@@ -65,22 +67,8 @@ class ThreadAssembly(_Reproducible):
         """A call would hide from LLVM which memory is the thread's own."""
         return contextlib.nullcontext()
 
-    def argument(self, name: str, kind: str = "ptr") -> str:
-        if constant := self._constant(name):
-            return constant
-        if name not in self.frame:
-            self.frame[name] = value = f"%v{next(self._numbers)}"
-            self._arguments.append(f"{kind} {value}")
-        return self.frame[name]
-
     def slot(self, kind: str, count: int = 1) -> str:
         return self.value(f"alloca [{count} x {kind}], align 8", True)
-
-    def read(self, dtype: torch.dtype, address: str) -> str:
-        return self.value(f"load {self.vector(dtype)}, ptr {address}, align {dtype.itemsize}")
-
-    def write(self, dtype: torch.dtype, address: str, value: str) -> None:
-        self.do(f"store {self.vector(dtype)} {value}, ptr {address}, align {dtype.itemsize}")
 
     def copy(self, dtype: torch.dtype, target: str, source: str, count: int) -> None:
         """LLVM's memcpy would move single bytes."""

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..cpu.builder import KernelBuilder
 from ..ir import graph
-from ..ir.graph import Node
+from ..ir.graph import BOOL, Node
 from ..llvm.builder import Builder
 from .assembly import ThreadAssembly, TwinAssembly
 from .ptx import Ptx, to_ptx
@@ -43,9 +43,6 @@ class _Interleaving(Builder):
 class ThreadBuilder(_Interleaving):
     _asm: ThreadAssembly
 
-    def __init__(self) -> None:
-        super().__init__(ThreadAssembly())
-
     @contextlib.contextmanager
     def tasks(self) -> Iterator[Node]:
         asm = self._asm
@@ -66,10 +63,8 @@ class ThreadBuilder(_Interleaving):
 class TwinBuilder(_Interleaving, KernelBuilder):
     """The CPU's kernel with one lane. It takes the same arguments as the GPU's."""
 
-    _assembly = TwinAssembly
-
     def __init__(self) -> None:
-        super().__init__(1)
+        super().__init__(TwinAssembly(1, BOOL))
         self._listing = None
 
     @contextlib.contextmanager
@@ -81,7 +76,7 @@ class TwinBuilder(_Interleaving, KernelBuilder):
 def written_twice(write: Callable[[Builder], None]) -> tuple[ThreadBuilder, TwinBuilder]:
     """Each in a graph of its own, so that their sums have one order."""
     with graph.new_graph():
-        write(threads := ThreadBuilder())
+        write(threads := ThreadBuilder(ThreadAssembly()))
     with graph.new_graph():
         write(twin := TwinBuilder())
     return threads, twin

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import abc
 import contextlib
+import functools
 import itertools
 import struct
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
@@ -36,9 +37,8 @@ class Assembly(abc.ABC):
         self._bits = f"<{lanes} x i1>"
         self.lane_numbers = f"<{', '.join(f'i64 {i}' for i in range(lanes))}>"
         self.has_arrays = False
-        self.frame: dict[str, str] = {}
+        self.frame: dict[str, tuple[str, str]] = {}  # The type and the value of each argument.
         self.globals: dict[str, str] = {}
-        self._arguments: list[str] = []
         self._entry: list[str] = []
         self._body: list[str] = []
         self._numbers = itertools.count()
@@ -58,17 +58,8 @@ class Assembly(abc.ABC):
         """
 
     @abc.abstractmethod
-    def argument(self, name: str, kind: str = "ptr") -> str: ...
-
-    @abc.abstractmethod
     def slot(self, kind: str, count: int = 1) -> str:
         """Room on the stack for `count` scalars or vectors."""
-
-    @abc.abstractmethod
-    def read(self, dtype: torch.dtype, address: str) -> str: ...
-
-    @abc.abstractmethod
-    def write(self, dtype: torch.dtype, address: str, value: str) -> None: ...
 
     @abc.abstractmethod
     def copy(self, dtype: torch.dtype, target: str, source: str, count: int) -> None: ...
@@ -95,6 +86,15 @@ class Assembly(abc.ABC):
     def may_turn_again(self) -> str:
         """The flag of a loop that might never end by itself."""
         return self.not_interrupted()
+
+    def argument(self, name: str, kind: str = "ptr") -> str:
+        return self.frame.setdefault(name, (kind, f"%v{next(self._numbers)}"))[1]
+
+    def read(self, dtype: torch.dtype, address: str) -> str:
+        return self.value(f"load {self.vector(dtype)}, ptr {address}, align {dtype.itemsize}")
+
+    def write(self, dtype: torch.dtype, address: str, value: str) -> None:
+        self.do(f"store {self.vector(dtype)} {value}, ptr {address}, align {dtype.itemsize}")
 
     def passed(self, value: str, dtype: torch.dtype) -> str:
         """Lets outlined blocks read this vector."""
@@ -211,6 +211,10 @@ class Assembly(abc.ABC):
     def _label(self) -> str:
         return f"b{next(self._numbers)}"
 
+    def _leave_unless(self, after: str, condition: str) -> None:
+        rest = self._label()
+        self.do(f"br i1 {condition}, label %{rest}, label %{after}\n{rest}:")
+
     @contextlib.contextmanager
     def if_(self, condition: str, seldom: bool = True) -> Iterator[None]:
         inside, after = self._label(), self._label()
@@ -223,13 +227,8 @@ class Assembly(abc.ABC):
     def loop(self) -> Iterator[Callable[[str], None]]:
         """Repeats a block. The function that it yields leaves the loop unless its flag is set."""
         top, after = self._label(), self._label()
-
-        def go_on_if(condition: str) -> None:
-            rest = self._label()
-            self.do(f"br i1 {condition}, label %{rest}, label %{after}\n{rest}:")
-
         self.do(f"br label %{top}\n{top}:")
-        yield go_on_if
+        yield functools.partial(self._leave_unless, after)
         self.do(f"br label %{top}, !llvm.loop !1\n{after}:")
 
     @contextlib.contextmanager
@@ -246,8 +245,7 @@ class Assembly(abc.ABC):
         self.do(f"br i1 {begins}, label %{top}, label %{after}\n{top}:")
         index = self.value(f"load i64, ptr {counter}")
         if also:
-            wanted, rest = also(), self._label()
-            self.do(f"br i1 {wanted}, label %{rest}, label %{after}\n{rest}:")
+            self._leave_unless(after, also())
         yield index
         more = self.value(f"icmp slt i64 {self.add_to(counter, 1)}, {stop}")
         self.do(f"br i1 {more}, label %{top}, label %{after}, !llvm.loop !1\n{after}:")

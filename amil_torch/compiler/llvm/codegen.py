@@ -12,6 +12,7 @@ from ..ir.graph import BOOL, F32, I64, Node
 from ..ir.opcodes import ANNOTATIONS, Opcode
 from .assembly import SCALAR_TYPES, Assembly
 from .elimination import AugmentedMatrix
+from .memory import Memory
 from .vecmath import EXPANSIONS
 
 Self = TypeVar("Self", bound="Scope")
@@ -171,13 +172,11 @@ class Scope:
         return self.asm.value(f"freeze {kind} {result}") if how == "fptosi" else result
 
     def _load(self, node: Node, index: str) -> str:
-        asm, element = self.asm, SCALAR_TYPES[node.dtype]
-        base = asm.argument(node.attr)
-        if node.args[0].op != Opcode.CONST:
-            gather = asm.gather_inline if node.attr.endswith(graph.TABLE) else asm.gather
-            return gather(node.dtype, base, index, self.mask)
-        address = asm.address(element, base, node.args[0].attr)
-        return asm.splat(asm.value(f"load {element}, ptr {address}"), node.dtype)
+        asm, base = self.asm, self.asm.argument(node.attr)
+        if node.args[0].op == Opcode.CONST:
+            return Memory(asm, base, node.dtype, shared=True).read(node.args[0].attr)
+        gather = asm.gather_inline if node.attr.endswith(graph.TABLE) else asm.gather
+        return gather(node.dtype, base, index, self.mask)
 
     def _check(self, node: Node, passed: str) -> str:
         asm, (buffer, index) = self.asm, node.attr
@@ -255,4 +254,5 @@ class Scope:
                 matrix[(column, row) if transposed else (row, column)] = entry
         for row, entry in enumerate(args):
             matrix[row, size] = entry
-        return matrix.solve()
+        matrix.eliminate()
+        return [matrix[row, size] for row in range(size)]

@@ -32,10 +32,6 @@ class AugmentedMatrix:
     def _compare(self, how: str, a: str, b: str) -> str:
         return self.asm.mask_of(f"fcmp {how} {self._kind} {a}, {b}")
 
-    def solve(self) -> list[str]:
-        self.eliminate()
-        return [self[row, self.size] for row in range(self.size)]
-
     def eliminate(self) -> None:
         """Leaves the solution in the last column."""
         with self.asm.outlined():

@@ -61,13 +61,11 @@ class LoopScope(Scope):
             for arg in self._reads(node):
                 if arg.size == 1:
                     continue
-                if node.op == Opcode.PICK and arg is node.args[0]:
-                    stored.update([] if _is_shared(arg) else [arg])
-                elif node.op in REGIONS or (node in stored and _is_alias(node)):
+                if node.op in REGIONS or (node in stored and _is_alias(node)):
                     stored.add(arg)
                 elif node.op in _HAVE_LOOPS or _thins_out(node):
                     loops.setdefault(arg, set()).add((node, arg))
-                elif node.op in _READ_AT_RANDOM:
+                elif node.op in _READ_AT_RANDOM or (node.op == Opcode.PICK and arg is node.args[0]):
                     stored.update([] if _is_shared(arg) else [arg])
                 else:
                     loops.setdefault(arg, set()).update(

@@ -152,10 +152,8 @@ class _Sweep:
         builder, step, d = self.builder, self.lanes.step, len(self.adjoint)
         like = self._record(self.lanes.like_normals)
         record = builder.unstash("records", offset * record_size(step), like)
-        step_input, normals = (
-            step.regroup(step.example.step_input, record),
-            record[len(record) - len(self.lanes.like_normals) :],
-        )
+        step_input = step.regroup(step.example.step_input, record)
+        normals = record[len(record) - len(self.lanes.like_normals) :]
         y, slot, number = flat([step_input.y]), step_input.place.slot.item(), first_step + offset
         with builder.only(number < self.steps):
             with builder.when(slot < self.later_slot):

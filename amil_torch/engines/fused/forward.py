@@ -2,17 +2,13 @@
 
 from __future__ import annotations
 
-import functools
-from typing import Any
-
-from ...compiler.frontend.arrays import flat
 from ...compiler.frontend.lowering import LANE_ROW
 from ...compiler.ir import graph, vectors
 from ...compiler.ir.graph import I64, Node
 from ...compiler.llvm.builder import Builder
 from ...noise.philox import BLOCK
 from ...stepping.observer import PROBE_FIRST, PROBE_PERIOD
-from .lanes import Lanes, counter
+from .lanes import Lanes
 from .traced import TracedStep
 
 _PERIODS_PER_CALL = 2**13
@@ -33,7 +29,7 @@ def _write_vector(builder: Builder, step: TracedStep, task: Node, record: bool) 
     with builder.only(present):
         lanes = Lanes(builder, step, graph.load("rows", position, I64))
         started = builder.how_many(lanes.running)
-        periods, wasteful, going = counter(builder), counter(builder), builder.variable(present)
+        periods, wasteful, going = map(builder.variable, (task.like(0), task.like(0), present))
         with builder.while_any(lanes.running & going):
             _write_period(builder, lanes, record)
             sparse = 4 * builder.how_many(lanes.running) <= 3 * started
@@ -56,7 +52,6 @@ def _write_part(builder: Builder, step: TracedStep, task: Node, record: bool) ->
 
 def _write_period(builder: Builder, lanes: Lanes, record: bool) -> None:
     (earlier,) = builder.compute([lanes.state.place.t.item()])
-    watch = functools.partial(_write_record, builder, lanes) if record else None
     speculates = builder.lanes > 1 and not (record or lanes.step.looped)
     count = PROBE_FIRST if speculates else BLOCK
     with builder.repeat(PROBE_PERIOD // count, while_any=lanes.running) as run:
@@ -66,14 +61,4 @@ def _write_period(builder: Builder, lanes: Lanes, record: bool) -> None:
             lanes.take_steps(count, run)
         else:
             with lanes.four_steps(run) as (_, normals):
-                lanes.take_step(normals, outputs=True, watch=watch)
-
-
-def _write_record(builder: Builder, lanes: Lanes, move: Any) -> None:
-    place, y = lanes.state.place, lanes.state.y[:, : lanes.step.dynamics.model.d]
-    with builder.only(~move.failed.item() & (place.step.item() < builder.integer("capacity"))):
-        at = place.step.item() * builder.integer("batch") + LANE_ROW
-        builder.store("steps.t", at, flat([place.t]))
-        builder.store("steps.h", at, flat([move.t - place.t]))
-        builder.store("steps.y", at * y.size, flat([y]))
-        builder.store("steps.backstop", at, [move.backstop.item().to(I64)])
+                lanes.take_step(normals, outputs=True, record=record)

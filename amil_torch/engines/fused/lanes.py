@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from torch import Tensor
 
 from ...compiler.frontend.arrays import array, flat, variables
 from ...compiler.frontend.lowering import LANE_ROW, input_nodes
-from ...compiler.ir import graph
 from ...compiler.ir.graph import BOOL, I64, Node, const
 from ...compiler.ir.vectors import load_flat
 from ...compiler.llvm.builder import Builder
@@ -90,17 +89,15 @@ class Lanes:
         with builder.speculate(count, begin, usual, ~move.notable.item(), steady=length):
             self._take(move, outputs=True)
 
-    def take_step(
-        self, normals: Sequence[Node], outputs: bool, watch: Callable[[Any], None] | None = None
-    ) -> None:
-        self._take(self.step.advance(self.state.step_input, normals), outputs, watch)
+    def take_step(self, normals: Sequence[Node], outputs: bool, record: bool = False) -> None:
+        self._take(self.step.advance(self.state.step_input, normals), outputs, record)
 
-    def _take(self, move: Any, outputs: bool, watch: Callable[[Any], None] | None = None) -> None:
+    def _take(self, move: Any, outputs: bool, record: bool = False) -> None:
         builder, state = self.builder, self.state
         with builder.only(self.running):
             move = self.step.regroup(self.step.example_move, builder.compute(nodes_of(move)))
-            if watch:
-                watch(move)
+            if record:
+                self._record(move)
             # Moving first, and correcting seldom, keeps the test off the next step's critical path.
             moved = self.step.commit(state, move)
             before = self._kept_from(moved)
@@ -109,6 +106,16 @@ class Lanes:
             builder.declare({old: new for old, new in pairs if old in self._disposable})
             with builder.when(move.notable.item()):
                 self._settle(before, move, outputs)
+
+    def _record(self, move: Any) -> None:
+        builder, place = self.builder, self.state.place
+        y, number = self.state.y[:, : self.step.dynamics.model.d], place.step.item()
+        with builder.only(~move.failed.item() & (number < builder.integer("capacity"))):
+            at = number * builder.integer("batch") + LANE_ROW
+            builder.store("steps.t", at, flat([place.t]))
+            builder.store("steps.h", at, flat([move.t - place.t]))
+            builder.store("steps.y", at * y.size, flat([y]))
+            builder.store("steps.backstop", at, [move.backstop.item().to(I64)])
 
     def _kept_from(self, following: Any) -> Any:
         """The present state, in nodes that becoming `following` leaves alone."""
@@ -129,17 +136,9 @@ class Lanes:
                     kept = self.step.dynamics.outputs(move.y)
                     builder.store("ys", at * kept.size, flat([kept]))
             # What the commit has done already is not done again.
-            fields = zip(
-                self.variables,
-                nodes_of(self.step.commit(before, move)),
-                nodes_of(after),
-                strict=True,
-            )
+            committed = nodes_of(self.step.commit(before, move))
+            fields = zip(self.variables, committed, nodes_of(after), strict=True)
             builder.assign(self.variables, [x if new is done else new for x, done, new in fields])
         with builder.when(failed):
             self.become(self.step.settle(before, broken))
         self.find_running()
-
-
-def counter(builder: Builder) -> Node:
-    return builder.variable(graph.const(0, I64))
