@@ -8,6 +8,8 @@ import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import ParamSpec, TypeVar
 
+from .context import set_to
+
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
@@ -29,11 +31,8 @@ def front_end(
 
         @functools.wraps(function)
         def wrapper(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
-            token = _spellings.set(_spellings.get(spellings))  # The user called the outermost.
-            try:
+            with set_to(_spellings, _spellings.get(spellings)):  # The user called the outermost.
                 return function(*args, **kwargs)
-            finally:
-                _spellings.reset(token)
 
         return wrapper
 

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-import contextlib
-import contextvars
 import os
 import sys
 import warnings
-from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from contextvars import ContextVar
 
 import torch
 from torch import Tensor
+
+from .context import set_to
 
 USE_DIFFERENCES = (
     "For the gradient of a mean, call amil_torch.estimate(sde, y0, ts, statistic, paths=..., "
@@ -18,9 +19,7 @@ USE_DIFFERENCES = (
 )
 
 _OWN_FOLDERS = (os.path.dirname(__file__) + os.sep, os.path.dirname(torch.__file__) + os.sep)
-_collected: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar(
-    "warnings", default=None
-)
+_collected: ContextVar[list[str]] = ContextVar("warnings")
 
 
 class SolveError(RuntimeError):
@@ -48,25 +47,15 @@ class NotFusable(ValueError):
 class ReplayFailed(Exception):
     """A tape could not stand in for the model, so the solve starts again with real calls."""
 
-    def __init__(self, reason: str) -> None:
-        super().__init__(reason)
-        self.reason = reason
 
-
-@contextlib.contextmanager
-def collecting_warnings() -> Iterator[list[str]]:
+def collecting_warnings() -> AbstractContextManager[list[str]]:
     """Gathers this thread's warnings in place of issuing them."""
-    messages: list[str] = []
-    token = _collected.set(messages)
-    try:
-        yield messages
-    finally:
-        _collected.reset(token)
+    return set_to(_collected, [])
 
 
 def warn(message: str) -> None:
     """Issues an AmilWarning that points at the user's own line."""
-    if (collected := _collected.get()) is not None:
+    if (collected := _collected.get(None)) is not None:
         collected.append(message)
         return
     frame, level = sys._getframe(), 1

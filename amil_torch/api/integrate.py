@@ -90,7 +90,7 @@ def integrate(
         try:
             return attempt(None)
         except ReplayFailed as failure:
-            distrust = failure.reason
+            distrust = str(failure)
         return attempt(distrust)
 
 

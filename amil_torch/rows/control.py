@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import contextvars
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -14,6 +14,7 @@ from torch import Tensor
 from ..compiler.frontend.arrays import Nodes, flat, shaped, variables
 from ..compiler.frontend.tracing import tracing
 from ..compiler.ir import graph
+from ..context import set_to
 from .trees import Tree, lowered_by, map_tensors, tensors_in
 
 _live_rows: contextvars.ContextVar[Tensor | None] = contextvars.ContextVar("rows", default=None)
@@ -21,14 +22,9 @@ _FOLD_ROWS = 2**15  # Enough to hide the cost of a torch call, and few enough fo
 _FOLD_ROWS_ON_A_DEVICE = 2**20
 
 
-@contextlib.contextmanager
-def only_rows(mask: Tensor | None) -> Iterator[None]:
+def only_rows(mask: Tensor | None) -> contextlib.AbstractContextManager[object]:
     """Says that the other rows' results will be dropped, so no branch or loop runs for them."""
-    token = _live_rows.set(mask)
-    try:
-        yield
-    finally:
-        _live_rows.reset(token)
+    return set_to(_live_rows, mask)
 
 
 def _live(mask: Tensor) -> Tensor:

@@ -9,8 +9,8 @@ import pytest
 
 ROOT = Path(__file__).parents[2]
 LAYERS = [
-    "advice internals plots progress version",
-    "devices errors arguments",
+    "context internals plots progress version",
+    "advice devices errors arguments",
     "contracts solution",
     "compiler",
     "rows transforms",

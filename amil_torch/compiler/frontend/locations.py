@@ -5,8 +5,9 @@ from __future__ import annotations
 import contextlib
 import contextvars
 import sys
-from collections.abc import Iterator
 from types import FrameType
+
+from ...context import set_to
 
 Location = tuple[str, int]
 
@@ -14,13 +15,8 @@ _LIBRARIES = ("torch", "amil_torch", "amil_torch_plugins", "numpy", "contextlib"
 _wanted = contextvars.ContextVar("locating", default=False)
 
 
-@contextlib.contextmanager
-def locating() -> Iterator[None]:
-    token = _wanted.set(True)
-    try:
-        yield
-    finally:
-        _wanted.reset(token)
+def locating() -> contextlib.AbstractContextManager[object]:
+    return set_to(_wanted, True)
 
 
 def location() -> Location | None:

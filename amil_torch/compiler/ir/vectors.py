@@ -9,12 +9,13 @@ from __future__ import annotations
 import contextlib
 import contextvars
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 import torch
 
+from ...context import set_to
 from .graph import BOOL, I64, Node, const, load_row, make
 from .opcodes import Opcode
 
@@ -25,14 +26,9 @@ LONGEST_UNROLLED = 4  # No fewer than a block of normal numbers, which a kernel 
 _looping = contextvars.ContextVar("looping", default=False)
 
 
-@contextlib.contextmanager
-def loops(wanted: bool) -> Iterator[None]:
+def loops(wanted: bool) -> contextlib.AbstractContextManager[object]:
     """Says whether the graph that is built meanwhile has vectors."""
-    token = _looping.set(wanted)
-    try:
-        yield
-    finally:
-        _looping.reset(token)
+    return set_to(_looping, wanted)
 
 
 def is_long(size: int) -> bool:
