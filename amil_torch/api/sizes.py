@@ -15,7 +15,7 @@ from ..advice import advise
 from ..devices import Cause, fits, naming_exhaustion, require_memory
 from ..engines.choice import choose_engine
 from ..errors import NotFusable
-from ..model.user import UserModel, channels_of
+from ..model.user import UserModel
 from ..noise.areas import COPIES_OF_AREAS
 from ..noise.philox import BLOCK
 from ..noise.source import FreshSource
@@ -122,4 +122,4 @@ def count_channels(sde: Any, t0: float, y0: Tensor) -> int:
     """The number of Brownian motions, for those who make a lattice before they solve."""
     check_memory(2, y0)
     with naming_exhaustion(calling_the_model(y0)):
-        return channels_of(sde, t0, y0)
+        return UserModel(sde, y0).functions["g"](y0.real.new_tensor(t0), y0.clone()).shape[-1]

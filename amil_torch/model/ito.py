@@ -190,16 +190,8 @@ class ItoSDE:
         def run(place: MeshPlace, start: Tensor, *args: Any) -> Tensor:
             return method(ItoSDE(self._model, self._keys, place, start, self._beyond), *args)
 
-        return subroutine(
-            run,
-            method.__name__,
-            y if like is None else like,
-            self._place,
-            self._start,
-            self._time(t),
-            y,
-            *rest,
-        )
+        arguments = self._place, self._start, self._time(t), y, *rest
+        return subroutine(run, method.__name__, y if like is None else like, *arguments)
 
     def _once(self, compute: Callable[..., Result], what: Hashable, t: Tensor, y: Tensor) -> Result:
         """The controller and the scheme share what they evaluate at the start of the step."""
@@ -265,9 +257,8 @@ class ItoSDE:
 
     def _linearise(self, name: str, t: Tensor, y: Tensor) -> Linearisation:
         model, sees_state = self._model, self._model.inspection.autograd_sees_state[name]
-        if (
-            sees_state and y is self._start and self._draws is None
-        ):  # It is kept, so a reference to self would be a cycle.
+        if sees_state and y is self._start and self._draws is None:
+            # It is kept, so a reference to self would be a cycle.
             function = functools.partial(model.evaluate, name, self._time(t), row=self._place.row)
         else:
             function = functools.partial(self._evaluate, name, t)

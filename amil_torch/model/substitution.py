@@ -19,21 +19,15 @@ def _mapped(function: Callable[[Tensor], Tensor], tree: Any) -> Any:
     return {k: _mapped(function, x) for k, x in tree.items()} if type(tree) is dict else tree
 
 
-class _Mode(TorchFunctionMode):
-    def __init__(self, substitution: Substitution) -> None:
-        self._substitution = substitution
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        own = self._substitution
-        return own.made(func(*_mapped(own.shown, args), **_mapped(own.shown, kwargs or {})))
-
-
-class Substitution:
+class Substitution(TorchFunctionMode):
     """`pairs` are the user's tensors and their stand-ins."""
 
     def __init__(self, pairs: Iterable[tuple[Tensor, Tensor]] = ()) -> None:
         self._pairs = list(pairs)  # They keep the identities alive.
         self._stand_ins: Mapping[int, Tensor] = {id(x): other for x, other in self._pairs}
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return self.made(func(*_mapped(self.shown, args), **_mapped(self.shown, kwargs or {})))
 
     def shown(self, x: Tensor) -> Tensor:
         return self._stand_ins.get(id(x), x)
@@ -43,7 +37,7 @@ class Substitution:
 
     def around(self, function: Callable[..., Result]) -> Callable[..., Result]:
         def substituted(*args: Any) -> Result:
-            with _Mode(self):
+            with self:
                 result: Result = _mapped(self.shown, function(*self.made(args)))
             return result
 

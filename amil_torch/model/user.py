@@ -85,27 +85,21 @@ class SDE(nn.Module):
         self.jumps = jumps if isinstance(jumps, Jumps) else nn.ModuleList(kinds) or None
 
 
-class _Autocast:
-    """The caller's autocast state, which holds for the user's functions and for nothing else."""
+def _under_autocast(dtypes: dict[str, torch.dtype], function: Callable[..., Any]) -> Any:
+    """The caller's autocast state holds for the user's functions, and for nothing else."""
 
-    def __init__(self) -> None:
-        self._dtypes = autocast_dtypes()
+    def cast(*args: Tensor) -> Any:
+        now = autocast_dtypes() if internals.any_autocast() else {}
+        if not (now or dtypes):
+            return function(*args)
+        with contextlib.ExitStack() as stack:
+            for device in now | dtypes:
+                dtype, enabled = dtypes.get(device), device in dtypes
+                # A cached cast would hide its parameter from a recording, and from autograd.
+                stack.enter_context(torch.autocast(device, dtype, enabled, cache_enabled=False))
+            return function(*args)
 
-    def around(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        def cast(*args: Tensor) -> Any:
-            now = autocast_dtypes() if internals.any_autocast() else {}
-            if not (now or self._dtypes):
-                return function(*args)
-            with contextlib.ExitStack() as stack:
-                for device in now | self._dtypes:
-                    dtype = self._dtypes.get(device)
-                    # A cached cast would hide its parameter from a recording, and from autograd.
-                    stack.enter_context(
-                        torch.autocast(device, dtype, dtype is not None, cache_enabled=False)
-                    )
-                return function(*args)
-
-        return cast
+    return cast
 
 
 def autocast_dtypes() -> dict[str, torch.dtype]:
@@ -143,18 +137,18 @@ class UserModel:
                 f"y0 has shape {self.shape}, which needs diagonal noise. For {self.noise_type} "
                 "noise, flatten it to (batch, d)."
             )
-        self._autocast = _Autocast()
+        self._autocast = functools.partial(_under_autocast, autocast_dtypes())
         methods = _methods(sde, names or {})
         if together and "f_and_g" in methods and not {"drift", "diffusion"} & set(names or ()):
             methods = {name: x for name, x in methods.items() if name not in ("f", "g")}
-        self.methods = {name: self._autocast.around(method) for name, method in methods.items()}
+        self.methods = {name: self._autocast(method) for name, method in methods.items()}
         called = (*METHOD_NAMES.values(), *(names or {}).values())
         self.attributes_in_use = (*called, "bounds", "jumps")
         self.shared_calls = SharedCalls()
         twice = {"f", "g"} if logqp else set()
-        for name in methods.keys() & (
-            twice if methods.keys() >= {"f", "g"} else {*twice, "f_and_g"}
-        ):
+        if not methods.keys() >= {"f", "g"}:
+            twice.add("f_and_g")
+        for name in methods.keys() & twice:
             self.methods[name] = self.shared_calls.around(self.methods[name])
         functions: dict[str, Callable[..., Tensor]] = {"f": self.f, "g": self.g}
         if event is not None:
@@ -246,7 +240,7 @@ class UserModel:
 
     def event(self, t: Tensor, y: Tensor, *marks: Tensor) -> Tensor:
         assert self.user_event is not None
-        value = self._autocast.around(self.user_event)(t, self._unflat(y))
+        value = self._autocast(self.user_event)(t, self._unflat(y))
         is_number = isinstance(value, Tensor) and value.dtype != torch.bool
         if not is_number or value.shape not in ((), (len(y),), (len(y), 1)):
             raise ValueError(
@@ -257,7 +251,7 @@ class UserModel:
 
     def rate(self, jumps: Jumps, t: Tensor, y: Tensor, *marks: Tensor) -> Tensor:
         rate = jumps.rate
-        value = self._autocast.around(rate)(t, self._unflat(y)) if callable(rate) else rate
+        value = self._autocast(rate)(t, self._unflat(y)) if callable(rate) else rate
         if isinstance(value, numbers.Real):
             return torch.full_like(y.real[:, :1], float(value))
         if not isinstance(value, Tensor) or value.shape not in ((), (1,), (len(y),), (len(y), 1)):
@@ -269,7 +263,7 @@ class UserModel:
         return _tensor("rate", value, y.real).reshape(-1, 1).expand(len(y), 1)
 
     def effect(self, jumps: Jumps, t: Tensor, y: Tensor, marks: Tensor) -> Tensor:
-        change = self._autocast.around(jumps.effect)(t, self._unflat(y), marks[:, : jumps.marks])
+        change = self._autocast(jumps.effect)(t, self._unflat(y), marks[:, : jumps.marks])
         return self._like_state("effect", change, y)
 
     def divergence(self, t: Tensor, y: Tensor, *marks: Tensor) -> Tensor:
@@ -362,8 +356,3 @@ def _tensor(name: str, value: Any, y: Tensor) -> Tensor:
     if value.device != y.device:
         raise ValueError(f"{name} returned a tensor on {value.device}. Move it to {y.device}.")
     return value if value.dtype == y.dtype else value.to(y.dtype)
-
-
-def channels_of(sde: Any, t0: float, y0: Tensor) -> int:
-    """The number of Brownian motions that drive `sde`."""
-    return UserModel(sde, y0).functions["g"](y0.real.new_tensor(t0), y0.clone()).shape[-1]
