@@ -18,6 +18,7 @@ from ..checks.hooks import of_schemes_at
 from ..engines.choice import Choice, WorthCompiling, choose_engine
 from ..engines.eager import adjoint, loop
 from ..errors import ReplayFailed, warn
+from ..measuring.coverage import Solved
 from ..measuring.stretches import Trail
 from ..model.user import UserModel
 from ..noise.external import seed_beside
@@ -133,7 +134,7 @@ def carry_out(
         outcome = _run(options, ready, choice, start, None)
     seconds = time.perf_counter() - began
 
-    solved = error.Solved(dynamics, start, outcome.state, bool(choice.fused), trail)
+    solved = Solved(dynamics, start, outcome.state, bool(choice.fused), trail)
     finished = Finished(
         dynamics,
         start,

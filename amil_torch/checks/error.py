@@ -2,13 +2,8 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
-
-import torch
-from torch import Tensor
 
 from ..advice import advise
 from ..controllers import ErrorBounded, RateBounded
@@ -16,32 +11,18 @@ from ..engines import costs
 from ..engines.choice import DEVICE_FAULTS
 from ..measuring import budget, history
 from ..measuring.budget import Effort
-from ..measuring.laws import SHARE_OF_A_MOVE
-from ..measuring.pairs import REFINEMENT, Pairs
-from ..measuring.sampling import Measurement, NotMeasured, Sampler, measurements
-from ..measuring.stretches import MOST_STRETCHES, StretchPairs, Trail
+from ..measuring.coverage import TOLERATED, Solved, samplers_for, worst
+from ..measuring.pairs import REFINEMENT
+from ..measuring.sampling import Measurement, NotMeasured
+from ..measuring.stretches import Trail
 from ..model.analysis.recording import TIME
 from ..stepping.dynamics import Dynamics
-from ..stepping.state import State
 from . import stiffness
 from .finished import Finished, Verdict
 
-TOLERATED = 0.02  # Spreads. Models that are right stay below it.
-
-_MOST_PATHS = 2**14
-_BACKSTOP_STEPS = 4  # A step of the backstop costs about so many more.
-_NOT_THE_WHOLE = 0.99  # Stretches never show what adds up from one to the next.
 _SWITCHES = {"lt", "le", "gt", "ge", "sign", "sgn", "floor", "ceil", "round", "heaviside"}
 _SWITCHES |= {"remainder", "fmod", "floor_divide", "frac", "searchsorted", "bucketize"}
 _TOTALS = {"t_event": "the event's time", "n_jumps": "the number of jumps"}
-
-
-class Solved(NamedTuple):
-    dynamics: Dynamics
-    start: State
-    state: State
-    fused: bool
-    trail: Trail | None
 
 
 def trail_for(check: bool | str, dynamics: Dynamics, batch: int) -> Trail | None:
@@ -66,16 +47,15 @@ def verdict(check: bool | str, engine: str, solved: Solved) -> Verdict:
 
 
 def _verdict(check: bool | str, engine: str, solved: Solved) -> Verdict:
-    dynamics, start, state, fused, trail = solved
+    dynamics, start, state, fused, _ = solved
     if check is False:
         return Verdict(None, "check=False was given")
     if check == "auto":
         if not _is_the_default(dynamics):
             return Verdict(None, "only the default solver is checked unless you pass check=True")
         if habit := dynamics.model.inspection.habit:  # It is not solved behind its owner's back.
-            return Verdict(
-                None, f"the model {habit}.{advise('To measure, pass {}.', 'check', True)}"
-            )
+            remedy = advise("To measure, pass {}.", "check", True)
+            return Verdict(None, f"the model {habit}.{remedy}")
     y0 = dynamics.coordinates(start.y)
     past, inputs = history.history_of(dynamics), history.inputs_of(dynamics, y0)
     if check == "auto" and inputs in past.by_inputs:
@@ -98,82 +78,12 @@ def _verdict(check: bool | str, engine: str, solved: Solved) -> Verdict:
         allowed, past.credit = past.credit, 0.0
 
     past.price = 2 * allowed  # If it is too little, the next try waits for twice as much.
-
-    samplers = _on_stretches(solved, allowed) if trail else []
-    samplers = samplers or _at_either_end(solved, effort, engine, allowed, past.compiled)
-    found = _worst(solved, samplers)
+    samplers = samplers_for(solved, effort, engine, allowed, past.compiled)
+    found = worst(solved, samplers)
     past.price = sum(x.first_price for x in samplers)
     past.compiled |= samplers[0].plan.fused
     past.remember(inputs, found)
     return Verdict(found)
-
-
-def _on_stretches(solved: Solved, allowed: float) -> list[Sampler]:
-    dynamics, start, state, _, trail = solved
-    pairs = Pairs(dynamics, dynamics.coordinates(start.y))
-    steps = budget.steps_of_stretches(pairs, allowed, MOST_STRETCHES)
-    steps = int(
-        steps / (1 + _BACKSTOP_STEPS * float(state.n_backstop.max() / state.place.step.max()))
-    )
-    stretches = trail.stretches(dynamics, start, state, steps) if trail else []
-    return [
-        Sampler(x, Effort(x.cells, x.cells), "eager", allowed / len(stretches)) for x in stretches
-    ]
-
-
-def _at_either_end(
-    solved: Solved, effort: Effort, engine: str, allowed: float, compiled: bool
-) -> list[Sampler]:
-    """One for the whole span, if that can be afforded."""
-    dynamics = solved.dynamics
-    first, last = (Pairs(dynamics, dynamics.coordinates(x.y)) for x in (solved.start, solved.state))
-    whole = Sampler(first, effort, engine, allowed, compiled)
-    if whole.plan.share < 1 and not (first.timed or dynamics.model.has("event")):
-        # The trouble may lie where the paths arrive, so a second stretch starts from there.
-        with contextlib.suppress(NotMeasured):
-            return [Sampler(x, effort, engine, allowed / 2, compiled) for x in (first, last)]
-    return [whole]
-
-
-def _worst(solved: Solved, samplers: list[Sampler]) -> Measurement:
-    schedule, found = solved.dynamics.schedule, list[Measurement]()
-    for k, sampler in enumerate(samplers):
-        pairs, share = sampler.pairs, sampler.plan.share
-        if isinstance(pairs, StretchPairs):
-            share = min(1, float(pairs.times[-1] - pairs.times[0]) / schedule.span)
-        try:
-            own = _measured(sampler, _least_units(solved, pairs.y0, share))._replace(share=share)
-        except NotMeasured:
-            if k:
-                continue
-            raise
-        found.append(own._replace(time=schedule.end) if k and pairs.has_tree else own)
-        if own.error > TOLERATED:
-            break
-    share, at_most = sum(x.share for x in found), max(x.at_most for x in found)
-    share = share if len(found) == 1 else min(share, _NOT_THE_WHOLE)
-    return max(found, key=lambda x: x.error)._replace(share=share, at_most=at_most)
-
-
-def _least_units(solved: Solved, y: Tensor, share: float) -> Tensor | None:
-    """Within a small `share` of the span from `y`, a coordinate hardly moves. Its error counts
-    against its whole move, or, from zero, against that share of the spread that it ends with."""
-    if share == 1:
-        return None
-    first, last = (solved.dynamics.coordinates(x.y).detach().double() for x in solved[1:3])
-    move = torch.minimum((last - first).mean(0).abs(), y.mean(0).abs())
-    spread = share * last.std(0, correction=0) * (y == 0).all(0)
-    return torch.maximum(SHARE_OF_A_MOVE * move, spread).nan_to_num(0, 0, 0)
-
-
-def _measured(sampler: Sampler, least_units: Tensor | None = None) -> Measurement:
-    found = None
-    for found in measurements(sampler, least_units):
-        if found.at_most <= TOLERATED or found.error > 2 * TOLERATED or found.paths >= _MOST_PATHS:
-            break
-    if found is None:
-        raise NotMeasured("it would cost too much")
-    return found if found.error > TOLERATED else sampler.second_opinion(found, TOLERATED)
 
 
 def _is_the_default(dynamics: Dynamics) -> bool:

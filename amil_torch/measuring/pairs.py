@@ -116,7 +116,7 @@ class Pairs:
     """`dynamics` and `y0` (batch, d) are the user's. With `every_output`, a pair keeps the states
     at the user's times, and else at a few along the way."""
 
-    has_tree = True
+    has_tree, share = True, 1.0  # Of the span, that its cells cover.
 
     def __init__(self, dynamics: Dynamics, y0: Tensor, every_output: bool = False) -> None:
         self.dynamics, self.y0, self.every_output = dynamics, y0.detach(), every_output

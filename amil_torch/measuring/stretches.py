@@ -23,7 +23,7 @@ from ..rows import map_tensors
 from ..schedule import MeshPlace
 from ..stepping.dynamics import Dynamics
 from ..stepping.state import State
-from . import mesh
+from .mesh import evenly, watched
 from .pairs import REFINEMENT, SEED, Pair, Pairs, Paths
 
 _WINDOW = 16  # Steps whose roughness is summed. A stretch starts with one.
@@ -83,7 +83,7 @@ class Trail:
             if not any(0 <= window.step - x.step <= length - _WINDOW for x in chosen):
                 chosen.append(window)
         return [
-            StretchPairs(dynamics, x.state, times[x.step : x.step + length + 1])
+            StretchPairs(dynamics, x.state, times, slice(x.step, x.step + length + 1))
             for x in chosen[:count]
         ]
 
@@ -116,19 +116,23 @@ class _Unplanned(Dynamics):
         def plan(_: Any, t: Tensor, y: Tensor, memory: Any) -> tuple[Tensor, Any]:
             assert self.times is not None
             end = _next(self.times, t)
-            return (self.times[end] - self.times[end - 1]) * (1 - 1e-6), memory
+            return self.times[end] - self.times[end - 1], memory
 
         return super().method._replace(plan=plan)
 
+    def is_smallest(self, taken: Tensor, proposed: Tensor) -> Tensor:
+        return proposed <= self._backstop_limit
+
 
 class StretchPairs(Pairs):
-    """From the `state` at the first of the `times`."""
+    """Over a `part` of the mesh, from the `state` at its start."""
 
     has_tree = False
 
-    def __init__(self, dynamics: Dynamics, state: State, times: Tensor) -> None:
+    def __init__(self, dynamics: Dynamics, state: State, mesh: Tensor, part: slice) -> None:
         super().__init__(dynamics, dynamics.coordinates(state.y))
-        self._state, self.times, self.cells = state, times, len(times) - 1
+        self._state, self.times, self.cells = state, mesh[part], len(mesh[part]) - 1
+        self.share = float((self.times[-1] - self.times[0]) / (mesh[-1] - mesh[0]))
 
     def solve(self, first: int, paths: int, *_: Any, **__: Any) -> Pair:
         times, model = self.times, self.dynamics.model
@@ -138,11 +142,11 @@ class StretchPairs(Pairs):
         )
         shape, generator = (self.cells, REFINEMENT, paths, model.m), torch.Generator()
         normals = torch.randn(shape, generator=generator.manual_seed(SEED + first), device="cpu")
-        normals, kept = normals.to(self.y0), mesh.evenly(self.cells)
+        normals, kept = normals.to(self.y0), evenly(self.cells)
         with self.undisturbed():
             coarse = self._run(first, times, normals.sum(1) / REFINEMENT**0.5, kept)
             fine = self._run(first, quarters, normals.flatten(0, 1), [REFINEMENT * k for k in kept])
-        return Pair(coarse, fine, fine.cut_off, times[kept], mesh.watched(len(kept)), REFINEMENT)
+        return Pair(coarse, fine, fine.cut_off, times[kept], watched(len(kept)), REFINEMENT)
 
     def _run(self, first: int, times: Tensor, normals: Tensor, kept: list[int]) -> Paths:
         user, rows = self.dynamics, self.rows(first, normals.shape[1])

@@ -130,11 +130,14 @@ def test_a_model_that_does_not_compile_is_measured_where_it_is_roughest(name):
         amil.solve(sde, states(200, start), [0, span], dt=dt, seed=0)
 
 
-def test_the_error_on_the_solve_s_own_mesh_is_that_of_its_closed_form():
+@pytest.mark.parametrize(
+    "controller", [amil.RateBounded(0.1), amil.PathBounded(0.1, rho=4, scale=100)], ids=repr
+)
+def test_the_error_on_the_solve_s_own_mesh_is_that_of_its_closed_form(controller):
     """Milstein's step is Euler's here. The means are 0.9^10 and 0.975^40."""
     sde, solver = (
         with_drift(episode(0, 2, torch.neg, None), 0.3),
-        amil.AdaptiveMilstein(amil.RateBounded(0.1)),
+        amil.AdaptiveMilstein(controller),
     )
     with pytest.warns(amil.AmilWarning, match="mean of coordinate 0 at t = 1 changes"):
         sol = amil.solve(sde, states(200, 1), [0, 1], solver, check=True, seed=0)
