@@ -14,6 +14,7 @@ from ..api.complex_states import joined
 from ..api.options import Options, Problem
 from ..api.set_up import set_up
 from ..engines import costs
+from ..engines.choice import DEVICE_FAULTS
 from ..errors import collecting_warnings, warn
 from ..measuring import budget
 from ..measuring.laws import Moments
@@ -39,6 +40,8 @@ def measured(experiment: Experiment, rows: int, tally: Tally) -> Bias:
     stderr = np.sqrt(tally.variance / tally.paths)
     try:
         moments = experiment.with_problem(rows, lambda *given: _paired(experiment, tally, *given))
+    except DEVICE_FAULTS:
+        raise
     except Exception as raised:  # The statistic may know the size of its chunk, for one.
         why = str(raised) if isinstance(raised, NotMeasured) else f"the sample raised {raised!r}"
         if experiment.options.check is True:

@@ -6,6 +6,7 @@ import dataclasses
 
 import numpy as np
 
+from ..engines.choice import DEVICE_FAULTS
 from ..errors import USE_DIFFERENCES, warn
 from .executors import Sampler
 from .nudges import Pilot
@@ -39,7 +40,7 @@ def choose(
         try:
             doubt = _doubt(sampler, trial, wrt, pilot, paths)
         except Exception as error:
-            if count > MOST_FOR_DIFFERENCES:
+            if count > MOST_FOR_DIFFERENCES or isinstance(error, DEVICE_FAULTS):
                 raise
             doubt = f"because the backward pass raised {error!r}"
         if not doubt:
