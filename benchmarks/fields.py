@@ -8,7 +8,7 @@ import sys
 import warnings
 from typing import NamedTuple
 
-import fields_models_third  # noqa: F401  It adds its models, and those of the second file.
+import fields_models_fourth  # noqa: F401  It adds its models, and those of the files before it.
 from fields_models import MODELS
 
 import amil_torch as amil

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ..measuring.sampling import Measurement
+from ..measuring.sampling import UNCLEAR, Measurement
 from ..rows import where_rows
 from ..stepping.dynamics import Dynamics
 from ..stepping.observer import Observer
@@ -25,8 +25,10 @@ class Verdict(NamedTuple):
     searched: bool = False  # The search for an accuracy has said all that there is to say.
 
     @property
-    def covers_the_span(self) -> bool:
-        return self.found is not None and self.found.share == 1
+    def is_conclusive(self) -> bool:
+        """Whether it covers the span, and leaves no large error open."""
+        found = self.found
+        return found is not None and found.share == 1 and found.at_most <= found.error + UNCLEAR
 
     def __str__(self) -> str:
         if self.found is None:

@@ -51,7 +51,7 @@ class LastBackstop(Observer):
 def doubts(solve: Finished) -> Iterator[str]:
     dynamics, start, state = solve.dynamics, solve.start, solve.state
     impact = solve.observed(LastBackstop)
-    if solve.distorted or impact is None or solve.verdict.covers_the_span:
+    if solve.distorted or impact is None or solve.verdict.is_conclusive:
         return
     h, t, y = impact
     # Steps at the floor are planned, and the check for stiffness judges them.

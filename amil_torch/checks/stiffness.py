@@ -4,8 +4,8 @@ The model is linearised at states that the paths visited. The solver itself then
 each mode's equation dz = μ z dt + dW, whose exact solution is known. So a scheme that copes, a
 user's own included, is never blamed, and the advice has been tried.
 
-It serves where the error was not measured over the whole span: named solvers, models that keep
-state, most solves of a loop, and solves too costly to repeat. It also finds a mode so fast that
+It serves where no measured error is conclusive: named solvers, models that keep state, most solves
+of a loop, solves too costly to repeat, and pairs that part. It also finds a mode so fast that
 quartered steps damp it away too, and it names the cause of an error that was measured.
 """
 
@@ -48,7 +48,7 @@ class _Modes(NamedTuple):
 def unmeasured(solve: Finished) -> Iterator[str]:
     """A measured error has the last word on every mode that its shorter steps resolve."""
     found, model = (
-        list(doubts(solve, REFINEMENT * solve.verdict.covers_the_span)),
+        list(doubts(solve, REFINEMENT * solve.verdict.is_conclusive)),
         solve.dynamics.model,
     )
     has_weights = model.is_network or any(x.dim() > 1 for x in model.inspection.trainable)

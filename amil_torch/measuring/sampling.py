@@ -17,7 +17,7 @@ from .pairs import REFINEMENT, Pair, Pairs
 _SURE = 0.5  # Of the sampling noise: about two standard errors.
 _CLOSER_SHARE = 0.25  # Of the budget, for a model that reads the time.
 _WELL_ABOVE = 2  # A few paths know their spread only roughly.
-_UNCLEAR = 0.05  # Spreads. A sample that cannot rule out so much has not settled the matter.
+UNCLEAR = 0.05  # Spreads. A sample that cannot rule out so much has not settled the matter.
 _GAIN_OF_DOUBLING = 2**3 - 1  # Times the error, at the highest order of our schemes.
 _CONFIRMED = 2.5  # Standard errors, for one combination of features that was foretold.
 _LEAST_REACHED = 0.5  # The share of the paths that must not be cut off.
@@ -81,7 +81,7 @@ class Sampler:
     def _by_longer_steps(self, found: Measurement, limit: float) -> Measurement | None:
         """Pairs that drift apart, as the phases of an orbit do, leave much noise in many features.
         Steps twice as long have several times the error, and so foretell one to test."""
-        if found.at_most <= _UNCLEAR or not (self.plan.fused and self.comparison):
+        if found.at_most <= UNCLEAR or not (self.plan.fused and self.comparison):
             return None
         _, paths, share, seconds, _ = self.plan
         price, most_steps = seconds * 1.5 / (1 + REFINEMENT), 1.5 * self.effort.most_steps * share

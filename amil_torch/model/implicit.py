@@ -15,6 +15,9 @@ from .analysis.structure import depends_across
 from .derivatives import Autograd, Linearisation, StateFunction, Traced
 
 _MOST_ITERATIONS = 500  # Far from its root, Newton takes only a third off a cubic's argument.
+# Where those fail, a few more measure each component of the residual in its own units. Many more
+# would wander to a root against the flow, where a solution blows up.
+_WEIGHTED_ITERATIONS = 8
 # The share of the residual that an iteration may leave. Newton is cheap if there are few states.
 _FEW_STATES, _SLOWEST_RATE_FOR_FEW, _SLOWEST_RATE = 3, 0.03, 0.5
 _BACKTRACKING = 0.25  # Shortens a step that overshoots. Each try costs a call of the drift.
@@ -53,10 +56,10 @@ class ImplicitStep:
         sizes = x.abs().amax(1, keepdim=True)
         return sizes.max().expand_as(sizes) if self.joint else sizes
 
-    def _excess(self, z: Tensor, r: Tensor) -> Tensor:
+    def _excess(self, z: Tensor, r: Tensor, units: Tensor | float = 1) -> Tensor:
         """The size of the residual, where it is more than each component's own rounding error."""
         rounding = 4 * self.eps * (self.y.abs() + z.abs()) + torch.finfo(z.dtype).tiny
-        return self._size(torch.where(r.abs() <= rounding, 0, r))
+        return self._size(torch.where(r.abs() <= rounding, 0, r) / units)
 
     def _iterate(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """Needs no Jacobian, and goes on while it converges faster than Newton would."""
@@ -83,34 +86,39 @@ class ImplicitStep:
     def _newton(self, z: Tensor, r: Tensor) -> Tensor:
         # Rows that prove independent here are solved apart, so that one's failure is its own.
         self.joint = self.may_couple and depends_across(self.drift, z, dim=0)
-        left = torch.full_like(z[:, :1], _MOST_ITERATIONS)
+        left = torch.full_like(z[:, :1], _MOST_ITERATIONS + _WEIGHTED_ITERATIONS)
         z, _, _ = while_loop(lambda z, r, left: left > 0, self._damped_step, (z, r, left))
         return z
 
     def _damped_step(self, z: Tensor, r: Tensor, left: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         slope = self.linearise(self.drift, self.after_start(z), self.joint)
         full = solve_linear(lambda v: v - self.h * slope.jvp(v), r, self.joint)
-        excess, length = self._excess(z, r), self._size(full)
+        r_full, weighted = self._residual(z - full), left <= _WEIGHTED_ITERATIONS
+        sizes = r.abs() + r_full.abs().nan_to_num(0, 0, 0) + torch.finfo(z.dtype).tiny
+        units = torch.where(weighted, sizes, 1)
+        excess, length = self._excess(z, r, units), self._size(full)
         tiny = math.sqrt(self.eps) * (self._size(self.y) + self._size(z) + self.eps * length)
 
         def too_long(step: Tensor, r_trial: Tensor) -> Tensor:
-            return ~(self._excess(z - step, r_trial) < excess) & (self._size(step) > tiny)
+            return ~(self._excess(z - step, r_trial, units) < excess) & (self._size(step) > tiny)
 
         def shorten(step: Tensor, r_trial: Tensor) -> tuple[Tensor, Tensor]:
             return _BACKTRACKING * step, self._residual(z - _BACKTRACKING * step)
 
-        step, r_trial = while_loop(too_long, shorten, (full, self._residual(z - full)))
+        step, r_trial = while_loop(too_long, shorten, (full, r_full))
         trial = z - step
-        remaining = self._excess(trial, r_trial)
+        remaining = self._excess(trial, r_trial, units)
         improved = remaining < excess
         settled = self._size((full.abs() - self.eps ** (2 / 3) * z.abs()).clamp(min=0)) == 0
         converged = settled | (remaining == 0) | (~improved & (length <= tiny) & (tiny < math.inf))
         # A drift with a jump may have no root. Then the jump itself is the solution (Filippov).
         jump = self._size(r_trial - r)
-        at_jump = ~improved & (excess <= 2 * jump) & (jump < math.inf)
+        at_jump = ~improved & (excess <= 2 * jump) & (jump < math.inf) & ~weighted
         going = improved & ~converged & (left > 1)
-        z = torch.where(converged | going, trial, torch.where(at_jump, z, math.nan))
-        return z, r_trial, torch.where(going, left - 1, 0)
+        again = ~(converged | going | at_jump | weighted) & (z.shape[1] > 1)
+        z = torch.where(converged | going, trial, torch.where(at_jump | again, z, math.nan))
+        left = torch.where(going, left - 1, again.to(left.dtype) * _WEIGHTED_ITERATIONS)
+        return z, torch.where(again, r, r_trial), left
 
     def with_gradient(self, z: Tensor) -> Tensor:
         """The same root, with the derivatives that the implicit function theorem gives it.

@@ -29,6 +29,7 @@ MODELS = [
     "flashing_ratchet",
     "galactic_disc",
     "led_lifetime",
+    "anharmonic_chain",
 ]
 
 
