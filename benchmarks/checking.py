@@ -9,7 +9,7 @@ import warnings
 
 import torch
 from cases import SUITE, Case, Neural
-from timing import print_header, print_row, timed
+from timing import print_header, print_row, race, timed
 
 import amil_torch as amil
 from amil_torch.measuring import history
@@ -67,9 +67,10 @@ def search_costs(case, end, paths):
     def solve(**options):
         return amil.solve(sde, y0, [0, end], engine="fused", **options)
 
-    amil.solve(sde, y0[:100], [0, end], engine="fused", accuracy=ACCURACY)  # It compiles.
-    searched, solver = timed(lambda: solve(accuracy=ACCURACY).solver)
-    plain, _ = timed(lambda: solve(solver=solver, check=False))
+    solver = solve(accuracy=ACCURACY).solver
+    calls = {"plain": {"solver": solver, "check": False}, "searched": {"accuracy": ACCURACY}}
+    turns = {name: lambda x=x: bool(solve(**x)) for name, x in calls.items()}
+    plain, searched = race(turns, rounds=7).values()
     return solver.h_max, plain, searched, searched / plain, searched <= MOST_RATIO * plain
 
 

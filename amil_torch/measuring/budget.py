@@ -102,9 +102,9 @@ def priced(pairs: Pairs, effort: Effort, fused: bool, paths: int, share: float) 
 
 
 def to_start_a_search(pairs: Pairs, effort: Effort, most: int) -> Plan:
-    """Few compiled paths, since most rounds fail clearly, unless more take less than the set-up."""
+    """Few compiled paths, since most rounds fail clearly, or more if that saves set-ups."""
     many, few = (priced(pairs, effort, True, min(most, x), 1.0) for x in (ENOUGH_PATHS, FEW_PATHS))
-    return many if many.seconds <= 2 * _SET_UP else few
+    return many if many.seconds <= 3 * _SET_UP else few
 
 
 def for_a_closer_look(pairs: Pairs, effort: Effort, allowed: float) -> tuple[Plan, int] | None:
