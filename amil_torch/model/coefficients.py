@@ -73,6 +73,7 @@ class Coefficients:
 
         self.domain, self.marks, self.shared_calls = user.domain, user.marks, user.shared_calls
         self.g_depends_on = frozenset("t" * self.reads_time("g") + "y" * self.structure.varies)
+        self.autonomous = not (self.reads_time("f") or self.reads_time("g"))
         self.is_network = self.inspection.products >= _PRODUCTS_OF_A_NETWORK * len(y0)
         self.direction, self._in_parts = user.direction, user.in_parts
         self.in_lockstep, self.differentiable = False, False
@@ -185,6 +186,8 @@ class Coefficients:
 
     def start_of_step(self, place: MeshPlace) -> Tensor:
         """Likewise, and clear of a breakpoint that is known only roughly."""
+        if not self.has_breakpoints:
+            return place.t
         return self.start_time(self._schedule.inside(place.t, place))
 
     def last_time(self, place: MeshPlace) -> Tensor:

@@ -63,7 +63,7 @@ class ItoSDE:
         self.noise_type, self.d, self.m = model.noise_type, model.d, model.m
         self.commutative = False if model.half_order else model.structure.commutative or None
         self.g_depends_on, self.stratonovich = model.g_depends_on, model.stratonovich
-        self.autonomous = not (model.reads_time("f") or model.reads_time("g"))
+        self.autonomous = model.autonomous
 
     def drift(self, t: Tensor, y: Tensor) -> Tensor:
         """f(t, y), with the Itô correction if the model is a Stratonovich one."""

@@ -185,7 +185,7 @@ class UserModel:
 
     def _like_state(self, name: str, returned: Any, y: Tensor) -> Tensor:
         value = _tensor(name, returned, y)
-        if value.shape != (len(y), *self.shape[1:]):
+        if value.shape != (y.shape[0], *self.shape[1:]):
             hint = ' For a matrix, set noise_type="general".' if name == "g" else ""
             raise ValueError(
                 f"{name} must return the shape of y0, {self.shape}, not {tuple(value.shape)}.{hint}"
@@ -345,6 +345,8 @@ def _methods(sde: Any, names: Mapping[str, str]) -> dict[str, Callable[..., Any]
 
 
 def _tensor(name: str, value: Any, y: Tensor) -> Tensor:
+    if type(value) is Tensor and value.dtype is y.dtype and value.is_cpu and y.is_cpu:
+        return value
     if not isinstance(value, Tensor):
         kind = "complex" if y.is_complex() else "real"
         raise TypeError(

@@ -160,17 +160,14 @@ class Dynamics:
     ) -> tuple[Tensor, tuple[Any, ...]]:
         """The `y` and `memory` after a step to `t`, where neither the solver nor a rule has a
         say in the mesh."""
-        start = self.coordinates(y) if self.rules else y
+        if not self.rules:
+            return self._fixed_step(self.sde(place, y), place.t, y, inc), memories
+        start = self.coordinates(y)
         sde, carried = self.sde(place, start), self.carried(StepInput(place, y, memories))
         for rule, own in zip(self.rules, carried, strict=True):
             rule.begin(sde, own)
-        after = contracts.state(
-            self.solver.scheme, "forward", self._fixed_step(sde, place.t, start, inc), start
-        )
-        if not self.rules:
-            return after, memories
-        zero = self._zeros(place.row)
-        end = self._finish(Step(sde, place, start, inc), End(t, after, zero), carried)
+        end = End(t, self._fixed_step(sde, place.t, start, inc), self._zeros(place.row))
+        end = self._finish(Step(sde, place, start, inc), end, carried)
         return _joined(end.y, memories[0], carried)
 
     @functools.cached_property
@@ -178,9 +175,12 @@ class Dynamics:
         """Calling the two modules would take a fifth of a small step, and only a hook needs it."""
         solver = self.solver
         assert isinstance(solver, FixedStep)
-        usual_call = type(solver.scheme).__call__ is nn.Module.__call__
-        if usual_call and not any(map(internals.holds_tensors_or_hooks, (solver, solver.scheme))):
-            return solver.scheme.forward
+        scheme, forward = solver.scheme, solver.scheme.forward
+        usual_call = type(scheme).__call__ is nn.Module.__call__
+        if usual_call and not any(map(internals.holds_tensors_or_hooks, (solver, scheme))):
+            return lambda sde, t, y, inc: contracts.state(
+                scheme, "forward", forward(sde, t, y, inc), y
+            )
         return lambda sde, t, y, inc: solver(sde, t, y, inc, torch.zeros_like(t, dtype=torch.bool))
 
     def reach(self, place: MeshPlace, h: Tensor) -> Tensor:
