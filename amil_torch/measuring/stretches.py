@@ -28,7 +28,7 @@ from .pairs import REFINEMENT, SEED, Pair, Pairs, Paths
 
 _WINDOW = 16  # Steps whose roughness is summed. A stretch starts with one.
 _FEWEST_STEPS = 4
-_MOST_WINDOWS = 8  # Whose first states are kept.
+_MOST_WINDOWS, _MOST_NUMBERS = 8, 2**23  # Whose first states are kept, and in all of those.
 MOST_STRETCHES, _SHORTEST = 3, 2 * _WINDOW  # An error needs some steps to add up.
 
 
@@ -63,7 +63,8 @@ class Trail:
         if self._open:
             self._windows.append(self._open._replace(roughness=float(self._roughness)))
             self._windows.sort(key=lambda x: -x.roughness)
-            del self._windows[_MOST_WINDOWS:]
+            fitting = max(1, _MOST_NUMBERS // self._open.state.y.numel())
+            del self._windows[min(_MOST_WINDOWS, fitting) :]
         self._open, self._roughness = None, 0.0
 
     def stretches(
