@@ -96,9 +96,9 @@ class GpuSolve(FusedSolve):
     def gradients(self, first: State, final: State, by_ys: Tensor, by_last: Tensor) -> list[Tensor]:
         if not self.backward.tried:
             # With ones, since a loss may not depend on the first paths.
-            ones = torch.ones_like(by_ys[:, :_TRIAL_PATHS])
+            ones = map(torch.ones_like, (by_ys[:, :_TRIAL_PATHS], by_last[:_TRIAL_PATHS]))
             with self.backward.trial():
-                super().gradients(_first_paths(first), _first_paths(final), ones, ones[0])
+                super().gradients(_first_paths(first), _first_paths(final), *ones)
         return super().gradients(first, final, by_ys, by_last)
 
     def _reverse(self, arguments: Arguments, batch: int, most_steps: int) -> dict[str, Tensor]:
