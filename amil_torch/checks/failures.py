@@ -38,8 +38,8 @@ def _not_finite(status: Tensor) -> Tensor:
 @torch.no_grad()
 def final_status(dynamics: Dynamics, start: State, state: State) -> Tensor:
     """A step knows only that its result was not finite. The model tells whether it is to blame."""
-    status = state.status.clamp(min=0)
-    if int(status.max()) == 0 or not (failed := _not_finite(status)).any():
+    status, failed = state.status.clamp(min=0), _not_finite(state.status)
+    if not failed.any():
         return status[:, 0]
     place, y = where_rows(failed, (state.place, state.y), (start.place, start.y))
     y = dynamics.coordinates(y).detach()

@@ -32,8 +32,8 @@ def doubts(solve: Finished) -> Iterator[str]:
     t, y, steps = start.place.t, dynamics.coordinates(start.y).detach(), state.place.step
     last = solve.last_states
     spacing, moved = torch.finfo(y.dtype).eps * y.abs(), last - y
-    still = moved.abs() < spacing * (_COARSE * steps)
-    if not still.any() or not (still := still & (steps > _COARSE) & (state.status == 0)).any():
+    still = (moved.abs() < _COARSE * spacing * steps) & (steps > _COARSE) & (state.status == 0)
+    if not still.any():
         return
     span = state.place.t - t
 

@@ -53,6 +53,10 @@ def most_paths(pairs: Pairs) -> int:
     return pairs.fixed_batch or max(_FEWEST_PATHS, _MOST_NUMBERS // pairs.dynamics.model.d)
 
 
+def _usual_paths(pairs: Pairs) -> int:
+    return pairs.fixed_batch or min(_USUAL_PATHS, most_paths(pairs))
+
+
 def stride_of_compared(pairs: Pairs) -> int:
     """A model that needs its whole batch may have far more paths than a comparison does."""
     return 1 if pairs.every_output else max(1, (pairs.fixed_batch or 0) // _MOST_COMPARED)
@@ -63,7 +67,7 @@ def plan(
 ) -> Plan | None:
     """The fullest that costs no more than is `allowed`. Fewer paths come before a shorter span,
     and there is none if it must be `whole`."""
-    model, usual = pairs.dynamics.model, pairs.fixed_batch or min(_USUAL_PATHS, most_paths(pairs))
+    model, usual = pairs.dynamics.model, _usual_paths(pairs)
     sizes = [usual] if pairs.fixed_batch else [usual >> k for k in range(usual.bit_length())]
     sizes = [usual] + [x for x in sizes[1:] if x >= _FEWEST_PATHS]
     whole = whole or pairs.every_output or pairs.dynamics.schedule.per_path
@@ -126,7 +130,7 @@ def affordable_steps(pairs: Pairs, plan: Plan, allowed: float) -> float:
 
 def steps_of_stretches(pairs: Pairs, allowed: float, count: int) -> int:
     """How many coarse steps so many stretches can have in all. They need no tree."""
-    paths = pairs.fixed_batch or min(_USUAL_PATHS, most_paths(pairs))
+    paths = _usual_paths(pairs)
     left = allowed / (1 + pairs.interacting) - count * _seconds(pairs, False, paths, 0, 0, 1)
     return int(left / (1 + REFINEMENT) / costs.stepping(pairs.dynamics, False, paths, 1, 1, 0))
 

@@ -37,7 +37,7 @@ def samplers_for(
 ) -> list[Sampler]:
     """One for each stretch."""
     dynamics, start, state, _, trail = solved
-    first, last = (Pairs(dynamics, dynamics.coordinates(x.y)) for x in (start, state))
+    first = Pairs(dynamics, dynamics.coordinates(start.y))
     if trail:
         steps = budget.steps_of_stretches(first, allowed, MOST_STRETCHES)
         cost = 1 + _BACKSTOP_STEPS * int(state.n_backstop.max()) / effort.most_steps
@@ -47,6 +47,7 @@ def samplers_for(
     whole = Sampler(first, effort, engine, allowed, compiled)
     if whole.plan.share < 1 and not (first.timed or dynamics.model.has("event")):
         # The trouble may lie where the paths arrive, so a second stretch starts from there.
+        last = Pairs(dynamics, dynamics.coordinates(state.y))
         with contextlib.suppress(NotMeasured):
             return [Sampler(x, effort, engine, allowed / 2, compiled) for x in (first, last)]
     return [whole]

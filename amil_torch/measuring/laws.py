@@ -79,6 +79,7 @@ class _Scale(NamedTuple):
     """Of a series (times, paths, k) whose first time is the start, from its fine paths."""
 
     centre: Tensor
+    spread: Tensor
     unit: Tensor
     waves: Tensor  # A narrow law feels the full slope of sin 2z, and must not count twice for it.
     # Once a narrow law has settled, as at a set point, its spread counts against itself. Each solve
@@ -107,7 +108,7 @@ class _Scale(NamedTuple):
         change = sum(x.diff(dim=0, prepend=x[:1]).abs() for x in (mean, spread))
         settled = (change < _SETTLED * spread) & (spread > least.maximum(_JITTER * largest))
         waves = (spread / unit).clamp(min=0.5)
-        return _Scale(mean, unit, waves, (coarse_mean, mean), spread * settled)
+        return _Scale(mean, spread, unit, waves, (coarse_mean, mean), spread * settled)
 
     def features(self, series: Tensor, is_fine: bool) -> Tensor:
         """(aspects, times, paths, k). Each answers a change of one spread by about 1."""
@@ -127,15 +128,13 @@ class _Quantiles(NamedTuple):
     widths: Tensor  # Infinite where noise is slight, and a shift by a spread is no error.
 
     @staticmethod
-    def of(series: Tensor, unit: Tensor) -> _Quantiles:
+    def of(series: Tensor, scale: _Scale, times: list[int]) -> _Quantiles:
+        series, spread, unit = series[times], scale.spread[times], scale.unit[times]
         levels = series.new_tensor(_LEVELS) + series.new_tensor([[-_REACH], [0], [_REACH]])
         ranks = (levels * (series.shape[1] - 1)).long()
         below, places, above = series.sort(1).values[:, ranks, None].movedim(0, 2)
-        is_wide = (series - series.nanmean(1, keepdim=True)).square().nanmean(
-            1, True
-        ).sqrt() >= unit
         widths = ((above - below) / 8).maximum(_NARROWEST * unit)
-        return _Quantiles(places, widths.masked_fill(~is_wide, math.inf))
+        return _Quantiles(places, widths.masked_fill(spread < unit, math.inf))
 
     def features(self, series: Tensor) -> Tensor:
         return _WEIGHT_OF_RANKS * ((series - self.places) / self.widths).sigmoid().nan_to_num(0.5)
@@ -153,8 +152,7 @@ class Comparison:
         if least_units is not None:
             scale = self._scales["y"]
             self._scales["y"] = scale._replace(unit=scale.unit.maximum(least_units))
-        watched = first.watched
-        self._quantiles = _Quantiles.of(series["y"][1][watched], self._scales["y"].unit[watched])
+        self._quantiles = _Quantiles.of(series["y"][1], self._scales["y"], first.watched)
         slightest = _SLIGHTEST_MOVE if least_units is None else SHARE_OF_A_MOVE
         least_move = slightest * self._scales["y"].unit.mean(0)
         self._move = _squared_moves(series["y"][1]).nanmean(0) + least_move**2

@@ -33,7 +33,7 @@ from .mesh import Mesh
 
 REFINEMENT = 4  # Halved steps show only two thirds as much of an error.
 
-SEED = 0x5EED_C4EC  # Its own, so that a verdict does not depend on the user's.
+SEED = 0x5EED_C4EC  # Its own, so that a sample's noise does not depend on the user's.
 # The tree rounds a step down to a power of two. This brings it to about the true one on average.
 _ROUNDED_UP = 1.3
 _RUNAWAY = 3  # Times the steps that refinement explains. So many mean that the solves have parted.

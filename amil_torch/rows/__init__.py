@@ -5,9 +5,6 @@ What is here runs as plain torch, and also inside a trace, from which a kernel i
 their work.
 """
 
-# What it imports is what it exports.
-# ruff: noqa: F401
-# mypy: implicit-reexport
 from ..compiler.frontend.tracing import tracing
 from ..compiler.ir.graph import Unsupported
 from .calls import call_program, subroutine, trace_call
@@ -31,3 +28,37 @@ from .linear import Operator, matmul, solve_linear
 from .mapping import map_rows, map_rows_often
 from .table import Table
 from .trees import map_tensors, refill, tensors_in
+
+__all__ = [
+    "LastResult",
+    "Operator",
+    "Table",
+    "Unsupported",
+    "all_finite",
+    "branch",
+    "call_program",
+    "copy_of_one_row",
+    "fold",
+    "independent",
+    "jvp",
+    "largest",
+    "map_rows",
+    "map_rows_often",
+    "map_tensors",
+    "matmul",
+    "only_rows",
+    "refill",
+    "refreshed",
+    "repeat",
+    "shortcut",
+    "solve_linear",
+    "subroutine",
+    "tensors_in",
+    "trace_call",
+    "tracing",
+    "vjp",
+    "where_rows",
+    "while_loop",
+    "with_gradient_of",
+    "within",
+]

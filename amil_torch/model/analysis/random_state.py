@@ -18,7 +18,7 @@ def global_generators(device: torch.device) -> list[Any]:
     return [random, np.random, torch.default_generator, *on_device]
 
 
-def global_draws() -> tuple[Any, ...]:
+def global_draws() -> tuple[Any, bytes]:
     """Changes with each draw from Python's or NumPy's generator. A recording shows torch's."""
     return random.getstate(), pickle.dumps(np.random.get_state())
 
