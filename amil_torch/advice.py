@@ -47,3 +47,9 @@ def advise(sentence: str, setting: str, value: object = None) -> str:
     return " " + sentence.format(
         spelling % ("..." if value is None else repr(value).replace("'", '"'))
     )
+
+
+def fewer_paths() -> str:
+    return "Solve fewer paths at once, as amil_torch.estimate does with its chunk_size." + advise(
+        "The parts of a batch keep their paths if you pass {}.", "first_path"
+    )

@@ -13,7 +13,7 @@ from timing import print_header, print_row, timed
 from torch import nn
 
 import amil_torch as amil
-from amil_torch.api.integrate import integrate
+from amil_torch.api.integrate import with_problem
 from amil_torch.api.options import Options
 from amil_torch.api.set_up import set_up
 from amil_torch.engines import saving
@@ -41,13 +41,8 @@ def model_of(widths, activation):
 
 
 def terms_of(sde, y0, solver, fused):
-    found = []
-
-    def core(problem, options, distrust):
-        found.append(saving.terms(set_up(problem, options, distrust).dynamics, len(y0), fused))
-
-    integrate(sde, y0, [0, 1], solver, Options(), core)
-    return found[0]
+    ready = with_problem(set_up, sde, y0, [0, 1], solver, Options())
+    return saving.terms(ready.dynamics, len(y0), fused)
 
 
 def seconds_of_a_step(sde, y0, solver, engine):

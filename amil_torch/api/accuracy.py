@@ -39,7 +39,7 @@ class Found(NamedTuple):
 def search(problem: Problem, options: Options, distrust: str | None) -> Found:
     """Warns if it has to give up, and then returns the best that it found."""
     accuracy, solver, schedule = options.accuracy or 0.0, problem.solver, problem.schedule
-    if not (len(problem.y0) and schedule.span):
+    if not schedule.span:
         return Found(solver, None)
     best, text, effort = Found(solver, None), "", None
     limit = f"with steps {REFINEMENT ** (_MOST_ROUNDS - 1)} times shorter"
@@ -47,7 +47,7 @@ def search(problem: Problem, options: Options, distrust: str | None) -> Found:
         for round_ in range(_MOST_ROUNDS):
             with collecting_warnings() as said:  # The solve itself gives them.
                 ready = set_up(problem._replace(solver=solver), options, distrust)
-            pairs = Pairs(ready.dynamics, problem.y0.flatten(1))
+            pairs = Pairs(ready.dynamics, problem.y0)
             effort = effort or Effort(pairs.cells, pairs.cells)
             try:
                 sampler = Sampler(pairs, effort, options.engine, _SECONDS, round_ > 0, search=True)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import linecache
 import textwrap
-from typing import Any, NoReturn
+from typing import Any
 
 from torch import Tensor
 
@@ -19,13 +19,9 @@ from ..solvers import Solver
 from ..stepping.dynamics import Dynamics
 from ..transforms import untransformed
 from .defaults import chosen_solver
-from .integrate import engine_for, integrate
+from .integrate import engine_for, with_problem
 from .options import Options, Problem
 from .set_up import set_up
-
-
-class _Explained(Exception):
-    """Ends the solve where its first step would be."""
 
 
 @untransformed
@@ -48,20 +44,17 @@ def explain(
     """
     solver = chosen_solver(solver, ts, y0, dt, rtol, atol, backstop, options.get("accuracy"))
     options.setdefault("seed", 0)  # So that torch's generator is left alone.
-    try:
-        with locating(), collecting_warnings() as doubts:
-            integrate(sde, y0, ts, solver, Options(**options), _describe)
-    except _Explained as explained:
-        return "\n".join([str(explained), *(_entry("warning", doubt) for doubt in doubts)])
-    raise AssertionError("a description always ends the solve")
+    with locating(), collecting_warnings() as doubts:
+        text = with_problem(_describe, sde, y0, ts, solver, Options(**options))
+    return "\n".join([text, *(_entry("warning", doubt) for doubt in doubts)])
 
 
-def _describe(problem: Problem, options: Options, distrust: str | None) -> NoReturn:
+def _describe(problem: Problem, options: Options, distrust: str | None) -> str:
     if not len(problem.y0):
-        raise _Explained("y0 has no rows, so nothing would run.")
+        return "y0 has no rows, so nothing would run."
     ready = set_up(problem, options, distrust)
     dynamics, first_path, why_shared, *_ = ready
-    start = dynamics.start(problem.y0.flatten(1).clone(), first_path)
+    start = dynamics.start(problem.y0.clone(), first_path)
     try:
         choice = engine_for(options, ready, start, many_steps=False)
     except NotFusable as error:
@@ -75,7 +68,7 @@ def _describe(problem: Problem, options: Options, distrust: str | None) -> NoRet
     ]
     if not choice.fused:
         lines += map(_rewrite, culprits(dynamics.model.inspection, choice.why_eager))
-    raise _Explained("\n".join(lines))
+    return "\n".join(lines)
 
 
 def _entry(subject: str, text: str) -> str:

@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -28,31 +28,36 @@ from ..solution import Solution
 from ..solvers import Solver
 from ..stepping.state import Outcome, State
 from ..transforms import without_autocast
-from . import accuracy, packing, validation
+from . import accuracy, packing, sizes, validation
 from .complex_states import in_real_parts
-from .options import Options, Problem, Solve
-from .reverse_time import in_reverse
+from .options import Options, Problem
+from .reverse_time import reverse
 from .set_up import SetUp, derivative_free_for, set_up
 
+Result = TypeVar("Result")
 
-def integrate(
+
+def integrate(sde: Any, y0: Tensor, ts: Any, solver: Solver, options: Options) -> Solution:
+    """With `logqp`, `ys` has one more column: the integral of the rate of divergence."""
+    return with_problem(_solve, sde, y0, ts, solver, options)
+
+
+def with_problem(
+    use: Callable[[Problem, Options, str | None], Result],
     sde: Any,
     y0: Tensor,
     ts: Any,
     solver: Solver,
     options: Options,
-    core: Callable[[Problem, Options, str | None], Solution] | None = None,
-) -> Solution:
-    """With `logqp`, `ys` has one more column: the integral of the rate of divergence.
-
-    `core` takes the place of the solve itself, once the problem is checked and is real and forward.
-    """
+) -> Result:
+    """Checks the arguments, and calls `use(problem, options, distrust)`. If a tape fails it, it is
+    called again, with that reason to distrust them."""
     noise, event, seed = options.noise, options.event, options.seed
     seed = choose_seed(seed) if noise is None or seed is not None else getattr(noise, "seed", 0)
     wants_gradient = torch.is_grad_enabled()
 
     # Milstein needs autograd, which inference mode forbids.
-    with torch.inference_mode(False):
+    with torch.inference_mode(False), torch.set_grad_enabled(wants_gradient):
         schedule = validation.schedule_of(ts, y0, options.breakpoints)
         validation.check_first_path(options.first_path, len(y0))
         validation.check_solver(solver, schedule)
@@ -72,30 +77,25 @@ def integrate(
             seed = seed_beside(noise)
         drawn = noise is None and options.seed is None
         seeded = dataclasses.replace(options, seed=seed, seed_is_drawn=drawn)
-
-        def attempt(distrust: str | None) -> Solution:
-            def inner(problem: Problem) -> Solution:
-                if not len(y0) and core is None:
-                    return packing.empty(problem, seeded)
-                return (core or _solve)(problem, seeded, distrust)
-
-            solve: Solve = inner
-            if schedule.direction < 0:
-                solve = functools.partial(in_reverse, solve, noise)
-            if y0.is_complex():
-                solve = functools.partial(in_real_parts, solve)
-            # The user's functions restore the caller's autocast. The solver's sums are never cast.
-            with torch.set_grad_enabled(wants_gradient), without_autocast(y0.device.type):
-                return solve(Problem(model, y0, schedule, solver))
-
-        try:
-            return attempt(None)
-        except ReplayFailed as failure:
-            distrust = str(failure)
-        return attempt(distrust)
+        y0 = y0.flatten(1)
+        if y0.is_complex():
+            model, y0 = in_real_parts(model, y0)
+        if schedule.direction < 0:
+            reverse(model, noise)
+        problem = Problem(model, y0, schedule, solver)
+        # The user's functions restore the caller's autocast. The solver's sums are never cast.
+        with without_autocast(y0.device.type):
+            try:
+                return use(problem, seeded, None)
+            except ReplayFailed as failure:
+                distrust = str(failure)
+            torch.set_grad_enabled(wants_gradient)  # A set-up may have switched it off.
+            return use(problem, seeded, distrust)
 
 
 def _solve(problem: Problem, options: Options, distrust: str | None) -> Solution:
+    if not len(problem.y0):
+        return packing.empty(problem, options)
     verdict = ready = None
     if options.accuracy is not None:
         found = accuracy.search(problem, options, distrust)
@@ -108,7 +108,9 @@ def _solve(problem: Problem, options: Options, distrust: str | None) -> Solution
 def engine_for(options: Options, ready: SetUp, start: State, many_steps: bool) -> Choice:
     wishes = options.record_steps, options.gradient, many_steps
     drawn_seed = options.seed if options.seed_is_drawn else None
-    return choose_engine(options.engine, ready.dynamics, start, *wishes, drawn_seed)
+    choice = choose_engine(options.engine, ready.dynamics, start, *wishes, drawn_seed)
+    sizes.check_steps(options, ready.dynamics, start, eager=not choice.fused)
+    return choice
 
 
 def carry_out(
@@ -122,7 +124,7 @@ def carry_out(
     """`choose` gets the first state, and whether the steps are known to be many. A `verdict`
     is that of an earlier search for this solver, and a `start` that of an equal solve."""
     dynamics = ready.dynamics
-    start = start or dynamics.start(y0.flatten(1).clone(), ready.first_path)
+    start = start or dynamics.start(y0.clone(), ready.first_path)
     for doubt in (distorted := of_schemes_at(dynamics, start.place, dynamics.coordinates(start.y))):
         warn(doubt)
     choice, began = choose(start, False), time.perf_counter()
@@ -145,7 +147,6 @@ def carry_out(
         first_path=int(options.first_path or 0),
         raises=options.on_failure == "raise",
         as_torchsde=options.as_torchsde,
-        fused=bool(choice.fused),
         distorted=bool(distorted),
         measure=lambda: verdict or error.verdict(options.check, options.engine, solved),
     )
@@ -155,7 +156,7 @@ def carry_out(
         dynamics.model.stays_eager(choice.why_eager or 'engine="eager" was given')
     notes = {"not the path clock": ready.why_shared, "not fused": choice.why_eager}
     return Solution(
-        **packing.fields(y0, options, dynamics, outcome),
+        **packing.fields(options, dynamics, outcome),
         status=finished.status,
         engine="fused" if choice.fused else "eager",
         clock="shared" if ready.why_shared else "path",

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -13,21 +13,19 @@ from ..model.substitution import Substitution
 from ..model.user import Function, UserModel
 from ..noise.sobol import Sobol
 from ..schedule import Schedule
-from ..solution import Solution
 from ..solvers import Solver
 
 
 class Problem(NamedTuple):
-    """The first four arguments of `solve`, once they are checked."""
+    """The first four arguments of `solve`, once they are checked.
+
+    It is real and runs forward, and `y0` is flat. `sde` leads back to the user's terms.
+    """
 
     sde: UserModel
     y0: Tensor
     schedule: Schedule
     solver: Solver
-
-
-Solve = Callable[[Problem], Solution]
-"""What a layer wraps: it changes the problem on the way in, and the solution on the way out."""
 
 
 @dataclasses.dataclass(frozen=True)

@@ -29,7 +29,7 @@ from ..stepping.state import State
 from ..transforms import untransformed
 from . import accuracy, packing, validation
 from .defaults import chosen_solver
-from .integrate import carry_out, engine_for, integrate
+from .integrate import carry_out, engine_for, with_problem
 from .options import Options, Problem
 from .set_up import SetUp, set_up
 
@@ -69,7 +69,7 @@ def prepare(
     ) -> Solution:
         chosen = solver_for(validation.schedule_of(ts, y0).span if solver is None else None)
         options = dataclasses.replace(first, seed=seed, first_path=first_path)
-        return integrate(sde, y0, ts, chosen, options, core)
+        return with_problem(core, sde, y0, ts, chosen, options)
 
     return prepared_solve
 
@@ -94,7 +94,7 @@ class _Kept:
             return False
         user, y0, schedule, _ = problem
         inspection = self.ready.dynamics.model.inspection
-        y0 = y0.detach().flatten(1)
+        y0 = y0.detach()
         try:
             recording = inspection.record_again(user, y0.new_tensor(schedule.start), y0)
         except Exception:  # A new set-up will report it.
@@ -118,7 +118,7 @@ class _Kept:
 
         # A rule may draw its first numbers, and a plugin's first memory may read anything.
         same_start = self.fused and not old.rule_types and ready.first_path == self.ready.first_path
-        start = self.start if same_start and torch.equal(y0.flatten(1), self.start.y) else None
+        start = self.start if same_start and torch.equal(y0, self.start.y) else None
         with torch.no_grad():
             return carry_out(y0, options, ready, choose, start=start)
 

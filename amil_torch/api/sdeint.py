@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from types import SimpleNamespace
+from typing import Any
 
 import torch
 import torchsde
@@ -33,32 +34,12 @@ class _Default(float):
 _DT, _RTOL, _ATOL, _DT_MIN = map(_Default, (DEFAULT_STEP, 1e-5, 1e-4, 1e-5))
 _SHAPE_OPTIONS = {None: ("rho", "theta"), "amil": ("rho", "kappa", "scale")}
 _SOLVE_OPTIONS = ("engine", "clock", "breakpoints", "check", "accuracy")
-_OWN_OPTIONS = (
-    "rho",
-    "theta",
-    "kappa",
-    "scale",
-    "backstop",
-    "levy_area",
-    "seed",
-    *_SOLVE_OPTIONS,
-)
+_OWN_OPTIONS = ("rho", "theta", "kappa", "scale", "backstop", "levy_area", "seed", *_SOLVE_OPTIONS)
+_ALWAYS_USED = ("sde", "y0", "ts", "bm", "method", "dt", "options", "names", "logqp", "extra")
 
 
-class _Call(NamedTuple):
-    """The arguments that both functions have, and then the `others`, which ours may not need."""
-
-    sde: Any
-    y0: Tensor
-    ts: Any
-    bm: Any
-    method: str | None
-    dt: float | Tensor
-    options: Mapping[str, Any] | None
-    names: Mapping[str, str] | None
-    logqp: bool
-    extra: bool
-    others: dict[str, Any]
+class _Call(SimpleNamespace):
+    """The arguments by their names, as torchsde would get them."""
 
 
 @graph_break
@@ -89,10 +70,7 @@ def sdeint(
     engine, clock, breakpoints, check and accuracy, and `dt_min` sets h_min. What only torchsde does
     goes to torchsde, such as "log_ode", or `adaptive=True` with its methods or Brownian objects.
     """
-    others: dict[str, Any] = {"adaptive": adaptive, "rtol": rtol, "atol": atol, "dt_min": dt_min}
-    others |= {"extra_solver_state": extra_solver_state, **unused_kwargs}
-    call = _Call(sde, y0, ts, bm, method, dt, options, names, logqp, extra, others)
-    return _dispatch(torchsde.sdeint, "auto", call)
+    return _dispatch(torchsde.sdeint, "auto", **locals())
 
 
 @graph_break
@@ -126,22 +104,18 @@ def sdeint_adjoint(
     Every tensor that the model uses gets its gradient, whether or not `adjoint_params` lists it.
     Second derivatives, and a model that remembers its calls, take the memory of backpropagation.
     """
-    others: dict[str, Any] = {"adaptive": adaptive, "rtol": rtol, "atol": atol, "dt_min": dt_min}
-    others |= {"adjoint_method": adjoint_method, "adjoint_adaptive": adjoint_adaptive}
-    others |= {"adjoint_rtol": adjoint_rtol, "adjoint_atol": adjoint_atol}
-    others |= {"adjoint_options": adjoint_options, "adjoint_params": adjoint_params}
-    others |= {"extra_solver_state": extra_solver_state, **unused_kwargs}
-    call = _Call(sde, y0, ts, bm, method, dt, options, names, logqp, extra, others)
-    return _dispatch(torchsde.sdeint_adjoint, "adjoint", call)
+    return _dispatch(torchsde.sdeint_adjoint, "adjoint", **locals())
 
 
-def _dispatch(original: Any, gradient: str, call: _Call) -> Any:
-    method, others, options = call.method, dict(call.others), dict(call.options or {})
+def _dispatch(original: Any, gradient: str, unused_kwargs: dict[str, Any], **arguments: Any) -> Any:
+    call = _Call(**arguments, **unused_kwargs)
+    method, options = call.method, dict(call.options or {})
+    others = {name: x for name, x in vars(call).items() if name not in _ALWAYS_USED}
     ours = method in _SHAPE_OPTIONS or method in registry.names("scheme", "backstop")
     if not ours and method not in METHODS:
         known = dict.fromkeys(["amil", *registry.names("scheme", "backstop"), *METHODS.all()])
         raise ValueError(f"Unknown method {method!r}. The known ones are: {', '.join(known)}.")
-    if not ours or (others["adaptive"] and not _adapts_here(call)) or _needs_torchsde(call):
+    if not ours or (call.adaptive and not _adapts_here(call)) or _needs_torchsde(call):
         return _hand_over(original, call, options)
 
     refuse_transforms(original.__name__)
@@ -217,21 +191,19 @@ def _warn_of(ignored: list[str], where: str) -> None:
 def _adapts_here(call: _Call) -> bool:
     """Our tolerances give each path its own mesh, which a torchsde Brownian object cannot serve."""
     if call.method is not None:
-        return call.method == "amil"
+        return bool(call.method == "amil")
     try:
         refuse_transforms("sdeint")
     except ValueError:  # torchsde can run under them.
         return False
-    return call.bm is None or isinstance(call.bm, Lattice)
+    return isinstance(call.bm, Lattice | None)
 
 
 def _needs_torchsde(call: _Call) -> bool:
     """Whether a method that both libraries have is asked for something that only torchsde does."""
     if not registry.stands_in_for_torchsde(call.method):
         return False
-    if call.method == "reversible_heun" and (
-        call.extra or call.others["extra_solver_state"] is not None
-    ):
+    if call.method == "reversible_heun" and (call.extra or call.extra_solver_state is not None):
         return True
     if isinstance(call.bm, Lattice) or any(name in _OWN_OPTIONS for name in call.options or ()):
         return False
@@ -245,7 +217,7 @@ def _needs_torchsde(call: _Call) -> bool:
     except (TypeError, ValueError, AttributeError):
         return True
     # torchsde makes the noise of a complex state complex, and integrates logqp by the scheme.
-    return call.y0.is_complex() or call.logqp or _has_cheaper_products(call)
+    return bool(call.y0.is_complex() or call.logqp) or _has_cheaper_products(call)
 
 
 def _has_cheaper_products(call: _Call) -> bool:
@@ -290,8 +262,7 @@ def _solver(call: _Call, others: dict[str, Any], options: dict[str, Any]) -> Sol
 
 
 def _hand_over(original: Any, call: _Call, options: dict[str, Any]) -> Any:
-    method, arguments = call.method, call._asdict()
-    arguments |= arguments.pop("others")
+    method, arguments = call.method, vars(call)
     if method is not None and method not in METHODS:
         raise ValueError(
             f"adaptive=True is torchsde's error control, and it has no method {method!r}. "

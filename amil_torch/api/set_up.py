@@ -18,7 +18,7 @@ from ..engines.fused.identity import identity_of
 from ..errors import warn
 from ..model.analysis.python_state import Snapshot
 from ..model.coefficients import MOST_CHANNELS_AS_GENERAL, Coefficients
-from ..model.user import autocast_dtypes
+from ..model.user import autocast_dtypes, check_matrix
 from ..noise.areas import relative_step
 from ..noise.external import ExternalSource
 from ..noise.grid import Lattice, LatticeSource
@@ -53,18 +53,18 @@ class SetUp(NamedTuple):
 def set_up(problem: Problem, options: Options, distrust: str | None) -> SetUp:
     """`distrust` is a reason to use no tape of the model."""
     (user, given, schedule, solver), noise = problem, options.noise
-    y0 = given.flatten(1).detach().clone()
+    y0 = given.detach().clone()
     area = solver.levy_area
     declined = area is not None and area.cost(2, 1) == 0
     with naming_exhaustion(sizes.calling_the_model(y0)):
-        guarded = sizes.refusing_a_huge_g(user)
         insists = area is not None and not declined
         # The rules for bounds need the Itô drift.
         as_declared = derivative_free_for(solver) == user.sde_type and not user.domain
         needs = _has_half_order(solver), as_declared
-        model = Coefficients(
-            guarded, schedule, y0, insists, distrust, *needs, _call(problem, options)
-        )
+        model = Coefficients(user, schedule, y0, insists, distrust, *needs, _call(problem, options))
+    if model.as_matrix:
+        remedy = advise("For strong order 1/2 with no matrix, pass {}.", "levy_area", "zero")
+        check_matrix(y0, model.m, "This diagonal noise mixes coordinates. ", f"{remedy} ".lstrip())
     # With logqp, torchsde wants a channel for its extra coordinate, and never uses it.
     spare = [model.m + 1] if model.has("integrand") and user.noise_type == "diagonal" else []
     external = noise is not None and not isinstance(noise, Lattice)
@@ -99,7 +99,6 @@ def set_up(problem: Problem, options: Options, distrust: str | None) -> SetUp:
     if options.sobol and isinstance(source, KnottedSource) and schedule.span:
         source.pin(options.sobol, first_path or 0, len(y0), schedule.start, schedule.span)
     dynamics = Dynamics(model, solver, source, schedule, bool(why_shared), rules, OBSERVERS)
-    sizes.check_steps(options, dynamics, y0)
     warn_of_cost(user, dynamics)
     return SetUp(dynamics, first_path or 0, why_shared, trainable)
 
@@ -114,7 +113,7 @@ def _call(problem: Problem, options: Options) -> Hashable:
     if type(solver) is not FixedStep or not (steps := identity_of(solver)):
         return None
     return (
-        (y0.shape, y0.dtype, y0.device, y0.requires_grad, user.direction),
+        (user.shape, y0.shape, y0.dtype, y0.device, y0.requires_grad, user.direction),
         (schedule.start, schedule.end, len(schedule.times), steps),
         (options.engine, options.accuracy, options.logqp, user.attributes_in_use),
         (

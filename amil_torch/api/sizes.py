@@ -5,55 +5,22 @@ Each figure is the least that the solve would take, so no solve that could run i
 
 from __future__ import annotations
 
-import contextlib
-import copy
 from typing import Any
 
 from torch import Tensor
 
-from ..advice import advise
-from ..devices import Cause, fits, naming_exhaustion, require_memory
-from ..engines.choice import choose_engine
-from ..errors import NotFusable
+from ..advice import fewer_paths
+from ..devices import Cause, naming_exhaustion, require_memory
 from ..model.user import UserModel
 from ..noise.areas import COPIES_OF_AREAS
 from ..noise.philox import BLOCK
 from ..noise.source import FreshSource
 from ..stepping.dynamics import Dynamics
+from ..stepping.state import State
 from .options import Options
-from .validation import bytes_of_states, check_memory, fewer_paths
+from .validation import bytes_of_states, check_memory
 
-_COPIES_OF_G = 2  # The model's tape is checked against a second call.
 _BYTES_OF_A_RECORD = 17  # Besides the state: t, h and the backstop's flag.
-
-
-def check_matrix(y: Tensor, m: int, why: str = "", remedy: str = "") -> None:
-    """Of g, for the real states `y`."""
-    require_memory(
-        _COPIES_OF_G * y.nbytes * m,
-        y.device,
-        lambda: (f"{why}The matrix g, of shape {(*y.shape, m)},", remedy + fewer_paths()),
-    )
-
-
-def refusing_a_huge_g(user: UserModel) -> UserModel:
-    """Only a call shows the number of channels. Its result may be a view, which takes no memory
-    until it is copied."""
-    if user.noise_type in ("diagonal", "scalar"):
-        return user
-    g, is_checked = user.functions["g"], False
-
-    def checked(t: Tensor, y: Tensor, *marks: Tensor) -> Tensor:
-        nonlocal is_checked
-        value = g(t, y, *marks)
-        if not is_checked:
-            check_matrix(y, value.shape[2])
-            is_checked = True
-        return value
-
-    guarded = copy.copy(user)
-    guarded.functions = {**user.functions, "g": checked}
-    return guarded
 
 
 def calling_the_model(y0: Tensor) -> Cause:
@@ -63,39 +30,30 @@ def calling_the_model(y0: Tensor) -> Cause:
     )
 
 
-def check_steps(options: Options, dynamics: Dynamics, y0: Tensor) -> None:
-    """`y0` is real and flat."""
-    model, schedule = dynamics.model, dynamics.schedule
-    if model.as_matrix:
-        remedy = advise("For strong order 1/2 with no matrix, pass {}.", "levy_area", "zero")
-        check_matrix(y0, model.m, "This diagonal noise mixes coordinates. ", f"{remedy} ".lstrip())
+def check_steps(options: Options, dynamics: Dynamics, start: State, eager: bool) -> None:
+    """A kernel keeps a step's numbers only for the few paths that it is working on."""
+    model, schedule, y0 = dynamics.model, dynamics.schedule, dynamics.coordinates(start.y)
     stored = bytes_of_states(len(schedule.times), y0)
     # The fewest that the longest path takes, unless an event stops it.
     steps = 0 if model.has("event") else int(schedule.span / dynamics.solver.h_max)
 
-    def require(needed: int, what: str, remedy: str, only_eager: bool) -> None:
-        if not fits(stored + needed, y0.device) and (
-            not only_eager or _runs_eagerly(options, dynamics, y0)
-        ):
-            require_memory(stored + needed, y0.device, lambda: (what, remedy + fewer_paths()))
+    def require(needed: int, what: str, remedy: str) -> None:
+        require_memory(stored + needed, y0.device, lambda: (what, remedy + fewer_paths()))
 
     require(
         options.record_steps * steps * (y0.nbytes + _BYTES_OF_A_RECORD * len(y0)),
         f"record_steps=True, with {steps:,} steps of {len(y0):,} paths,",
         "Leave it out, or record a shorter span. ",
-        only_eager=False,
     )
     require(
-        _matrices_of_integrals(dynamics) * len(y0) * model.m**2 * y0.element_size(),
+        eager * _matrices_of_integrals(dynamics) * len(y0) * model.m**2 * y0.element_size(),
         f"Milstein's step, with iterated integrals of shape {(len(y0), model.m, model.m)},",
         'The scheme "euler" needs none, and has strong order 1/2. ',
-        only_eager=True,
     )
     require(
-        (model.differentiable and options.gradient != "adjoint") * steps * y0.nbytes,
+        (eager and model.differentiable and options.gradient != "adjoint") * steps * y0.nbytes,
         f"Backpropagation through {steps:,} steps of states of shape {tuple(y0.shape)}",
         'Use the adjoint (sdeint_adjoint, or gradient="adjoint"), or torch.no_grad(). ',
-        only_eager=True,
     )
 
 
@@ -106,16 +64,6 @@ def _matrices_of_integrals(dynamics: Dynamics) -> int:
         return 0
     drawn_ahead = isinstance(noise, FreshSource) and noise.area is not None
     return COPIES_OF_AREAS * BLOCK if drawn_ahead else 2  # ΔW ΔWᵀ, and that less h.
-
-
-def _runs_eagerly(options: Options, dynamics: Dynamics, y0: Tensor) -> bool:
-    """A kernel keeps a step's numbers only for the few paths that it is working on."""
-    with contextlib.suppress(NotFusable):  # The solve is about to raise it.
-        start, record = dynamics.start(y0, 0), options.record_steps
-        return not choose_engine(
-            options.engine, dynamics, start, record, options.gradient, False
-        ).fused
-    return False
 
 
 def count_channels(sde: Any, t0: float, y0: Tensor) -> int:

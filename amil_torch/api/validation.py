@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..adapter import method_of
-from ..advice import advise
+from ..advice import fewer_paths
 from ..arguments import whole_number
 from ..devices import require_float64, require_memory
 from ..noise.external import span_of
@@ -163,12 +163,6 @@ def schedule_of(ts: Any, y0: Tensor, breakpoints: Any = None) -> Schedule:
 def bytes_of_states(count: int, y0: Tensor) -> int:
     """The least that a solve takes which stores the states at `count` times."""
     return (count + _WORKING_STATES) * y0.nbytes + _BYTES_OF_BOOKKEEPING * len(y0)
-
-
-def fewer_paths() -> str:
-    return "Solve fewer paths at once, as amil_torch.estimate does with its chunk_size." + advise(
-        "The parts of a batch keep their paths if you pass {}.", "first_path"
-    )
 
 
 def check_memory(count: int, y0: Tensor, where: str = "at the output times") -> None:

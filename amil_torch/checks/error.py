@@ -107,7 +107,7 @@ def doubts(solve: Finished) -> Iterator[str]:
 
 
 def describe(dynamics: Dynamics, found: Measurement) -> str:
-    (aspect, subject, index), model = found.feature, dynamics.model
+    (aspect, subject, index), user = found.feature, dynamics.model.user
     ratio = found.refinement
     shorter = "a quarter as long" if ratio == REFINEMENT else f"{ratio} times shorter"
     heading = f"The steps are too long, and the result is off. With steps {shorter},"
@@ -116,8 +116,8 @@ def describe(dynamics: Dynamics, found: Measurement) -> str:
             f"{heading} {min(found.error, 1):.0%} of the paths meet "
             "something that these steps pass over, and need vastly more of them."
         )
-    what = _TOTALS[subject] if isinstance(subject, str) else model.name_of(subject)
-    at = "at an output time" if found.time is None else f"at t = {model.direction * found.time:.6g}"
+    what = _TOTALS[subject] if isinstance(subject, str) else user.name_of(subject)
+    at = "at an output time" if found.time is None else f"at t = {user.time(found.time):.6g}"
     when = "" if isinstance(subject, str) else " along the span" if index is None else f" {at}"
     text = (
         f"{heading} the {aspect} of {what}{when} changes by "

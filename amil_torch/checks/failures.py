@@ -16,6 +16,7 @@ from ..stepping.jumps import MOST_JUMPS_IN_A_STEP
 from ..stepping.state import State
 from .finished import Finished
 
+_NUMBERS_SHOWN = 8
 _CAUSES = {
     Status.BLOW_UP: "The state overflowed. The solution may blow up. If it should not, the step is "
     "too large for this scheme: use a smaller dt, or the default solver.",
@@ -57,25 +58,23 @@ def final_status(dynamics: Dynamics, start: State, state: State) -> Tensor:
 
 
 def first_failure(solve: Finished) -> Iterable[str]:
-    dynamics, state, status, first_path = (
-        solve.dynamics,
-        solve.state,
-        solve.status,
-        solve.first_path,
-    )
+    dynamics, state, status = solve.dynamics, solve.state, solve.status
     if not (solve.raises and status.any()):
         return ()
     row = int(torch.where(status > 0, state.place.t[:, 0], torch.inf).argmin())
-    time, y = float(state.place.t[row]), dynamics.coordinates(state.y)[row].detach().clone()
-    shown = ", ".join(f"{x:.6g}" for x in y[:8].tolist()) + (", ..." if len(y) > 8 else "")
+    user, path = dynamics.model.user, solve.first_path + row
+    time = user.time(float(state.place.t[row]))
+    y = user.joined(dynamics.coordinates(state.y)[row].detach().clone())
+    most = _NUMBERS_SHOWN // (1 + user.in_parts)
+    shown = ", ".join(f"{x:.6g}" for x in y[:most].tolist()) + ", ..." * (len(y) > most)
     cause = Status(int(status[row]))
     remedy = advise("Or stop the path with {}.", "event") if cause == Status.LEFT_DOMAIN else ""
     remedy += advise("To keep the other paths, pass {}.", "on_failure", "mask")
     what = "became non-finite" if _not_finite(status[row]) else "failed"
     raise SolveError(
-        f"Path {first_path + row} {what} in the step from t = {time:.6g}. Its last "
+        f"Path {path} {what} in the step from t = {time:.6g}. Its last "
         f"finite state was [{shown}]. {_CAUSES[cause]}{remedy}",
-        first_path + row,
+        path,
         time,
         y,
     )

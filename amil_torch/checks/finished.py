@@ -52,7 +52,6 @@ class Finished:
     first_path: int  # As the user counts.
     raises: bool  # Whether a failed path is an error.
     as_torchsde: bool
-    fused: bool
     distorted: bool  # Whether a scheme has warned of the first states.
     measure: Callable[[], Verdict]
 

@@ -55,7 +55,7 @@ class Coefficients:
         self.stratonovich = user.sde_type == "stratonovich"
         self.as_declared = as_declared
         untried = as_declared or (half_order_will_do and not self.stratonovich)
-        self._call, self._user = call if untried and not distrust else None, user
+        self._call, self.user = call if untried and not distrust else None, user
         known = None if self._call is None else recall.recalled(call, user, t0, y0)
         self.inspection = known[0] if known else Inspection(user, t0, soon, y0, distrust)
         trials = [] if untried else [t0, *later]
@@ -75,7 +75,6 @@ class Coefficients:
         self.g_depends_on = frozenset("t" * self.reads_time("g") + "y" * self.structure.varies)
         self.autonomous = not (self.reads_time("f") or self.reads_time("g"))
         self.is_network = self.inspection.products >= _PRODUCTS_OF_A_NETWORK * len(y0)
-        self.direction, self._in_parts = user.direction, user.in_parts
         self.in_lockstep, self.differentiable = False, False
         self._replacements: Mapping[str, Tensor] | None = None
         self._serve(y0.detach(), schedule)
@@ -83,7 +82,7 @@ class Coefficients:
     def stays_eager(self, why: str) -> None:
         """Later solves with an equal call need then no record."""
         if self._call:
-            recall.keep(self._call, self._user, self._y0, self.inspection, self.structure, why)
+            recall.keep(self._call, self.user, self._y0, self.inspection, self.structure, why)
 
     def _serve(self, y0: Tensor, schedule: Schedule) -> None:
         self._y0, self._schedule, self.has_breakpoints = y0, schedule, schedule.has_breakpoints
@@ -159,16 +158,6 @@ class Coefficients:
             other._replacements = {} if fused or not self._accepts_other_rows else None
             other.inspection.programs = {name: x.on_rows(rows) for name, x in programs}
         return other
-
-    def name_of(self, coordinate: int | None) -> str:
-        """In the user's terms."""
-        if coordinate is None:
-            return "the state"
-        if self._in_parts:
-            return (
-                f"the {('real', 'imaginary')[coordinate % 2]} part of coordinate {coordinate // 2}"
-            )
-        return f"coordinate {coordinate}"
 
     def has(self, name: str) -> bool:
         return name in self.inspection.functions

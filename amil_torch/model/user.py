@@ -13,8 +13,9 @@ import torch
 from torch import Tensor, nn
 
 from .. import internals
-from ..advice import advise
+from ..advice import advise, fewer_paths
 from ..arguments import one_of
+from ..devices import require_memory
 from ..errors import warn
 from .bounds import Bounds, Domain
 from .jumps import Jumps, kinds_of_jumps
@@ -34,6 +35,7 @@ METHOD_NAMES = {
 _NOISE_TYPES = ("diagonal", "additive", "scalar", "general")
 _SDE_TYPES = ("ito", "stratonovich")
 _AUTOCAST_DEVICES = ("cpu", "cuda", "xpu", "mps")
+_COPIES_OF_G = 2  # The model's tape is checked against a second call.
 _SMALLEST_DIVISOR = 1e-7  # Where g is 0. torchsde takes it for any smaller g, whatever its unit.
 _WRONG_BOUNDS = (
     "bounds must be one amil_torch.Bounds, as in Bounds(lower=0) or Bounds([0, -1], [1, 2]), "
@@ -100,6 +102,15 @@ def _under_autocast(dtypes: dict[str, torch.dtype], function: Callable[..., Any]
             return function(*args)
 
     return cast
+
+
+def check_matrix(y: Tensor, m: int, why: str = "", remedy: str = "") -> None:
+    """That g fits in memory, for the states `y`."""
+    require_memory(
+        _COPIES_OF_G * y.nbytes * m,
+        y.device,
+        lambda: (f"{why}The matrix g, of shape {(*y.shape, m)},", remedy + fewer_paths()),
+    )
 
 
 def autocast_dtypes() -> dict[str, torch.dtype]:
@@ -180,8 +191,24 @@ class UserModel:
             functions = {x: self.domain.confine(x, f) for x, f in functions.items()}
         self.functions = functions
 
-    def _unflat(self, y: Tensor) -> Tensor:
-        return y if len(self.shape) == 2 else y.reshape(len(y), *self.shape[1:])
+    def time(self, s: Any) -> Any:
+        """The user's, for one of the solve's. A zero keeps its sign."""
+        return s if self.direction > 0 else 0 - s
+
+    def joined(self, y: Tensor) -> Tensor:
+        """The user's numbers. A complex view would need an even stride, which a slice may lack."""
+        return torch.complex(y[..., ::2], y[..., 1::2]) if self.in_parts else y
+
+    def unflat(self, y: Tensor) -> Tensor:
+        return y if len(self.shape) == 2 else torch.unflatten(y, -1, self.shape[1:])
+
+    def name_of(self, coordinate: int | None) -> str:
+        if coordinate is None:
+            return "the state"
+        if self.in_parts:
+            part = "imaginary" if coordinate % 2 else "real"
+            return f"the {part} part of coordinate {coordinate // 2}"
+        return f"coordinate {coordinate}"
 
     def _like_state(self, name: str, returned: Any, y: Tensor) -> Tensor:
         value = _tensor(name, returned, y)
@@ -193,7 +220,7 @@ class UserModel:
         return value if len(self.shape) == 2 else value.reshape(y.shape)
 
     def f(self, t: Tensor, y: Tensor, *marks: Tensor) -> Tensor:
-        state, methods = self._unflat(y), self.methods
+        state, methods = self.unflat(y), self.methods
         if "f" in methods:
             value = methods["f"](t, state)
         elif "f_and_g" in methods:
@@ -203,7 +230,7 @@ class UserModel:
         return self._like_state("f", value, y)
 
     def g(self, t: Tensor, y: Tensor, *marks: Tensor) -> Tensor:
-        state, methods = self._unflat(y), self.methods
+        state, methods = self.unflat(y), self.methods
         if "g" in methods:
             value = methods["g"](t, state)
         elif "f_and_g" in methods:
@@ -221,6 +248,9 @@ class UserModel:
                 f"For {self.noise_type} noise g must return the shape ({self.shape[0]}, "
                 f"{self.shape[1]}, {m}), not {tuple(value.shape)}. Fix g, or its noise_type."
             )
+        check_matrix(
+            y, value.shape[2]
+        )  # It may be a view, which takes no memory until it is copied.
         return value
 
     def _probes(self, state: Tensor) -> list[Tensor]:
@@ -240,7 +270,7 @@ class UserModel:
 
     def event(self, t: Tensor, y: Tensor, *marks: Tensor) -> Tensor:
         assert self.user_event is not None
-        value = self._autocast(self.user_event)(t, self._unflat(y))
+        value = self._autocast(self.user_event)(t, self.unflat(y))
         is_number = isinstance(value, Tensor) and value.dtype != torch.bool
         if not is_number or value.shape not in ((), (len(y),), (len(y), 1)):
             raise ValueError(
@@ -251,7 +281,7 @@ class UserModel:
 
     def rate(self, jumps: Jumps, t: Tensor, y: Tensor, *marks: Tensor) -> Tensor:
         rate = jumps.rate
-        value = self._autocast(rate)(t, self._unflat(y)) if callable(rate) else rate
+        value = self._autocast(rate)(t, self.unflat(y)) if callable(rate) else rate
         if isinstance(value, numbers.Real):
             return torch.full_like(y.real[:, :1], float(value))
         if not isinstance(value, Tensor) or value.shape not in ((), (1,), (len(y),), (len(y), 1)):
@@ -263,12 +293,12 @@ class UserModel:
         return _tensor("rate", value, y.real).reshape(-1, 1).expand(len(y), 1)
 
     def effect(self, jumps: Jumps, t: Tensor, y: Tensor, marks: Tensor) -> Tensor:
-        change = self._autocast(jumps.effect)(t, self._unflat(y), marks[:, : jumps.marks])
+        change = self._autocast(jumps.effect)(t, self.unflat(y), marks[:, : jumps.marks])
         return self._like_state("effect", change, y)
 
     def divergence(self, t: Tensor, y: Tensor, *marks: Tensor) -> Tensor:
         """The rate ½‖g⁻¹(f - h)‖² at which the paths' law departs from the prior's."""
-        gap = self.f(t, y) - self._like_state("h", self.methods["h"](t, self._unflat(y)), y)
+        gap = self.f(t, y) - self._like_state("h", self.methods["h"](t, self.unflat(y)), y)
         g = self.g(t, y)
         if self.noise_type == "diagonal":
             control = gap / torch.where(g != 0, g, _SMALLEST_DIVISOR)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -10,7 +11,6 @@ import torch
 from torch import Tensor
 
 from ..advice import advise
-from ..api.complex_states import joined
 from ..api.options import Options, Problem
 from ..api.set_up import set_up
 from ..engines import costs
@@ -39,7 +39,7 @@ def measured(experiment: Experiment, rows: int, tally: Tally) -> Bias:
     """Warns if it is far larger than the standard error."""
     stderr = np.sqrt(tally.variance / tally.paths)
     try:
-        moments = experiment.with_problem(rows, lambda *given: _paired(experiment, tally, *given))
+        moments = experiment.with_problem(rows, functools.partial(_paired, experiment, tally))
     except DEVICE_FAULTS:
         raise
     except Exception as raised:  # The statistic may know the size of its chunk, for one.
@@ -80,9 +80,8 @@ def _paired(
     sampler = Sampler(pairs, budget.Effort(tally.cost, tally.cost), options.engine, allowed, True)
 
     def values(paths: Paths) -> Tensor:
-        ys = joined(paths.ys) if experiment.y0.is_complex() else paths.ys
         with pairs.undisturbed():
-            found = experiment.statistic(ys)
+            found = experiment.statistic(problem.sde.joined(paths.ys))
         wide = found.to(torch.promote_types(found.dtype, torch.float64)).reshape(len(found), -1)
         return wide.masked_fill(paths.ys[-1].isnan().any(1, keepdim=True), math.nan)
 

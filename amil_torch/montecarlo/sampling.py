@@ -15,9 +15,8 @@ from torch import Tensor
 
 from .. import registry
 from ..adapter import method_of
-from ..api import packing
-from ..api.integrate import integrate
-from ..api.options import Options, Problem
+from ..api.integrate import with_problem
+from ..api.options import Options
 from ..api.set_up import set_up
 from ..api.sizes import count_channels
 from ..api.solve import solve_repeatedly
@@ -122,18 +121,14 @@ class Experiment:
         inputs = self.inputs and self.inputs.found_again(self.reads(thorough=False))
         return dataclasses.replace(self, inputs=inputs)
 
+    @torch.no_grad()
     def with_problem(self, rows: int, use: Callable[..., Result], **changes: Any) -> Result:
         """`use(problem, options, distrust)`, for the real, forward problem of so many paths."""
-        found = []
-
-        def core(problem: Problem, options: Options, distrust: str | None) -> Solution:
-            found.append(use(problem, options, distrust))
-            return packing.empty(problem._replace(y0=problem.y0[:0]), options)
-
-        options = dataclasses.replace(self.options, sobol=None, **changes)
-        with torch.no_grad():
-            integrate(self.sde, self.y0.expand(rows, -1), self.ts, self.solver, options, core)
-        return found[-1]
+        options, y0 = (
+            dataclasses.replace(self.options, sobol=None, **changes),
+            self.y0.expand(rows, -1),
+        )
+        return with_problem(use, self.sde, y0, self.ts, self.solver, options)
 
     @torch.no_grad()
     def reads(self, thorough: bool) -> list[Tensor]:
