@@ -20,6 +20,8 @@ from .noise.increment import Increment
 Memory: TypeAlias = Any
 """Nested tuples of float or int64 tensors (batch, k). No gradient flows through them."""
 
+SETTINGS = (bool, int, float, str, frozenset, torch.dtype, type(None))
+
 STRETCH = 0.02
 """By how much a step may grow to land on an output time, in the solvers that allow it."""
 
@@ -116,6 +118,8 @@ def with_twins(cls: _Solver) -> _Solver:
 class Method(NamedTuple):
     """A solver, as the inside sees it."""
 
+    solver: Any
+    identity: tuple[Any, ...] | None
     plan: Callable[..., tuple[Tensor, Memory]]
     take: Callable[..., tuple[Tensor, Tensor, Memory]]
     memory_owner: MemoryHooks
@@ -140,7 +144,18 @@ def method_of(solver: Any) -> Method:
         take = functools.partial(SolverHooks.take, solver)
     settings = solver.h_usual, solver.stretch, solver._spread, solver.tolerated_error
     remote = solver.remote_floor
-    return Method(plan, take, owner, *settings, remote, remote, remote)
+    return Method(solver, identity_of(solver), plan, take, owner, *settings, remote, remote, remote)
+
+
+def identity_of(module: nn.Module) -> tuple[Any, ...] | None:
+    """All that it does depends on, or None unless it and its parts are the library's, and plain."""
+    named, skipped = vars(module), internals.MODULE_ATTRIBUTES
+    own = [(name, type(x), x) for name, x in named.items() if name not in skipped]
+    if not (internals.is_own(module) and all(issubclass(x[1], SETTINGS) for x in own)):
+        return None
+    parts = {name: identity_of(x) for name, x in module.named_children()}
+    methods = filter(callable, vars(type(module)).values())
+    return None if None in parts.values() else (type(module), *methods, *own, *parts.items())
 
 
 def _last_to_define(cls: type, *names: str) -> set[str]:

@@ -9,7 +9,6 @@ from __future__ import annotations
 import contextlib
 import functools
 import operator
-import os
 import pkgutil
 import threading
 from collections.abc import Callable
@@ -17,6 +16,8 @@ from typing import Any
 
 import torch
 from torch import nn
+
+from .context import register_at_fork
 
 missing: list[str] = []
 
@@ -77,12 +78,11 @@ MODULE_ATTRIBUTES = frozenset(vars(nn.Module()))
 
 # Forward mode has one level for the whole process. The library's threads take turns with it.
 forward_mode_lock = threading.RLock()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(
-        before=forward_mode_lock.acquire,
-        after_in_parent=forward_mode_lock.release,
-        after_in_child=forward_mode_lock.release,
-    )
+register_at_fork(
+    before=forward_mode_lock.acquire,
+    after_in_parent=forward_mode_lock.release,
+    after_in_child=forward_mode_lock.release,
+)
 
 
 def under_forward_mode() -> bool:

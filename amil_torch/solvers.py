@@ -13,6 +13,7 @@ from .adapter import ControlledHooks, Memory, SolverHooks, with_twins
 from .arguments import real_number
 from .interfaces import Attempt, Controller, Increment, LevyArea, Scheme
 from .model.ito import ItoSDE
+from .noise.areas import relative_step
 from .noise.increment import spread
 from .rows import branch
 
@@ -45,6 +46,12 @@ class Solver(SolverHooks):
     def with_step(self, h: float) -> Solver:
         """A copy whose largest step is `h`."""
         raise NotImplementedError
+
+
+def areas_for(solver: Solver, span: float, m: int, refinement: int = 1) -> tuple[LevyArea, int]:
+    """Their generator and its terms, for the solver's steps or ones so many times shorter."""
+    area = registry.levy_area(solver.levy_area or "auto")
+    return area, area.terms_for(relative_step(solver.h_usual / refinement, span), m)
 
 
 def _step(scheme: Scheme, sde: ItoSDE, t: Tensor, y: Tensor, inc: Increment) -> Tensor:

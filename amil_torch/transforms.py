@@ -11,9 +11,12 @@ import torch
 
 from . import internals
 from .compiler.frontend.dynamo import compile_in_use
+from .context import switched
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
+
+default_dtype = functools.partial(switched, torch.get_default_dtype, torch.set_default_dtype)
 
 
 def graph_break(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:

@@ -11,9 +11,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..adapter import identity_of
 from ..advice import front_end
 from ..engines.choice import Choice
-from ..engines.fused.identity import identity_of, step_identity
+from ..engines.fused.identity import step_identity
 from ..engines.fused.solve import FusedSolve
 from ..errors import ReplayFailed
 from ..interfaces import Scheme

@@ -3,23 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .. import registry
-from ..adapter import method_of
+from ..adapter import Method, method_of
 from ..advice import advise
 from ..checks import OBSERVERS
 from ..devices import naming_exhaustion
 from ..engines import clock
-from ..engines.fused.identity import identity_of
 from ..errors import warn
 from ..model.analysis.python_state import Snapshot
 from ..model.coefficients import MOST_CHANNELS_AS_GENERAL, Coefficients
 from ..model.user import autocast_dtypes, check_matrix
-from ..noise.areas import relative_step
 from ..noise.external import ExternalSource
 from ..noise.grid import Lattice, LatticeSource
 from ..noise.philox import round_keys
@@ -27,7 +24,7 @@ from ..noise.sobol import KnottedSource
 from ..noise.source import FreshSource, Source
 from ..noise.tree import TreeSource
 from ..schedule import Schedule
-from ..solvers import AdaptiveMilstein, FixedStep, Solver
+from ..solvers import AdaptiveMilstein, FixedStep, Solver, areas_for
 from ..stepping.bounds import NaturalBounds
 from ..stepping.dynamics import Dynamics
 from ..stepping.events import Event
@@ -54,14 +51,16 @@ def set_up(problem: Problem, options: Options, distrust: str | None) -> SetUp:
     """`distrust` is a reason to use no tape of the model."""
     (user, given, schedule, solver), noise = problem, options.noise
     y0 = given.detach().clone()
-    area = solver.levy_area
+    area, method = solver.levy_area, method_of(solver)
     declined = area is not None and area.cost(2, 1) == 0
     with naming_exhaustion(sizes.calling_the_model(y0)):
         insists = area is not None and not declined
         # The rules for bounds need the Itô drift.
         as_declared = derivative_free_for(solver) == user.sde_type and not user.domain
         needs = _has_half_order(solver), as_declared
-        model = Coefficients(user, schedule, y0, insists, distrust, *needs, _call(problem, options))
+        model = Coefficients(
+            user, schedule, y0, insists, distrust, *needs, _call(problem, options, method)
+        )
     if model.as_matrix:
         remedy = advise("For strong order 1/2 with no matrix, pass {}.", "levy_area", "zero")
         check_matrix(y0, model.m, "This diagonal noise mixes coordinates. ", f"{remedy} ".lstrip())
@@ -76,7 +75,7 @@ def set_up(problem: Problem, options: Options, distrust: str | None) -> SetUp:
             f"All paths share one clock, because {why_shared}. So they must all start at one "
             "time: make ts[0] the same for every path."
         )
-    trainable = _set_up_gradients(problem, options, model)
+    trainable = _set_up_gradients(problem, options, method, model)
     rules = [Knots] * bool(options.sobol and schedule.span) + _rules(model, solver, len(y0))
     own_times = any(rule.needs_own_times(model) for rule in rules)
     one_mesh = not (solver.adaptive or schedule.per_path or own_times) or len(y0) == 1
@@ -92,36 +91,31 @@ def set_up(problem: Problem, options: Options, distrust: str | None) -> SetUp:
             )
             + advise("To accept order 1/2 and silence this, pass {}.", "levy_area", "zero")
         )
-    source = _source(noise, model, solver, schedule, options, wants_area and not model.half_order)
+    source = _source(model, method, schedule, options, wants_area and not model.half_order)
     first_path = None if options.first_path is None else int(options.first_path)
     if isinstance(noise, Lattice):
         first_path = noise.first_path(len(y0), first_path)
     if options.sobol and isinstance(source, KnottedSource) and schedule.span:
         source.pin(options.sobol, first_path or 0, len(y0), schedule.start, schedule.span)
-    dynamics = Dynamics(model, solver, source, schedule, bool(why_shared), rules, OBSERVERS)
+    dynamics = Dynamics(model, method, source, schedule, bool(why_shared), rules, OBSERVERS)
     warn_of_cost(user, dynamics)
     return SetUp(dynamics, first_path or 0, why_shared, trainable)
 
 
-def _call(problem: Problem, options: Options) -> Hashable:
+def _call(problem: Problem, options: Options, method: Method) -> Hashable:
     """All but the model that has a say in the engine, if the steps are those of torchsde."""
     user, y0, schedule, solver = problem
     has_rules = user.domain or user.marks or schedule.per_path or options.breakpoints is not None
     is_usual = options.gradient == options.check == options.clock == "auto"
-    if has_rules or not (options.as_torchsde and is_usual):
-        return None
-    if type(solver) is not FixedStep or not (steps := identity_of(solver)):
+    is_plain = type(solver) is FixedStep and method.identity
+    if has_rules or not (options.as_torchsde and is_usual and is_plain):
         return None
     return (
         (user.shape, y0.shape, y0.dtype, y0.device, y0.requires_grad, user.direction),
-        (schedule.start, schedule.end, len(schedule.times), steps),
+        (schedule.start, schedule.end, len(schedule.times), method.identity),
         (options.engine, options.accuracy, options.logqp, user.attributes_in_use),
-        (
-            type(options.noise),
-            options.seed_is_drawn,
-            torch.is_grad_enabled(),
-            *autocast_dtypes().items(),
-        ),
+        (type(options.noise), options.seed_is_drawn),
+        (torch.is_grad_enabled(), *autocast_dtypes().items()),
     )
 
 
@@ -136,10 +130,12 @@ def _has_half_order(solver: Solver) -> bool:
     return solver.scheme.strong_order == 0.5 and not solver.uses_area
 
 
-def _set_up_gradients(problem: Problem, options: Options, model: Coefficients) -> list[Tensor]:
+def _set_up_gradients(
+    problem: Problem, options: Options, method: Method, model: Coefficients
+) -> list[Tensor]:
     """Leaves autograd on only if something needs it."""
     wanted = torch.is_grad_enabled()
-    own = [] if identity_of(problem.solver) else Snapshot(problem.solver).tensors
+    own = [] if method.identity else Snapshot(problem.solver).tensors
     held = *model.inspection.trainable, *own, *options.adjoint_params
     trainable = list({id(x): x for x in held if x.requires_grad}.values())
     model.differentiable = wanted and bool(problem.y0.requires_grad or trainable)
@@ -164,13 +160,9 @@ def _rules(model: Coefficients, solver: Solver, batch: int) -> list[type[Rule]]:
 
 
 def _source(
-    noise: Any,
-    model: Coefficients,
-    solver: Solver,
-    schedule: Schedule,
-    options: Options,
-    area: bool,
+    model: Coefficients, method: Method, schedule: Schedule, options: Options, area: bool
 ) -> Source:
+    noise, solver = options.noise, method.solver
     if isinstance(noise, Lattice):
         source = (TreeSource if noise.depth else LatticeSource)(noise, schedule, model.dtype, area)
         if source.shortest_step > solver.h_max * (1 + 1e-9):
@@ -179,19 +171,12 @@ def _source(
                 f"{solver.h_max:g}, so each step is one cell. Give the lattice more cells."
             )
         return source
-    common = (
-        round_keys(options.seed or 0, schedule.times.device),
-        model.dtype,
-        schedule.slack(solver.h_min),
-    )
+    keys = round_keys(options.seed or 0, schedule.times.device)
+    common = keys, model.dtype, schedule.slack(solver.h_min)
     if noise is not None:
-        fixed_step = None if solver.adaptive else solver.h_max
-        method = method_of(solver)
-        growth = method.stretch, method.spread
-        return ExternalSource(*common, noise, model.m, area, schedule, fixed_step, *growth)
-    generator = registry.levy_area(solver.levy_area or "auto") if area else None
-    step = relative_step(method_of(solver).h_usual, schedule.span)
-    terms = generator.terms_for(step, model.m) if generator else 0
+        steps = None if solver.adaptive else solver.h_max, method.stretch, method.spread
+        return ExternalSource(*common, noise, model.m, area, schedule, *steps)
+    generator, terms = areas_for(solver, schedule.span, model.m) if area else (None, 0)
     for_the_backstop = type(solver) is AdaptiveMilstein and not solver.scheme.uses_area
     kind = KnottedSource if options.sobol else FreshSource
     return kind(*common, model.m, generator, terms, solver.h_max, for_the_backstop)

@@ -13,7 +13,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..adapter import method_of
 from ..advice import fewer_paths
 from ..arguments import whole_number
 from ..devices import require_float64, require_memory
@@ -181,7 +180,7 @@ def check_solver(solver: Any, schedule: Schedule) -> None:
         )
     if not 0 < solver.h_min <= solver.h_max < math.inf:
         raise ValueError(f"The solver needs h_max (or dt) > 0 and rho > 1, but it is {solver}.")
-    h_usual = method_of(solver).h_usual
+    h_usual = solver.h_usual
     if schedule.span / h_usual > MOST_STEPS:
         raise ValueError(
             f"A span of {schedule.span:g} at steps down to {h_usual:g} can take "

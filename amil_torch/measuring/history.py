@@ -13,7 +13,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..engines.fused.identity import identity_of
 from ..stepping.dynamics import Dynamics
 from .sampling import Measurement
 
@@ -78,7 +77,7 @@ def history_of(dynamics: Dynamics) -> History:
 def inputs_of(dynamics: Dynamics, y0: Tensor) -> Hashable:
     """Equal for solves that differ in their noise alone, or None if that cannot be told."""
     model, bindings = dynamics.model, dynamics.model.inspection.recording.analysis.bindings
-    if model.inspection.obstacle or not (solver := identity_of(dynamics.solver)):
+    if model.inspection.obstacle or not (solver := dynamics.method.identity):
         return None
     limits = (model.domain.lower, model.domain.upper) if model.domain else ()
     tensors = y0, dynamics.schedule.times, *limits, *bindings.tensors

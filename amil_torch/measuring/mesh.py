@@ -28,7 +28,7 @@ def at_the_outputs(schedule: Schedule, counts: Tensor, most: float = math.inf) -
     """Keeps the states at the user's own times, or at `most` of them."""
     slots = _output_slots(schedule)
     slots = slots if len(slots) <= most + 1 else slots[[0, *_spread(len(slots), int(most))]]
-    return Mesh(schedule, _grid(schedule.times, counts), slots, watched(len(slots)))
+    return Mesh(schedule, Grid.of(schedule.times, counts), slots, watched(len(slots)))
 
 
 def along_the_way(schedule: Schedule, counts: Tensor, share: float) -> Mesh:
@@ -36,7 +36,7 @@ def along_the_way(schedule: Schedule, counts: Tensor, share: float) -> Mesh:
     steps fall as they do in the user's solve."""
     if schedule.per_path:
         return at_the_outputs(schedule, counts, _COMPARED)
-    times, stops = schedule.times[:, 0], _grid(schedule.times, counts).marks[:, 0]
+    times, stops = schedule.times[:, 0], Grid.of(schedule.times, counts).marks[:, 0]
     last = stops.new_tensor([math.ceil(share * int(stops[-1]))])
     outputs = stops[_output_slots(schedule)[:, 0]]
     outputs = torch.cat([outputs[outputs < last], last])
@@ -55,7 +55,7 @@ def along_the_way(schedule: Schedule, counts: Tensor, share: float) -> Mesh:
     given_as, returned = schedule.given_as, slots if schedule.has_breakpoints else None
     return Mesh(
         Schedule(new_times, given_as, returned, margins),
-        _grid(new_times, marks.diff()[:, None]),
+        Grid.of(new_times, marks.diff()[:, None]),
         slots,
         torch.searchsorted(kept, asked_for).tolist(),
     )
@@ -79,10 +79,3 @@ def _output_slots(schedule: Schedule) -> Tensor:
 def _spread(count: int, wanted: int) -> list[int]:
     """Indices below `count`, evenly apart. They leave out the first, and end with the last."""
     return sorted({-(-k * (count - 1) // wanted) for k in range(1, wanted + 1)})
-
-
-def _grid(times: Tensor, counts: Tensor) -> Grid:
-    widths = times.diff(dim=0) / counts.clamp(min=1)
-    widths = torch.where(counts > 0, widths, widths.max())
-    marks = torch.cat([torch.zeros_like(counts[:1]), counts.cumsum(0)])
-    return Grid(marks, torch.cat([widths[:1], widths]))

@@ -14,18 +14,18 @@ import torch
 from torch import Tensor
 
 from .. import registry
+from ..adapter import Method, method_of
 from ..engines.choice import choose_engine
 from ..engines.eager import loop
-from ..engines.fused.identity import identity_of
 from ..errors import collecting_warnings
 from ..model.analysis.findings import saves_through_hooks
-from ..noise.areas import LevyArea, relative_step
+from ..noise.areas import LevyArea
 from ..noise.cells import DrawnCells
 from ..noise.philox import MOST_STEPS, round_keys
 from ..noise.tree import Tree, TreeSource
 from ..rows import Table
 from ..schedule import MeshPlace
-from ..solvers import Solver
+from ..solvers import areas_for
 from ..stepping.dynamics import Dynamics
 from ..stepping.state import Move, State, StepInput
 from . import mesh
@@ -132,20 +132,17 @@ class Pairs:
         self.depth = min(halvings + int(math.log2(REFINEMENT)), _DEEPEST, room)
 
     @functools.cached_property
-    def solver(self) -> Solver:
+    def method(self) -> Method:
         """A plugin may keep state."""
-        solver = self.dynamics.solver
-        return solver if identity_of(solver) else copy.deepcopy(solver)
+        method = self.dynamics.method
+        return method if method.identity else method_of(copy.deepcopy(method.solver))
 
     @property
     def areas(self) -> tuple[LevyArea | None, int]:
         """Their generator and its terms, if the user's solve has any."""
         user = self.dynamics
-        if not getattr(user.noise, "area", False):
-            return None, 0
-        area = registry.levy_area(user.solver.levy_area or "auto")
-        step = relative_step(user.method.h_usual, user.schedule.span)
-        return area, area.terms_for(step, user.model.m)
+        has_areas = getattr(user.noise, "area", False)
+        return areas_for(user.solver, user.schedule.span, user.model.m) if has_areas else (None, 0)
 
     @functools.cached_property
     def fixed_batch(self) -> int | None:
@@ -166,15 +163,12 @@ class Pairs:
     @contextlib.contextmanager
     def undisturbed(self) -> Iterator[None]:
         """Nothing in here shows in a gradient, a checkpoint, a generator or a warning."""
-        draws = self.dynamics.model.inspection.random_state()
         own_hooks: Any = contextlib.nullcontext()  # torch.func, in a model, would refuse any.
         if saves_through_hooks():
             own_hooks = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda x: x)
-        try:
-            with torch.no_grad(), collecting_warnings(), own_hooks:
-                yield
-        finally:
-            draws.restore()
+        draws = self.dynamics.model.inspection.random_state()
+        with draws, torch.no_grad(), collecting_warnings(), own_hooks:
+            yield
 
     def solve(
         self,
@@ -224,7 +218,7 @@ class Pairs:
         tree = Tree(kept.grid, cells, SEED, self.depth)
         noise = TreeSource(tree, kept.schedule, model.dtype, area is not None)
         noise.uniform = False  # Rounding decides that, and must not ask for another kernel.
-        parts = model, self.solver, noise, kept.schedule, self.shared_clock, user.rule_types
+        parts = model, self.method, noise, kept.schedule, self.shared_clock, user.rule_types
         return _Refined(*parts, longer=longer), self.y0[rows], kept
 
 

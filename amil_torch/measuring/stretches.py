@@ -7,15 +7,12 @@ again. Its corrections show where the model was least smooth.
 
 from __future__ import annotations
 
-import dataclasses
-import functools
 import math
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..adapter import Method
 from ..engines.eager.loop import LoopCarry, Stepper, first_carry
 from ..noise.philox import round_keys
 from ..noise.source import FreshSource
@@ -106,21 +103,7 @@ def _next(times: Tensor, t: Tensor) -> Tensor:
     return torch.searchsorted(times, t.contiguous(), right=True).clamp(max=len(times) - 1)
 
 
-@dataclasses.dataclass(frozen=True)
 class _Unplanned(Dynamics):
-    """It wishes for the steps between `times`, so the backstop acts where it did on them."""
-
-    times: Tensor | None = None
-
-    @functools.cached_property
-    def method(self) -> Method:
-        def plan(_: Any, t: Tensor, y: Tensor, memory: Any) -> tuple[Tensor, Any]:
-            assert self.times is not None
-            end = _next(self.times, t)
-            return self.times[end] - self.times[end - 1], memory
-
-        return super().method._replace(plan=plan)
-
     def is_smallest(self, taken: Tensor, proposed: Tensor) -> Tensor:
         return proposed <= self._backstop_limit
 
@@ -149,6 +132,11 @@ class StretchPairs(Pairs):
             fine = self._run(first, quarters, normals.flatten(0, 1), [REFINEMENT * k for k in kept])
         return Pair(coarse, fine, fine.cut_off, times[kept], watched(len(kept)), REFINEMENT)
 
+    def _plan(self, _: Any, t: Tensor, y: Tensor, memory: Any) -> tuple[Tensor, Any]:
+        """The coarse steps in both solves, so the backstop acts where it did on them."""
+        end = _next(self.times, t)
+        return self.times[end] - self.times[end - 1], memory
+
     def _run(self, first: int, times: Tensor, normals: Tensor, kept: list[int]) -> Paths:
         user, rows = self.dynamics, self.rows(first, normals.shape[1])
         model = user.model.on_rows(rows, user.schedule, fused=False)
@@ -158,8 +146,8 @@ class StretchPairs(Pairs):
             keys, model.dtype, user.noise.slack, model.m, area, terms, user.solver.h_max
         )
         noise.times, noise.normals = times, normals
-        parts = model, self.solver, noise, user.schedule, True, user.rule_types
-        dynamics = _Unplanned(*parts, times=self.times)
+        method = self.method._replace(plan=self._plan)
+        dynamics = _Unplanned(model, method, noise, user.schedule, True, user.rule_types)
 
         state = map_tensors(lambda x: x[rows], self._state._replace(observed=()))
         row = torch.arange(len(rows), device=rows.device)[:, None]

@@ -12,6 +12,7 @@ from torch.autograd.function import BackwardCFunction
 from torch.overrides import has_torch_function
 
 from .. import internals
+from ..context import SharedSetting
 
 _NAMES = """
     Add Sub Rsub Mul Div Neg Pow Reciprocal Addcmul Abs Clamp ClampMin Where Sum Mean
@@ -20,6 +21,7 @@ _NAMES = """
     View UnsafeView ReshapeAlias Squeeze Unsqueeze Expand T Transpose Permute Clone ToCopy Alias
 """
 _BATCHABLE = frozenset(_NAMES.split())
+_nan_check = SharedSetting(lambda on: torch.autograd.set_detect_anomaly(True, check_nan=on))
 
 
 def nodes_between(source: Tensor, output: Tensor, end: int) -> list[Any]:
@@ -60,7 +62,10 @@ def product(output: Tensor, source: Tensor, u: Tensor, keep_graph: bool) -> Tens
             flags = True, keep_graph
             found = internals.run_backward((output,), (u,), *flags, (source,), True, False)
         else:
-            with _allowing_nan():
+            # Or detect_anomaly would raise on a product that is about to be mended.
+            with (
+                _nan_check.set_to(False) if torch.is_anomaly_enabled() else contextlib.nullcontext()
+            ):
                 found = torch.autograd.grad(
                     output, source, u, retain_graph=True, create_graph=keep_graph, allow_unused=True
                 )
@@ -86,17 +91,3 @@ def zero_nan_gradients(derivative: Tensor, numbers: range) -> None:
 
     for node in nodes_behind([derivative], numbers):
         node.register_hook(hook)
-
-
-@contextlib.contextmanager
-def _allowing_nan() -> Iterator[None]:
-    """Keeps detect_anomaly from raising on a product that is about to be mended."""
-    if not (torch.is_anomaly_enabled() and torch.is_anomaly_check_nan_enabled()):
-        yield
-        return
-    # The switch serves all threads, so what another one left there must not be put back.
-    torch.set_anomaly_enabled(True, False)
-    try:
-        yield
-    finally:
-        torch.set_anomaly_enabled(True, True)

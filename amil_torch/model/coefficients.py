@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .. import internals
 from ..errors import ReplayFailed
-from ..rows import LastResult, Table, call_program, tracing
+from ..rows import Table, call_program, tracing
 from ..schedule import MeshPlace, Schedule
 from . import forks
 from .analysis import recall
@@ -86,9 +86,10 @@ class Coefficients:
 
     def _serve(self, y0: Tensor, schedule: Schedule) -> None:
         self._y0, self._schedule, self.has_breakpoints = y0, schedule, schedule.has_breakpoints
-        self._compared: tuple[Tensor | None, bool] = None, False
-        dtype = self.dtype
-        self.just_before = LastResult(lambda t: t - _rounding(dtype, t))
+        # Their arguments seldom change from call to call. A tensor's hash is its identity.
+        dtype, keeping_the_last = self.dtype, functools.lru_cache(maxsize=1)
+        self._just_before: StateFunction = keeping_the_last(lambda t: t - _rounding(dtype, t))
+        self._are_apart = keeping_the_last(lambda t: bool((t != t[:1]).any()))
         self._converted: tuple[Tensor | None, Tensor] = None, y0
         self._expected: dict[int, tuple[Tensor, Tensor]] = {}  # By the id of a column.
         # Rounding a left time to float32 must not carry it to the end, where f may be singular.
@@ -112,12 +113,10 @@ class Coefficients:
         inspection, t = self.inspection, self._y0.new_tensor(self._schedule.start)
         if inspection.coupled or not (inspection.obstacle and self.in_lockstep):
             return inspection.coupled
-        draws = inspection.random_state()  # This runs once, so a replay would not draw as it does.
         drift = inspection.repeatable(lambda y: inspection.call("f", t, y))
-        with inspection.undisturbed():
-            coupled = inspection.findings.of("coupled", lambda: depends_across(drift, self._y0, 0))
-        draws.restore()
-        return coupled
+        # This runs once, so a replay would not draw as it does.
+        with inspection.random_state(), inspection.undisturbed():
+            return inspection.findings.of("coupled", lambda: depends_across(drift, self._y0, 0))
 
     def takes_any_rows(self) -> bool:
         """Whether `on_rows` may choose other rows than all."""
@@ -181,7 +180,7 @@ class Coefficients:
 
     def last_time(self, place: MeshPlace) -> Tensor:
         """The latest that a step from `place` may show the model."""
-        return self.just_before(self._schedule.inside(place.target, place))
+        return self._just_before(self._schedule.inside(place.target, place))
 
     def within_span(self, t: Tensor, row: Tensor) -> Tensor:
         """`t`, but before the end of the solve."""
@@ -229,11 +228,7 @@ class Coefficients:
 
     def _differ(self, name: str, t: Tensor) -> bool:
         """Paths that could each have their own time mostly have one, and then need no replay."""
-        if not self.reads_time(name) or self.inspection.obstacle is not None:
-            return False
-        if t is not self._compared[0]:
-            self._compared = t, bool((t != t[:1]).any())
-        return self._compared[1]
+        return self.reads_time(name) and not self.inspection.obstacle and self._are_apart(t)
 
     def _first_time(self, name: str, t: Tensor, row: Tensor) -> Tensor:
         """As a scalar. f and g are mostly asked for at one time, so the last one is kept."""

@@ -9,13 +9,13 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import os
 
 import torch
 from torch import Tensor
 from torch.utils.hooks import RemovableHandle
 
 from .. import internals
+from ..context import register_at_fork
 from ..errors import warn
 from . import backward
 from .derivatives import Autograd, Linearisation, StateFunction
@@ -34,8 +34,7 @@ def backward_is_refused() -> bool:
     return False
 
 
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=backward_is_refused.cache_clear)
+register_at_fork(after_in_child=backward_is_refused.cache_clear)
 
 
 def warn_of_departure(what: str) -> None:

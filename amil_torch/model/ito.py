@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import math
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar, cast
 
 import torch
@@ -18,7 +17,7 @@ from ..noise.source import FreshSource, Source
 from ..rows import Table, matmul, subroutine, tracing
 from ..schedule import MeshPlace
 from . import rates
-from .analysis.random_state import RandomState
+from .analysis.saved_state import SavedState
 from .coefficients import Coefficients
 from .derivatives import Linearisation, StateFunction
 from .implicit import ImplicitStep
@@ -58,7 +57,7 @@ class ItoSDE:
         self._model, self._keys, self._place, self._start = model, keys, place, start
         self._at_start: dict[Hashable, Any] = {}
         self._points: dict[bool, tuple[Tensor, Tensor, tuple[int, int], Results]] = {}
-        self._draws: dict[str, RandomState] | None = None
+        self._draws: dict[str, SavedState] | None = None
         self._has_slope = False
         self.noise_type, self.d, self.m = model.noise_type, model.d, model.m
         self.commutative = False if model.half_order else model.structure.commutative or None
@@ -221,25 +220,15 @@ class ItoSDE:
             y = torch.where(self._beyond_event(t, y), self._start, y)
         if self._draws is None:
             return self._model.evaluate(name, self._time(t), y, self._place.row, shared=shared)
-        with self._same_draws(name, self._draws):
+        first = self._draws.get(name)
+        self._draws[name] = first or self._model.inspection.random_state()
+        with first.revisited() if first else SavedState():
             return self._model.evaluate(name, self._time(t), y, self._place.row, shared=shared)
 
     def _repeat_draws(self) -> None:
         """From now on a network draws the same random numbers in all its calls. Otherwise a
         new mask of dropout would pass for a fast change of the drift."""
         self._draws = {} if self._model.is_network and self._model.inspection.draws else None
-
-    @contextlib.contextmanager
-    def _same_draws(self, name: str, first: dict[str, RandomState]) -> Iterator[None]:
-        now = self._model.inspection.random_state()
-        if first.setdefault(name, now) is now:
-            yield
-            return
-        first[name].restore()
-        try:
-            yield
-        finally:
-            now.restore()
 
     def _shared_at(self, t: Tensor, y: Tensor) -> Results | None:
         """They are kept for the start of the step, and for the last other point."""

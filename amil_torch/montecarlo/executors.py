@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import collections
-import contextlib
 import functools
 import os
-import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future
@@ -15,6 +13,8 @@ from typing import Any
 import cloudpickle
 import torch
 
+from ..context import SharedSetting
+from ..transforms import default_dtype
 from .results import Array, Tally
 from .sampling import Chunk, Experiment, torch_threads
 
@@ -25,31 +25,7 @@ _MOST_BYTES_IN_FLIGHT = 2**28
 _GROUPS, _GROUPS_OF_A_ROUND = 32, 12
 
 
-class _DefaultDtype:
-    """torch has one for the whole process, so a worker's threads share it or take turns."""
-
-    def __init__(self) -> None:
-        self._turn, self._users, self._own = threading.Condition(), 0, torch.get_default_dtype()
-
-    @contextlib.contextmanager
-    def set_to(self, dtype: torch.dtype) -> Iterator[None]:
-        with self._turn:
-            self._turn.wait_for(lambda: not self._users or torch.get_default_dtype() == dtype)
-            if not self._users:
-                self._own = torch.get_default_dtype()
-                torch.set_default_dtype(dtype)
-            self._users += 1
-        try:
-            yield
-        finally:
-            with self._turn:
-                self._users -= 1
-                if not self._users:
-                    torch.set_default_dtype(self._own)
-                    self._turn.notify_all()
-
-
-_default_dtype = _DefaultDtype()
+_default_dtype = SharedSetting(default_dtype)
 
 
 def _on_a_worker(pickled: bytes, dtype: torch.dtype, chunk: Chunk) -> list[Tally]:

@@ -2,34 +2,33 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
+import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .. import registry
 from ..adapter import method_of
 from ..api.integrate import with_problem
 from ..api.options import Options
 from ..api.set_up import set_up
 from ..api.sizes import count_channels
 from ..api.solve import solve_repeatedly
+from ..context import switched
 from ..errors import SolveError, collecting_warnings, warn
 from ..model.substitution import Reads, Substitution
-from ..noise.areas import relative_step
 from ..noise.cells import Cells, DrawnCells
 from ..noise.grid import Grid, Lattice
 from ..noise.philox import round_keys
 from ..noise.sobol import SEED_STRIDE
 from ..schedule import Schedule
 from ..solution import Solution
-from ..solvers import Solver
+from ..solvers import Solver, areas_for
 from .results import Array, Tally
 from .stand_ins import Difference, Inputs, flat, real
 
@@ -38,20 +37,13 @@ Result = TypeVar("Result")
 _DEEPEST = 14  # The number of a cell's node must fit the generator's counter of steps.
 
 
+torch_threads = functools.partial(switched, torch.get_num_threads, torch.set_num_threads)
+
+
 class Chunk(NamedTuple):
     level: int | None  # None for plain Monte Carlo.
     first_path: int
     paths: int
-
-
-@contextlib.contextmanager
-def torch_threads(count: int) -> Iterator[None]:
-    before = torch.get_num_threads()
-    torch.set_num_threads(count)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
 
 
 class _LevelLattice(Lattice):
@@ -75,14 +67,11 @@ class _LevelLattice(Lattice):
         gaps = schedule.times.diff(dim=0)
         width = self.solver.h_max / math.ceil(self.solver.h_max / self.method.h_usual - 1e-9)
         counts = ((gaps - schedule.rounding) / width).ceil().clamp(min=1) * 2**self.level
-        marks = torch.cat([torch.zeros_like(counts[:1]), counts.cumsum(0)]).long()
-        widths = gaps / counts
-        return Grid(marks, torch.cat([widths[:1], widths]), quantum=2 if self.coarser else 1)
+        return Grid.of(schedule.times, counts.long())._replace(quantum=2 if self.coarser else 1)
 
     def cells_on(self, device: torch.device) -> Cells:
-        area, m = registry.levy_area(self.solver.levy_area or "auto"), self.size[1]
-        terms = area.terms_for(relative_step(self.method.h_usual / 2**self.level, self.span), m)
-        return DrawnCells(m, round_keys(self.seed, device), area, terms)
+        areas = areas_for(self.solver, self.span, self.size[1], 2**self.level)
+        return DrawnCells(self.size[1], round_keys(self.seed, device), *areas)
 
 
 @dataclasses.dataclass(frozen=True)

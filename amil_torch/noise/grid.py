@@ -23,6 +23,14 @@ class Grid(NamedTuple):
     widths: Tensor
     quantum: int = 1  # Steps are whole multiples of this many cells.
 
+    @staticmethod
+    def of(times: Tensor, counts: Tensor) -> Grid:
+        """With so many equal cells between each two `times`."""
+        widths = times.diff(dim=0) / counts.clamp(min=1)
+        widths = torch.where(counts > 0, widths, widths.max())
+        marks = torch.cat([torch.zeros_like(counts[:1]), counts.cumsum(0)])
+        return Grid(marks, torch.cat([widths[:1], widths]))
+
 
 class Lattice:
     """Cells that cover the span of a solve."""

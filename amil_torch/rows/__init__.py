@@ -23,14 +23,12 @@ from .control import (
 )
 from .derivatives import independent, jvp, vjp
 from .hints import with_gradient_of, within
-from .last_result import LastResult
 from .linear import Operator, matmul, solve_linear
 from .mapping import map_rows, map_rows_often
 from .table import Table
 from .trees import map_tensors, refill, tensors_in
 
 __all__ = [
-    "LastResult",
     "Operator",
     "Table",
     "Unsupported",

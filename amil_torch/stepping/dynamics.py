@@ -12,13 +12,13 @@ import torch
 from torch import Tensor, nn
 
 from .. import contracts, internals
-from ..adapter import Method, method_of
+from ..adapter import Method
 from ..controllers import ErrorBounded
 from ..model.coefficients import Coefficients
 from ..model.ito import Fence, ItoSDE
 from ..noise.increment import Increment
 from ..noise.source import MeshSource, Source
-from ..rows import LastResult, Table, map_tensors, tracing, where_rows
+from ..rows import Table, map_tensors, tracing, where_rows
 from ..schedule import MeshPlace, Schedule
 from ..solution import Status
 from ..solvers import FixedStep, Solver
@@ -33,7 +33,7 @@ class Dynamics:
     """`rule_types` make the rules that follow the solver's step, in their order."""
 
     model: Coefficients
-    solver: Solver
+    method: Method
     noise: Source
     schedule: Schedule
     shared_clock: bool
@@ -41,8 +41,8 @@ class Dynamics:
     observers: Sequence[Observer] = ()
 
     @functools.cached_property
-    def method(self) -> Method:
-        return method_of(self.solver)
+    def solver(self) -> Solver:
+        return self.method.solver  # type: ignore[no-any-return]
 
     @functools.cached_property
     def rules(self) -> list[Rule]:
@@ -76,8 +76,8 @@ class Dynamics:
         return next((rule.beyond for rule in self.rules if isinstance(rule, Event)), None)
 
     @functools.cached_property
-    def _zeros(self) -> LastResult:
-        return LastResult(torch.zeros_like)
+    def _zeros(self) -> Callable[[Tensor], Tensor]:
+        return functools.lru_cache(maxsize=1)(torch.zeros_like)
 
     def sde(self, place: MeshPlace, y: Tensor) -> ItoSDE:
         return ItoSDE(self.model, self.noise.keys, place, y, self._beyond, self.noise)

@@ -9,7 +9,8 @@ import pytest
 
 ROOT = Path(__file__).parents[2]
 LAYERS = [
-    "context internals plots progress version",
+    "context",
+    "internals plots progress version",
     "advice devices errors arguments",
     "contracts solution",
     "compiler",

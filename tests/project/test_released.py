@@ -14,7 +14,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::amil_torch.AmilWarning")  # The
 @pytest.fixture(autouse=True)
 def _terms_of_the_release(monkeypatch):
     """These spans are below 1, where the release chose an area's terms from the step alone."""
-    monkeypatch.setattr("amil_torch.api.set_up.relative_step", lambda h, span: h)
+    monkeypatch.setattr("amil_torch.solvers.relative_step", lambda h, span: h)
 
 
 @pytest.mark.parametrize("name", [name for name in STORED if name != "event"])

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import collections
-import contextlib
 import gc
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
+from ...context import switched
 from .. import digest, disk
 from ..ir import graph
 from ..llvm.builder import prints_kernels
@@ -24,7 +24,9 @@ _cache: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 def cached(key: Hashable, build: Callable[[Target], Built]) -> Built:
     """What `build` made for this key and this CPU. The least recently used result is dropped."""
     target = host_target()
-    with COMPILER_LOCK, graph.new_graph(), _without_collector():
+    # A graph's many new objects would have the collector search all the old ones again and again.
+    uncollected = switched(gc.isenabled, lambda on: gc.enable() if on else gc.disable(), False)
+    with COMPILER_LOCK, graph.new_graph(), uncollected:
         built: Built = _cache.pop((key, target)) if (key, target) in _cache else build(target)
         _cache[key, target] = built
         if len(_cache) > _CACHE_SIZE:
@@ -48,15 +50,3 @@ def stored(key: Hashable, target: Target, build: Callable[[], Built]) -> Kernel 
     if isinstance(built, Kernel) and digest.source_digest() == digest.SOURCE:
         disk.store((key, target), built.to_bytes())
     return built
-
-
-@contextlib.contextmanager
-def _without_collector() -> Iterator[None]:
-    """A graph's many new objects would have Python search all the old ones again and again."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import contextlib
-import os
+import functools
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import wait
 
 import llvmlite.binding as llvm
 
+from ...context import register_at_fork
 from ..ir.graph import Unsupported
 from . import threads
 
@@ -59,15 +60,8 @@ def _few_passes() -> llvm.ModulePassManager:
     return passes
 
 
-def _release_llvmlite() -> None:
-    llvm.ffi.lib._lock.__exit__()
-
-
 # A child would inherit these locks as held, by a thread that it does not have. So a fork waits for
 # them. The last that is registered is taken first.
-if hasattr(os, "register_at_fork"):
-    for _acquire, _release in (
-        (llvm.ffi.lib._lock.__enter__, _release_llvmlite),
-        (COMPILER_LOCK.acquire, COMPILER_LOCK.release),
-    ):
-        os.register_at_fork(before=_acquire, after_in_parent=_release, after_in_child=_release)
+for _lock in (llvm.ffi.lib._lock, COMPILER_LOCK):
+    _release = functools.partial(_lock.__exit__, None, None, None)
+    register_at_fork(before=_lock.__enter__, after_in_parent=_release, after_in_child=_release)

@@ -7,13 +7,13 @@ daemons, so unlike those of concurrent.futures they still serve once the main th
 from __future__ import annotations
 
 import functools
-import os
 import queue
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any, TypeAlias, TypeVar
 
+from ...context import register_at_fork
 from ..ir.graph import Unsupported
 
 Result = TypeVar("Result")
@@ -78,5 +78,4 @@ class _Pool:
 
 
 _pool = functools.cache(_Pool)
-if hasattr(os, "register_at_fork"):  # A fork leaves the threads behind.
-    os.register_at_fork(after_in_child=_pool.cache_clear)
+register_at_fork(after_in_child=_pool.cache_clear)  # A fork leaves the threads behind.

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ... import internals
 from ...errors import SolveError, warn
-from ...model.analysis.random_state import RandomState
+from ...model.analysis.saved_state import SavedState
 from ...progress import Progress
 from ...stepping.dynamics import Dynamics
 from ...stepping.state import Outcome, State
@@ -37,7 +37,7 @@ _CANNOT_REPLAY = (
 
 class _Checkpoint(NamedTuple):
     carry: LoopCarry
-    draws: RandomState
+    draws: SavedState
 
 
 @dataclasses.dataclass
@@ -104,16 +104,13 @@ class _Adjoint(torch.autograd.Function):
         history, (y0, *trainable) = ctx.history, ctx.saved_tensors
         if not history.dynamics.model.inspection.still_holds_its_parameters():
             raise SolveError(_CANNOT_REPLAY)
-        draws = history.dynamics.model.inspection.random_state()
-        try:
-            with (
-                without_autocast(y0.device.type),
-                _as_leaves([y0, *trainable]),
-                _without_hooks(history.trainable),
-            ):
-                return None, None, *_gradients(history, y0, trainable, ctx.last, by_ys, by_last)
-        finally:
-            draws.restore()
+        with (
+            history.dynamics.model.inspection.random_state(),
+            without_autocast(y0.device.type),
+            _as_leaves([y0, *trainable]),
+            _without_hooks(history.trainable),
+        ):
+            return None, None, *_gradients(history, y0, trainable, ctx.last, by_ys, by_last)
 
 
 def _gradients(

@@ -34,13 +34,9 @@ class ReplayCheck:
         model, place = self._model, self._place
         if model.inspection.traceable:
             return []
-        present = model.inspection.random_state()
-        self._draws.restore()
-        try:
+        with self._draws.revisited():
             names = model.inspection.functions
             return [model.evaluate(name, place.t, y, place.row).clone() for name in names]
-        finally:
-            present.restore()
 
 
 def agree(found: Tensor, expected: Tensor) -> bool:

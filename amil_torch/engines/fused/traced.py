@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ...adapter import MemoryHooks
+from ...adapter import MemoryHooks, method_of
 from ...compiler.frontend.arrays import Nodes, array, flat, shaped
 from ...compiler.frontend.lowering import lower
 from ...compiler.frontend.program import Input, Program
@@ -20,7 +20,7 @@ from ...model.analysis.python_state import Snapshot
 from ...rows import map_tensors, refill, tensors_in, trace_call
 from ...stepping.dynamics import Dynamics
 from ...stepping.state import Move, State
-from .identity import identity_of, step_identity
+from .identity import step_identity
 from .size import has_loops
 
 
@@ -116,12 +116,12 @@ class TracedStep:
         """Whether a copy of the solver would repeat this step later, in either engine. A user's
         plugin may read anything, and an eager replay gives no gradients of a solver's tensors."""
         trainable = any(x.tensor.requires_grad for x in self._summary.inputs)
-        return not trainable and identity_of(self.dynamics.solver) is not None
+        return not trainable and self.dynamics.method.identity is not None
 
     def keep_solver(self) -> None:
         """For a kernel that is built later, when the user may have changed the solver."""
-        solver = copy.deepcopy(self.dynamics.solver)
-        self.dynamics = dataclasses.replace(self.dynamics, solver=solver)
+        method = method_of(copy.deepcopy(self.dynamics.solver))
+        self.dynamics = dataclasses.replace(self.dynamics, method=method)
 
     @property
     def program(self) -> Program:

@@ -7,7 +7,7 @@ import copy
 import functools
 import itertools
 import types
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 
 import torch
 from torch import Tensor
@@ -18,7 +18,7 @@ from ...compiler.frontend.records import Op
 from ..user import UserModel
 from .findings import Findings, findings_for, last_findings
 from .python_state import Snapshot
-from .random_state import RandomState, global_draws, global_generators
+from .random_state import global_draws, global_generators
 from .recording import STATE, TIME, Functions, Recording
 from .saved_state import SavedState
 
@@ -108,7 +108,7 @@ class Inspection:
         # A model that changed nothing when it last had these settings needs no watching.
         last = last_findings((type(user.sde), untouched.code, *untouched.settings))
         is_known = not distrust and last[0].known.get("traceable")
-        saved = SavedState(()) if is_known else SavedState.of(untouched, self._numel)
+        saved = SavedState() if is_known else SavedState.of(untouched, self._numel)
         draws = None if is_known else global_draws()
         recording, unobserved = _first_recording(user.functions, t0, y0, self.marks)
         self.writes_state = recording.writes_state
@@ -188,10 +188,8 @@ class Inspection:
     @functools.cached_property
     def recording(self) -> Recording:
         """Where the solve itself made none, a check may yet ask for one."""
-        draws = self.random_state()
-        recording, _ = _first_recording(self.functions, *self._point, self.marks)
-        draws.restore()
-        return recording
+        with self.random_state():
+            return _first_recording(self.functions, *self._point, self.marks)[0]
 
     @property
     def habit(self) -> str | None:
@@ -203,15 +201,9 @@ class Inspection:
         changes = self.keeps_state or self._snapshot().values != self._first_values
         return "keeps state" if changes else None
 
-    @contextlib.contextmanager
-    def undisturbed(self) -> Iterator[None]:
-        """For calls that are no part of a step. A model that keeps state forgets them."""
-        saved = SavedState.of(self._snapshot(), self._numel) if self.keeps_state else None
-        try:
-            yield
-        finally:
-            if saved:
-                saved.restore()
+    def undisturbed(self) -> SavedState:
+        """Around calls that are no part of a step. A model that keeps state forgets them."""
+        return SavedState.of(self._snapshot(), self._numel) if self.keeps_state else SavedState()
 
     def record_again(self, user: UserModel, t: Tensor, y: Tensor) -> Recording:
         """A run of the model as it is now, in the manner of the first."""
@@ -231,7 +223,7 @@ class Inspection:
 
     def mismatch(self, points: Iterable[tuple[Tensor, Tensor]]) -> str | None:
         """Why the tapes do not stand for the model at these times and states, if they do not."""
-        draws = RandomState(self._generators)
+        draws = SavedState.of_generators(self._generators)
         for (t, y), name in itertools.product(points, self.functions):
             try:
                 if self.recording.holds_at(name, t, y):
@@ -249,35 +241,28 @@ class Inspection:
         """False once one is swapped for another tensor, even of equal value."""
         return self._read_and_held <= set(map(id, self._snapshot().tensors))
 
-    def random_state(self) -> RandomState:
+    def random_state(self) -> SavedState:
         """What a replay of the model needs to see the same random numbers again."""
         generators = () if self.traceable else self._generators
         if self.has_one_branch:  # Python's and NumPy's are slow to save, and were not used.
             generators = [x for x in generators if not isinstance(x, types.ModuleType)]
-        return RandomState(generators)
+        return SavedState.of_generators(generators)
 
     def repeatable(self, function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
         """Makes it a true function: each call sees the same random numbers and the same state of
         the model, which remembers only the first."""
         if self.traceable:
             return function
-        draws, calls = self.random_state(), itertools.count()
-        first = SavedState.of(self._snapshot(), self._numel) if self.keeps_state else None
+        draws, first, calls = self.random_state(), self.undisturbed(), itertools.count()
 
         def replayed(y: Tensor) -> Tensor:
             draws.restore()
-            if first is None:
-                return function(y)
-            if not next(calls):
-                value = function(y)
-                first.drop_unchanged()  # A large network has thousands of objects.
-                return value
-            now = first.again()
-            first.restore()
-            try:
-                return function(y)
-            finally:
-                now.restore()
+            if next(calls):
+                with first.revisited():
+                    return function(y)
+            value = function(y)
+            first.drop_unchanged()  # A large network has thousands of objects.
+            return value
 
         return replayed
 
@@ -303,13 +288,11 @@ class Inspection:
 
     def _changes_again(self, functions: Functions, before: Snapshot, t: Tensor, y0: Tensor) -> bool:
         """Or else its first call only filled a cache."""
-        draws = RandomState(self._generators)
-        with contextlib.suppress(Exception), torch.set_grad_enabled(self._grad):
-            for function in functions.values():
-                function(t, jitter(y0), *self.marks)
-        changed = before.again().values != before.values
-        draws.restore()
-        return changed
+        with SavedState.of_generators(self._generators):
+            with contextlib.suppress(Exception), torch.set_grad_enabled(self._grad):
+                for function in functions.values():
+                    function(t, jitter(y0), *self.marks)
+            return before.again().values != before.values
 
     def _programs(self, recording: Recording) -> dict[str, Program]:
         programs = {}

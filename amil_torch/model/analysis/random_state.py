@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import pickle
 import random
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -29,15 +28,8 @@ def state_of(generator: Any) -> Any:
     return generator.getstate() if hasattr(generator, "getstate") else generator.get_state()
 
 
-class RandomState:
-    """Of these generators, at one moment."""
-
-    def __init__(self, generators: Sequence[Any]) -> None:
-        self._states = [(generator, state_of(generator)) for generator in generators]
-
-    def restore(self) -> None:
-        for generator, state in self._states:
-            if isinstance(generator, np.random.Generator):
-                generator.bit_generator.state = state
-            else:
-                (getattr(generator, "setstate", None) or generator.set_state)(state)
+def set_state(generator: Any, state: Any) -> None:
+    if isinstance(generator, np.random.Generator):
+        generator.bit_generator.state = state
+    else:
+        (getattr(generator, "setstate", None) or generator.set_state)(state)

@@ -1,4 +1,4 @@
-"""Undoes what a look at a model did to the state that it keeps from call to call."""
+"""Undoes what a look at a model did to random generators, and to the state that it keeps."""
 
 from __future__ import annotations
 
@@ -8,7 +8,8 @@ import itertools
 import operator
 import types
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,42 +17,49 @@ from torch import Tensor
 
 from ... import internals
 from .python_state import Snapshot
-from .random_state import RandomState
+from .random_state import set_state, state_of
 
 _MOST_ARRAYS = 256  # That are copied. A state lies near the model's root.
 _LEAST_SIZE, _TIMES_THE_STATE = 2**14, 8  # A larger array is data, and is not copied.
 
 
-class _Saved(NamedTuple):
-    """One object's contents."""
-
-    has_changed: Callable[[], bool]
-    put_back: Callable[[], object]
-
-
-_Place = tuple[Callable[[Any], _Saved], Any]  # How to save an object, and the object.
+_Saved = tuple[Callable[[], bool], Callable[[], object]]  # Whether it has changed, and the undoing.
+_Place = tuple[Callable[..., _Saved], Any]  # How to save an object, and the object.
 
 
 class SavedState:
-    def __init__(self, places: Iterable[_Place]) -> None:
-        self._saved = [((save, item), save(item)) for save, item in places]
+    """As a context, it is restored at the end."""
+
+    def __init__(self, places: Iterable[_Place] = ()) -> None:
+        self._saved = [((save, item), *save(item)) for save, item in places]
 
     @staticmethod
     def of(snapshot: Snapshot, numel: int) -> SavedState:
         """Of all in a Snapshot that has just been taken, for states with `numel` entries."""
         return SavedState(_places(snapshot, max(_LEAST_SIZE, _TIMES_THE_STATE * numel)))
 
-    def again(self) -> SavedState:
-        """Of the same objects, as they are now."""
-        return SavedState(place for place, _ in self._saved)
+    @staticmethod
+    def of_generators(generators: Iterable[Any]) -> SavedState:
+        return SavedState((_generator, x) for x in generators)
+
+    def revisited(self) -> SavedState:
+        """Restores it, and returns the way back to the present."""
+        present = SavedState(x[0] for x in self._saved)
+        self.restore()
+        return present
 
     def drop_unchanged(self) -> None:
-        self._saved = [x for x in self._saved if x[1].has_changed()]
+        self._saved = [x for x in self._saved if x[1]()]
 
-    def restore(self) -> None:
-        for _, saved in self._saved:
-            if saved.has_changed():
-                saved.put_back()
+    def restore(self, *_: object) -> None:
+        for _place, has_changed, put_back in self._saved:
+            if has_changed():
+                put_back()
+
+    def __enter__(self) -> None:
+        pass
+
+    __exit__ = restore
 
 
 def _places(snapshot: Snapshot, most: int) -> Iterator[_Place]:
@@ -60,11 +68,15 @@ def _places(snapshot: Snapshot, most: int) -> Iterator[_Place]:
     arrays = ((_array, x) for x in holders if type(x) is np.ndarray and x.size <= most)
     yield from itertools.islice(itertools.chain(tensors, arrays), _MOST_ARRAYS)
     yield from ((_generator, x) for x in snapshot.generators)
-    yield from ((_global, x) for x in snapshot.globals)
-    yield from ((_cell, x) for x in snapshot.cells)
+    yield from ((_slot, (x.get, x.__setitem__, name)) for x, name in snapshot.globals)
+    yield from (
+        (_slot, (partial(getattr, x), partial(setattr, x), "cell_contents")) for x in snapshot.cells
+    )
     for holder in holders:
         if isinstance(holder, type):
-            yield _class, holder
+            yield from (
+                (_slot, (vars(holder).get, partial(setattr, holder), x)) for x in vars(holder)
+            )
         elif isinstance(holder, dict | list | set | collections.deque):
             yield _container, holder
         elif not isinstance(holder, Tensor | types.ModuleType) and hasattr(holder, "__dict__"):
@@ -82,42 +94,23 @@ def _tensor(x: Tensor) -> _Saved:
         with torch.no_grad(), contextlib.suppress(RuntimeError):  # A view cannot leave its graph.
             (x.detach_() if was_leaf else x).copy_(value)
 
-    return _Saved(lambda: internals.version(x) != version, put_back)
+    return lambda: internals.version(x) != version, put_back
 
 
 def _array(x: np.ndarray) -> _Saved:
     value = x.copy()
-    return _Saved(lambda: x.tobytes() != value.tobytes(), lambda: np.copyto(x, value))
+    return lambda: x.tobytes() != value.tobytes(), partial(np.copyto, x, value)
 
 
 def _generator(generator: Any) -> _Saved:
-    return _Saved(lambda: True, RandomState([generator]).restore)
+    return lambda: True, partial(set_state, generator, state_of(generator))
 
 
-def _global(place: tuple[dict[str, Any], str]) -> _Saved:
-    space, name = place
-    value = space.get(name)
-    return _Saved(lambda: space.get(name) is not value, lambda: space.update({name: value}))
-
-
-def _cell(cell: types.CellType) -> _Saved:
-    value = cell.cell_contents
-    return _Saved(
-        lambda: cell.cell_contents is not value, lambda: setattr(cell, "cell_contents", value)
-    )
-
-
-def _class(cls: type) -> _Saved:
-    before = dict(vars(cls))
-
-    def changed() -> list[str]:
-        return [name for name, value in before.items() if vars(cls).get(name) is not value]
-
-    def put_back() -> None:
-        for name in changed():
-            setattr(cls, name, before[name])
-
-    return _Saved(lambda: bool(changed()), put_back)
+def _slot(slot: tuple[Callable[[str], Any], Callable[[str, Any], None], str]) -> _Saved:
+    """A global, a cell or an attribute of a class: how to read and to write it, and its name."""
+    read, write, name = slot
+    value = read(name)
+    return lambda: read(name) is not value, partial(write, name, value)
 
 
 def _container(x: Any) -> _Saved:
@@ -141,4 +134,4 @@ def _container(x: Any) -> _Saved:
             x.clear()
             (x.update if isinstance(x, set) else x.extend)(before)
 
-    return _Saved(has_changed, put_back)
+    return has_changed, put_back
