@@ -6,6 +6,7 @@ and every solve runs in the eager engine, with real calls of the model and no tr
 
 from __future__ import annotations
 
+import abc
 import contextlib
 import functools
 import operator
@@ -16,6 +17,7 @@ from typing import Any
 
 import torch
 from torch import nn
+from torch.overrides import TorchFunctionMode
 
 from .context import register_at_fork
 
@@ -46,7 +48,7 @@ with torch.inference_mode(False), torch.enable_grad():
     _tensor = torch.ones(1, device="cpu", requires_grad=True) * 1
 
 # For recording what a model does.
-DispatchMode: Any = _find("torch.utils._python_dispatch:TorchDispatchMode", object)
+DispatchMode: Any = _find("torch.utils._python_dispatch:TorchDispatchMode", abc.ABC)
 push_dispatch_mode = _find("torch._C:_push_on_torch_dispatch_stack", None)
 pop_dispatch_mode = _find("torch._C:_pop_torch_dispatch_stack", None)
 without_function_modes = _find("torch._C:DisableTorchFunction", contextlib.nullcontext)
@@ -122,8 +124,8 @@ def is_own(module: nn.Module) -> bool:
     return package in ("amil_torch", "amil_torch_plugins") and not holds_tensors_or_hooks(module)
 
 
-class QuietDispatchMode(DispatchMode):  # type: ignore[misc]
-    """A mode that touches no state of the process."""
+class ObservingMode(DispatchMode, TorchFunctionMode):  # type: ignore[misc]
+    """A mode for both functions and operations, which touches no state of the process."""
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -131,7 +133,9 @@ class QuietDispatchMode(DispatchMode):  # type: ignore[misc]
 
     # The inherited pair also saves and restores global flags, which overlapping threads leave set.
     def __enter__(self) -> None:
+        TorchFunctionMode.__enter__(self)
         push_dispatch_mode(self)
 
     def __exit__(self, *error: object) -> None:
         pop_dispatch_mode(None)
+        TorchFunctionMode.__exit__(self, *error)

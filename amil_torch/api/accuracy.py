@@ -10,7 +10,7 @@ from ..checks.finished import Verdict
 from ..errors import collecting_warnings, warn
 from ..measuring.budget import ENOUGH_PATHS, Effort
 from ..measuring.pairs import REFINEMENT, Pairs
-from ..measuring.sampling import Measurement, NotMeasured, Sampler, measurements
+from ..measuring.sampling import Measurement, NotMeasured, Sampler
 from ..progress import counting_bar
 from ..schedule import Schedule
 from ..solvers import AdaptiveMilstein, Solver
@@ -73,34 +73,30 @@ def search(problem: Problem, options: Options, distrust: str | None) -> Found:
 
 
 def _measured(sampler: Sampler, accuracy: float) -> Measurement:
-    enough, found = _PATHS * max(0.25, (_AT_ACCURACY / accuracy) ** 2), None
-    for found in measurements(sampler):
-        suspect = found.suspected > _MARGIN * accuracy
+    limit, enough = _MARGIN * accuracy, _PATHS * max(0.25, (_AT_ACCURACY / accuracy) ** 2)
+
+    def is_enough(found: Measurement) -> bool:
         representative = found.paths >= ENOUGH_PATHS or sampler.spent > _LONG
-        if found.error > _MARGIN * accuracy or (found.at_most <= accuracy and representative):
-            break
-        if found.paths >= enough * (_MORE_IF_SUSPECT if suspect else 1):
-            break
-    if found is None:
-        raise NotMeasured("it would cost too much")
-    if found.error > _MARGIN * accuracy:
-        return found
-    return sampler.second_opinion(found, _MARGIN * accuracy)
+        is_clear = found.error > limit or (found.at_most <= accuracy and representative)
+        return is_clear or found.paths >= enough * (
+            _MORE_IF_SUSPECT if found.suspected > limit else 1
+        )
+
+    return sampler.measured(is_enough, limit)
 
 
 def _refined(solver: Solver, schedule: Schedule) -> Solver:
     """All steps are quartered, also those that the output times cut short."""
-    longest = min(solver.h_max, schedule.longest_gap)
-    if isinstance(solver, AdaptiveMilstein):
-        finer = solver.with_step(solver.h_max / REFINEMENT)  # That sets θ and the tolerances.
-        finer.controller.h_max = longest / REFINEMENT
-        return _sharing_parameters(finer, solver)
-    return _sharing_parameters(solver.with_step(longest / REFINEMENT), solver)
-
-
-def _sharing_parameters(finer: Solver, solver: Solver) -> Solver:
-    """So that gradients reach them."""
-    for name, parameter in solver.named_parameters(remove_duplicate=False):
+    step = min(solver.h_max, schedule.longest_gap) / REFINEMENT
+    # A controller's θ and tolerances follow its own h_max.
+    finer = solver.with_step(
+        solver.h_max / REFINEMENT if isinstance(solver, AdaptiveMilstein) else step
+    )
+    if isinstance(finer, AdaptiveMilstein):
+        finer.controller.h_max = step
+    for name, parameter in solver.named_parameters(
+        remove_duplicate=False
+    ):  # So that gradients reach them.
         owner, _, attribute = name.rpartition(".")
         setattr(finer.get_submodule(owner), attribute, parameter)
     return finer

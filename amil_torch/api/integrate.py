@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from ..arguments import whole_number
 from ..checks import Finished, error, judge
 from ..checks.failures import final_status
 from ..checks.finished import Verdict
@@ -22,7 +23,7 @@ from ..measuring.coverage import Solved
 from ..measuring.stretches import Trail
 from ..model.user import UserModel
 from ..noise.external import seed_beside
-from ..noise.philox import choose_seed
+from ..noise.philox import MOST_PATHS, choose_seed
 from ..progress import share_bar
 from ..solution import Solution
 from ..solvers import Solver
@@ -59,7 +60,8 @@ def with_problem(
     # Milstein needs autograd, which inference mode forbids.
     with torch.inference_mode(False), torch.set_grad_enabled(wants_gradient):
         schedule = validation.schedule_of(ts, y0, options.breakpoints)
-        validation.check_first_path(options.first_path, len(y0))
+        if options.first_path is not None:
+            whole_number("first_path", options.first_path, 0, MOST_PATHS - len(y0))
         validation.check_solver(solver, schedule)
         validation.check_finite(y0)
         size = validation.noise_size(noise)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Hashable
 from typing import NamedTuple
 
@@ -111,7 +112,15 @@ def _call(problem: Problem, options: Options, method: Method) -> Hashable:
     if has_rules or not (options.as_torchsde and is_usual and is_plain):
         return None
     return (
-        (user.shape, y0.shape, y0.dtype, y0.device, y0.requires_grad, user.direction),
+        (
+            user.shape,
+            y0.shape,
+            y0.dtype,
+            y0.device,
+            y0.requires_grad,
+            user.direction,
+            user.sde_type,
+        ),
         (schedule.start, schedule.end, len(schedule.times), method.identity),
         (options.engine, options.accuracy, options.logqp, user.attributes_in_use),
         (type(options.noise), options.seed_is_drawn),
@@ -164,7 +173,10 @@ def _source(
 ) -> Source:
     noise, solver = options.noise, method.solver
     if isinstance(noise, Lattice):
-        source = (TreeSource if noise.depth else LatticeSource)(noise, schedule, model.dtype, area)
+        device = schedule.times.device
+        parts = noise.grid(schedule), noise.cells_on(device), round_keys(noise.seed, device)
+        kind = functools.partial(TreeSource, depth=noise.depth) if noise.depth else LatticeSource
+        source: Source = kind(*parts, schedule, model.dtype, area)
         if source.shortest_step > solver.h_max * (1 + 1e-9):
             warn(
                 f"The lattice's cells of {source.shortest_step:g} are longer than the step of "
@@ -178,5 +190,6 @@ def _source(
         return ExternalSource(*common, noise, model.m, area, schedule, *steps)
     generator, terms = areas_for(solver, schedule.span, model.m) if area else (None, 0)
     for_the_backstop = type(solver) is AdaptiveMilstein and not solver.scheme.uses_area
-    kind = KnottedSource if options.sobol else FreshSource
-    return kind(*common, model.m, generator, terms, solver.h_max, for_the_backstop)
+    return (KnottedSource if options.sobol else FreshSource)(
+        *common, model.m, generator, terms, solver.h_max, for_the_backstop
+    )

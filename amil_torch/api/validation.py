@@ -14,11 +14,10 @@ import torch
 from torch import Tensor
 
 from ..advice import fewer_paths
-from ..arguments import whole_number
 from ..devices import require_float64, require_memory
 from ..noise.external import span_of
 from ..noise.grid import Lattice
-from ..noise.philox import MOST_PATHS, MOST_STEPS
+from ..noise.philox import MOST_STEPS
 from ..schedule import Schedule
 from ..solvers import Solver
 
@@ -44,11 +43,6 @@ def check_state(y0: Any) -> None:
     if y0.is_meta:
         raise ValueError("y0 is a meta tensor, but step sizes depend on values. Use a real device.")
     require_float64("y0", y0)
-
-
-def check_first_path(first_path: Any, batch: int) -> None:
-    if first_path is not None:
-        whole_number("first_path", first_path, 0, MOST_PATHS - batch)
 
 
 def one_state(y0: Tensor | Sequence[float], sde: Any) -> Tensor:

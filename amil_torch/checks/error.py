@@ -8,20 +8,16 @@ from collections.abc import Iterator
 from ..advice import advise
 from ..controllers import ErrorBounded, RateBounded
 from ..engines import costs
-from ..engines.choice import DEVICE_FAULTS
 from ..measuring import budget, history
 from ..measuring.budget import Effort
 from ..measuring.coverage import TOLERATED, Solved, samplers_for, worst
 from ..measuring.pairs import REFINEMENT
-from ..measuring.sampling import Measurement, NotMeasured
+from ..measuring.sampling import Measurement, why_not_measured
 from ..measuring.stretches import Trail
-from ..model.analysis.recording import TIME
 from ..stepping.dynamics import Dynamics
 from . import stiffness
 from .finished import Finished, Verdict
 
-_SWITCHES = {"lt", "le", "gt", "ge", "sign", "sgn", "floor", "ceil", "round", "heaviside"}
-_SWITCHES |= {"remainder", "fmod", "floor_divide", "frac", "searchsorted", "bucketize"}
 _TOTALS = {"t_event": "the event's time", "n_jumps": "the number of jumps"}
 
 
@@ -38,12 +34,8 @@ def verdict(check: bool | str, engine: str, solved: Solved) -> Verdict:
     """It never makes the solve fail, whatever the model or a plugin does on other paths."""
     try:
         return _verdict(check, engine, solved)
-    except NotMeasured as reason:
-        return Verdict(None, str(reason), check is True)
-    except DEVICE_FAULTS:
-        raise
     except Exception as error:
-        return Verdict(None, f"the sample raised {error!r}", check is True)
+        return Verdict(None, why_not_measured(error), check is True)
 
 
 def _verdict(check: bool | str, engine: str, solved: Solved) -> Verdict:
@@ -130,11 +122,8 @@ def describe(dynamics: Dynamics, found: Measurement) -> str:
 
 
 def _missing_breakpoints(dynamics: Dynamics) -> Iterator[str]:
-    analysis = dynamics.model.inspection.recording.analysis
-    switches = (call for call in analysis.recorder.calls if call.name in _SWITCHES)
-    if not dynamics.schedule.has_breakpoints and any(
-        analysis.sources(call.reads) == TIME for call in switches
-    ):
+    recording = dynamics.model.inspection.recording
+    if recording.switches_with_time() and not dynamics.schedule.has_breakpoints:
         yield "The model switches with t." + advise(
             "If it jumps, give the times as {} too.", "breakpoints"
         )

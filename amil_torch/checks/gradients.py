@@ -16,7 +16,7 @@ from torch import Tensor
 from .. import internals
 from ..errors import USE_DIFFERENCES, warn
 from ..measuring import history
-from ..model.discontinuities import jumps_between, may_jump
+from ..model.discontinuities import jumps_between
 from ..stepping.sensitivity import FEWEST_PATHS, Sensitivity, has_roots
 from ..transforms import graph_break
 from .finished import Finished
@@ -59,7 +59,9 @@ class _Watcher:
         before = kinds[: kinds.index(Sensitivity)] if self.has_a_column else []
         self._column = dynamics.model.d + sum(kind.columns for kind in before)
         self._ys = dynamics.coordinates(solve.ys).detach() if self.has_a_column else None
-        self.states = _visited(solve) if may_jump(dynamics.model) else None
+        known = dynamics.model.inspection
+        may_jump = known.findings.of("may jump", lambda: known.recording.may_jump_with_the_state())
+        self.states = _visited(solve) if may_jump else None
 
     @graph_break
     def at_the_outputs(self, by_ys: Tensor | None) -> None:

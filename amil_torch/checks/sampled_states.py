@@ -25,7 +25,8 @@ STIFF = 0.251
 
 def not_stiff(dynamics: Dynamics) -> Hashable:
     """The finding that spares a network's later solves their probes, which cost several steps."""
-    return "not stiff", repr(dynamics.solver), dynamics.schedule.start, dynamics.schedule.end
+    solver = dynamics.method.identity or repr(dynamics.solver)
+    return "not stiff", solver, dynamics.schedule.start, dynamics.schedule.end
 
 
 class SampledState(NamedTuple):

@@ -34,14 +34,14 @@ def require_compilable(dynamics: Dynamics, y0: Tensor) -> None:
     is_uneven = dynamics.solver.adaptive or dynamics.schedule.per_path or dynamics.model.marks
     if dynamics.shared_clock and is_uneven:
         raise Unsupported(dynamics.model.inspection.obstacle or "it has no shared clock")
-    _check_model(dynamics.model, dynamics.solver)
+    _check_model(dynamics.model, dynamics.solver, dynamics.model.differentiable)
 
 
 def is_compilable(model: Coefficients, solver: Solver, y0: Tensor) -> bool:
-    """With the library's own noise, and a clock for each path."""
+    """With the library's own noise, a clock for each path, and no gradients."""
     try:
         _check_device(y0)
-        _check_model(model, solver)
+        _check_model(model, solver, differentiable=False)
     except Unsupported:
         return False
     return True
@@ -54,13 +54,13 @@ def _check_device(y0: Tensor) -> None:
         raise Unsupported("it compiles for NVIDIA GPUs, and this torch is built for AMD's ROCm")
 
 
-def _check_model(model: Coefficients, solver: Solver) -> None:
+def _check_model(model: Coefficients, solver: Solver, differentiable: bool) -> None:
     inspection = model.inspection
     if inspection.obstacle:
         raise Unsupported(inspection.obstacle)
-    if model.differentiable and not all(inspection.has_taped_gradients.values()):
+    if differentiable and not all(inspection.has_taped_gradients.values()):
         raise Unsupported("the model detaches or has its own backward, and gradients are needed")
-    _check_size(model, solver)
+    _check_size(model, solver, differentiable)
     for program in inspection.programs.values():
         if reason := unsupported(program):
             raise Unsupported(reason)
@@ -76,14 +76,14 @@ def _check_drawing_ahead(dynamics: Dynamics, noise: ExternalSource) -> None:
         )
 
 
-def _check_size(model: Coefficients, solver: Solver) -> None:
+def _check_size(model: Coefficients, solver: Solver, differentiable: bool) -> None:
     size = size_of_step(model)
     inputs = (x for program in model.inspection.programs.values() for x in program.inputs)
     weights = sum(x.tensor.numel() for x in inputs if x.tensor.requires_grad and not x.per_row)
     for count, what, limit in (
         (size.code, "operations to unroll", _MOST_CODE),
         (size.work, "operations", _MOST_WORK),
-        (weights * model.differentiable, "trainable numbers", _MOST_WEIGHTS),
+        (weights * differentiable, "trainable numbers", _MOST_WEIGHTS),
         (model.m * solver.uses_area, "channels of noise", _MOST_CHANNELS),
     ):
         if count > limit:

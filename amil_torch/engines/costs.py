@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 
 from ..model.coefficients import Coefficients
-from ..noise.source import FreshSource
 from ..stepping.dynamics import Dynamics
 from .fused.size import Size, size_of_step, size_of_tapes
 from .saving import STAGES, saving
@@ -65,11 +64,10 @@ def stepping(
     dynamics: Dynamics, fused: bool, paths: int, mean_steps: float, most_steps: float, levels: float
 ) -> float:
     """Without gradients. A step descends so many `levels` of a Brownian tree, or 0 without one."""
-    model, size, area = dynamics.model, _size(dynamics.model), dynamics.noise
+    model, size = dynamics.model, _size(dynamics.model)
     scheme = getattr(dynamics.solver, "scheme", None)
     stages = (STAGES if getattr(scheme, "estimates_error", False) else 1) + len(dynamics.rules)
-    numbers: float = model.m + (area.cost_of_area if isinstance(area, FreshSource) else 0)
-    numbers += levels * (model.m + _NUMBERS_OF_A_LEVEL)
+    numbers = model.m + dynamics.noise.cost_of_area + levels * (model.m + _NUMBERS_OF_A_LEVEL)
     if fused:
         operations = _FUSED_OPERATION * (size.work - size.products) + _FUSED_PRODUCT * size.products
         per_step = stages * (_FUSED_STAGE + operations) + _FUSED_NUMBER * numbers

@@ -10,7 +10,6 @@ import numpy as np
 from ..compiler.frontend.program import Program
 from ..compiler.frontend.records import operands
 from ..compiler.frontend.tape import Tape
-from ..noise.source import FreshSource
 from ..stepping.dynamics import Dynamics
 
 
@@ -65,9 +64,8 @@ def terms(dynamics: Dynamics, batch: int, fused: bool) -> Terms:
         calls, own, shared = _work(program)
         work = rows * own + (rows if fused or dynamics.schedule.per_path else 1) * shared
         total += {"f": stages, "g": stages + slopes}.get(name, 1) * np.array([calls, *work])
-    numbers = float(model.d + model.m)
+    numbers = float(model.d + model.m + noise.cost_of_area)
     numbers += noise.draws_per_path * solver.h_max / (dynamics.schedule.span or 1)
-    numbers += noise.cost_of_area if isinstance(noise, FreshSource) else 0
     passes = stages + slopes + len(dynamics.rules) + _PASSES_OF_A_CONTROLLER * solver.adaptive
     return Terms(passes * (not fused), total[0] * (not fused), rows * numbers, *total[1:])
 

@@ -6,7 +6,6 @@ programs get equal verdicts.
 
 from __future__ import annotations
 
-import copy
 import math
 from typing import NamedTuple
 
@@ -78,7 +77,11 @@ def plan(
     wishes += [(x, s) for s in shares for x in (usual, several, sizes[-1])]
 
     compiling = 0.0 if compiled else costs.compiling(model)
-    engines = [False, True] if may_compile(engine, pairs.y0) and _can_compile(pairs) else [False]
+    engines = (
+        [False, True]
+        if may_compile(engine, pairs.y0) and is_compilable(model, pairs.dynamics.solver, pairs.y0)
+        else [False]
+    )
     needed = 1 + pairs.interacting
     for paths, share in wishes:
         plans = [priced(pairs, effort, fused, paths, share) for fused in engines]
@@ -88,13 +91,6 @@ def plan(
                 return fitting[-1]
             return min(fitting, key=lambda x: x.seconds + x.fused * compiling)
     return None
-
-
-def _can_compile(pairs: Pairs) -> bool:
-    """A pair has its own noise and clock, so only the model counts."""
-    model = copy.copy(pairs.dynamics.model)
-    model.differentiable = False
-    return is_compilable(model, pairs.dynamics.solver, pairs.y0)
 
 
 def priced(pairs: Pairs, effort: Effort, fused: bool, paths: int, share: float) -> Plan:
@@ -146,7 +142,7 @@ def _seconds(
     pairs: Pairs, fused: bool, paths: int, mean: float, most: float, share: float
 ) -> float:
     halvings = max(0, math.log2(max(mean, 1) / (share * pairs.cells)))
-    levels = (1 + halvings) * pairs.has_tree
+    levels = 0 if pairs.is_a_stretch else 1 + halvings
     stepping = costs.stepping(pairs.dynamics, fused, paths, mean, most, levels)
     compared = paths // stride_of_compared(pairs)
     return _SET_UP + stepping + _FEATURES * compared * pairs.dynamics.model.d

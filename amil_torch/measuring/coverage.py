@@ -14,7 +14,7 @@ from . import budget
 from .budget import Effort
 from .laws import SHARE_OF_A_MOVE
 from .pairs import Pairs
-from .sampling import Measurement, NotMeasured, Sampler, measurements
+from .sampling import Measurement, NotMeasured, Sampler
 from .stretches import MOST_STRETCHES, Trail
 
 TOLERATED = 0.02  # Spreads. Models that are right stay below it.
@@ -60,22 +60,20 @@ def worst(solved: Solved, samplers: list[Sampler]) -> Measurement:
         if found[-1].error <= TOLERATED:
             with contextlib.suppress(NotMeasured):
                 own, end = _measured(solved, sampler), solved.dynamics.schedule.end
-                found.append(own._replace(time=end) if sampler.pairs.has_tree else own)
+                found.append(own if sampler.pairs.is_a_stretch else own._replace(time=end))
     share, at_most = sum(x.share for x in found), max(x.at_most for x in found)
     share = share if len(found) == 1 else min(share, _NOT_THE_WHOLE)
     return max(found, key=lambda x: x.error)._replace(share=share, at_most=at_most)
 
 
 def _measured(solved: Solved, sampler: Sampler) -> Measurement:
-    share, found = sampler.plan.share * sampler.pairs.share, None
+    share = sampler.plan.share * sampler.pairs.share
     least_units = None if share == 1 else _least_units(solved, sampler.pairs.y0, share)
-    for found in measurements(sampler, least_units):
-        if found.at_most <= TOLERATED or found.error > 2 * TOLERATED or found.paths >= _MOST_PATHS:
-            break
-    if found is None:
-        raise NotMeasured("it would cost too much")
-    found = found if found.error > TOLERATED else sampler.second_opinion(found, TOLERATED)
-    return found._replace(share=share)
+
+    def is_enough(x: Measurement) -> bool:
+        return x.at_most <= TOLERATED or x.error > 2 * TOLERATED or x.paths >= _MOST_PATHS
+
+    return sampler.measured(is_enough, TOLERATED, least_units)._replace(share=share)
 
 
 def _least_units(solved: Solved, y: Tensor, share: float) -> Tensor:

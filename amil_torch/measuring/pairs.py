@@ -22,7 +22,7 @@ from ..model.analysis.findings import saves_through_hooks
 from ..noise.areas import LevyArea
 from ..noise.cells import DrawnCells
 from ..noise.philox import MOST_STEPS, round_keys
-from ..noise.tree import Tree, TreeSource
+from ..noise.tree import TreeSource
 from ..rows import Table
 from ..schedule import MeshPlace
 from ..solvers import areas_for
@@ -116,7 +116,8 @@ class Pairs:
     """`dynamics` and `y0` (batch, d) are the user's. With `every_output`, a pair keeps the states
     at the user's times, and else at a few along the way."""
 
-    has_tree, share = True, 1.0  # Of the span, that its cells cover.
+    is_a_stretch = False  # Of the user's own mesh. It has its own times, and needs no tree.
+    share = 1.0  # Of the span, that its cells cover.
 
     def __init__(self, dynamics: Dynamics, y0: Tensor, every_output: bool = False) -> None:
         self.dynamics, self.y0, self.every_output = dynamics, y0.detach(), every_output
@@ -141,8 +142,11 @@ class Pairs:
     def areas(self) -> tuple[LevyArea | None, int]:
         """Their generator and its terms, if the user's solve has any."""
         user = self.dynamics
-        has_areas = getattr(user.noise, "area", False)
-        return areas_for(user.solver, user.schedule.span, user.model.m) if has_areas else (None, 0)
+        return (
+            areas_for(user.solver, user.schedule.span, user.model.m)
+            if user.noise.area
+            else (None, 0)
+        )
 
     @functools.cached_property
     def fixed_batch(self) -> int | None:
@@ -215,8 +219,9 @@ class Pairs:
         area, terms = self.areas
         keys = round_keys(SEED, rows.device)
         cells = DrawnCells(model.m, keys, area or registry.levy_area("auto"), terms)
-        tree = Tree(kept.grid, cells, SEED, self.depth)
-        noise = TreeSource(tree, kept.schedule, model.dtype, area is not None)
+        noise = TreeSource(
+            kept.grid, cells, keys, kept.schedule, model.dtype, bool(area), depth=self.depth
+        )
         noise.uniform = False  # Rounding decides that, and must not ask for another kernel.
         parts = model, self.method, noise, kept.schedule, self.shared_clock, user.rule_types
         return _Refined(*parts, longer=longer), self.y0[rows], kept

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..engines.choice import DEVICE_FAULTS
 from ..errors import NotFusable
 from . import budget
 from .budget import Effort, Plan
@@ -25,6 +26,12 @@ _LEAST_REACHED = 0.5  # The share of the paths that must not be cut off.
 
 class NotMeasured(Exception):
     """Its text says why."""
+
+
+def why_not_measured(error: Exception) -> str:
+    if isinstance(error, DEVICE_FAULTS):
+        raise error
+    return str(error) if isinstance(error, NotMeasured) else f"the sample raised {error!r}"
 
 
 class Measurement(NamedTuple):
@@ -60,7 +67,6 @@ class Sampler:
         self.pairs, self.allowed, self._search = pairs, allowed, search
         self.spent = self.first_price = 0.0
         self.effort = self.finer_effort = effort  # Of the coarse solve, and of the fine one.
-        self.comparison: Comparison | None = None  # Of all pairs so far.
         self.plan = self._planned(engine, compiled)
         self._closer = self._planned_closer_look()
         self._reserved = self._closer[0].seconds if self._closer else 0.0
@@ -74,28 +80,26 @@ class Sampler:
             allowed = min(allowed, budget.FIRST_SECONDS * _CLOSER_SHARE)
         return budget.for_a_closer_look(pairs, self.effort, allowed)
 
-    def second_opinion(self, found: Measurement, limit: float) -> Measurement:
-        """Where the pairs have `found` no error above the `limit`, other steps may yet show one."""
-        return self._closer_look(limit) or self._by_longer_steps(found, limit) or found
-
-    def _by_longer_steps(self, found: Measurement, limit: float) -> Measurement | None:
+    def _by_longer_steps(
+        self, comparison: Comparison, found: Measurement, limit: float
+    ) -> Measurement | None:
         """Pairs that drift apart, as the phases of an orbit do, leave much noise in many features.
         Steps twice as long have several times the error, and so foretell one to test."""
-        if found.at_most <= UNCLEAR or not (self.plan.fused and self.comparison):
+        if found.at_most <= UNCLEAR or not self.plan.fused:
             return None
         _, paths, share, seconds, _ = self.plan
         price, most_steps = seconds * 1.5 / (1 + REFINEMENT), 1.5 * self.effort.most_steps * share
         self.spent, self.first_price = self.spent + price, self.first_price + price
         pair = self.pairs.solve(0, paths, share, True, most_steps, refinement=2, longer=2)
-        doubled, own = Comparison(pair, interacting=False).moments, self.comparison.moments
+        doubled, own = Comparison(pair, interacting=False).moments, comparison.moments
         if doubled.mean.shape != own.mean.shape:
             return None
         foretold = (doubled.mean.abs() - doubled.noise) / _GAIN_OF_DOUBLING
         signs = doubled.mean.sign() * (foretold > limit)
         known = torch.minimum(signs * own.mean - own.stderr, foretold)
         weights = (signs / own.stderr).nan_to_num(0, 0, 0)
-        if known.max() > limit and self.comparison.standard_errors_along(weights) > _CONFIRMED:
-            return _summary(self.comparison, share, known)
+        if known.max() > limit and comparison.standard_errors_along(weights) > _CONFIRMED:
+            return _summary(comparison, share, known)
         return None
 
     def _closer_look(self, limit: float) -> Measurement | None:
@@ -111,7 +115,7 @@ class Sampler:
 
     def _planned(self, engine: str, compiled: bool) -> Plan:
         pairs, effort = self.pairs, self.effort
-        whole = self._search or not pairs.has_tree
+        whole = self._search or pairs.is_a_stretch
         if not (plan := budget.plan(pairs, effort, engine, self.allowed, compiled, whole)):
             raise NotMeasured("it would cost too much")
         if self._search and plan.fused:
@@ -145,17 +149,29 @@ class Sampler:
             elif price > left and first > paths * self.pairs.interacting:
                 return
 
-
-def measurements(sampler: Sampler, least_units: Tensor | None = None) -> Iterator[Measurement]:
-    """After each pair, of all so far. Where the paths interact, one pair says nothing."""
-    interacting, comparison = sampler.pairs.interacting, None
-    for count, pair in enumerate(sampler, 1):
-        if comparison is None:
-            comparison = sampler.comparison = Comparison(pair, interacting, least_units)
-        else:
-            comparison.add(pair)
-        if count > interacting and comparison.moments.paths > 1:
-            yield _summary(comparison, sampler.plan.share)
+    def measured(
+        self,
+        is_enough: Callable[[Measurement], bool],
+        limit: float,
+        least_units: Tensor | None = None,
+    ) -> Measurement:
+        """Of all pairs, once that `is_enough`. Where the paths interact, one pair says nothing."""
+        interacting, comparison, found = self.pairs.interacting, None, None
+        for count, pair in enumerate(self, 1):
+            if comparison is None:
+                comparison = Comparison(pair, interacting, least_units)
+            else:
+                comparison.add(pair)
+            if count > interacting and comparison.moments.paths > 1:
+                found = _summary(comparison, self.plan.share)
+                if is_enough(found):
+                    break
+        if found is None or comparison is None:
+            raise NotMeasured("it would cost too much")
+        if found.error > limit:
+            return found
+        # Other steps may yet show an error.
+        return self._closer_look(limit) or self._by_longer_steps(comparison, found, limit) or found
 
 
 def _summary(comparison: Comparison, share: float, known: Tensor | None = None) -> Measurement:

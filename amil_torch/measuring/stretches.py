@@ -111,7 +111,7 @@ class _Unplanned(Dynamics):
 class StretchPairs(Pairs):
     """Over a `part` of the mesh, from the `state` at its start."""
 
-    has_tree = False
+    is_a_stretch = True
 
     def __init__(self, dynamics: Dynamics, state: State, mesh: Tensor, part: slice) -> None:
         super().__init__(dynamics, dynamics.coordinates(state.y))

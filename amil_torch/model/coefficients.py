@@ -17,8 +17,8 @@ from ..rows import Table, call_program, tracing
 from ..schedule import MeshPlace, Schedule
 from . import forks
 from .analysis import recall
-from .analysis.inspection import Inspection, jitter
-from .analysis.structure import depends_across, find_structure
+from .analysis.inspection import jitter
+from .analysis.structure import depends_across
 from .derivatives import Autograd, Linearisation, StateFunction, Traced
 from .shared_calls import Results
 from .user import UserModel
@@ -29,6 +29,7 @@ _PRODUCTS_OF_A_NETWORK = 2**11  # For each path. With so many, its calls are mos
 
 
 def _rounding(dtype: torch.dtype, t: Tensor) -> Tensor:
+    """Enough to change a time in this precision."""
     limits = torch.finfo(dtype)
     return limits.eps * t.abs() + limits.tiny
 
@@ -56,12 +57,8 @@ class Coefficients:
         self.as_declared = as_declared
         untried = as_declared or (half_order_will_do and not self.stratonovich)
         self._call, self.user = call if untried and not distrust else None, user
-        known = None if self._call is None else recall.recalled(call, user, t0, y0)
-        self.inspection = known[0] if known else Inspection(user, t0, soon, y0, distrust)
-        trials = [] if untried else [t0, *later]
-        self.structure = (
-            known[1] if known else find_structure(self.inspection, user.noise_type, trials, y0)
-        )
+        times = [t0, soon] if untried else [t0, soon, t0, *later]
+        self.inspection, self.structure = recall.inspected(user, times, y0, distrust, self._call)
         self.d, self.m, self.dtype = y0.shape[1], self.inspection.m, y0.dtype
 
         tangled = user.noise_type == "diagonal" and not self.structure.elementwise
@@ -81,8 +78,7 @@ class Coefficients:
 
     def stays_eager(self, why: str) -> None:
         """Later solves with an equal call need then no record."""
-        if self._call:
-            recall.keep(self._call, self.user, self._y0, self.inspection, self.structure, why)
+        recall.keep(self._call, self.inspection, self.structure, self._y0, why)
 
     def _serve(self, y0: Tensor, schedule: Schedule) -> None:
         self._y0, self._schedule, self.has_breakpoints = y0, schedule, schedule.has_breakpoints
@@ -120,9 +116,8 @@ class Coefficients:
 
     def takes_any_rows(self) -> bool:
         """Whether `on_rows` may choose other rows than all."""
-        return not self.inspection.obstacle or self._accepts_other_rows
+        return not self.inspection.obstacle or self._accepts_other_rows()
 
-    @functools.cached_property
     def _accepts_other_rows(self) -> bool:
         return self.inspection.findings.of("accepts other rows", self._tries_other_rows)
 
@@ -154,7 +149,7 @@ class Coefficients:
         if not self.inspection.obstacle:
             programs = self.inspection.programs.items()
             other.inspection = copy.copy(self.inspection)
-            other._replacements = {} if fused or not self._accepts_other_rows else None
+            other._replacements = {} if fused or not self._accepts_other_rows() else None
             other.inspection.programs = {name: x.on_rows(rows) for name, x in programs}
         return other
 
@@ -164,19 +159,13 @@ class Coefficients:
     def reads_time(self, name: str) -> bool:
         return name in self.inspection.timed or not self.inspection.has_one_branch
 
-    def rounding(self, t: Tensor) -> Tensor:
-        """Enough to change a time in the model's precision."""
-        return _rounding(self.dtype, t)
-
-    def start_time(self, t: Tensor) -> Tensor:
-        """A step from a breakpoint belongs to the later side, whichever the model gives it to."""
-        return t + self.rounding(t) if self.has_breakpoints else t
-
     def start_of_step(self, place: MeshPlace) -> Tensor:
-        """Likewise, and clear of a breakpoint that is known only roughly."""
+        """A step from a breakpoint belongs to the later side, whichever the model gives it to, and
+        is clear of one that is known only roughly."""
         if not self.has_breakpoints:
             return place.t
-        return self.start_time(self._schedule.inside(place.t, place))
+        t = self._schedule.inside(place.t, place)
+        return t + _rounding(self.dtype, t)
 
     def last_time(self, place: MeshPlace) -> Tensor:
         """The latest that a step from `place` may show the model."""
@@ -185,7 +174,7 @@ class Coefficients:
     def within_span(self, t: Tensor, row: Tensor) -> Tensor:
         """`t`, but before the end of the solve."""
         end = self._schedule.time(torch.zeros_like(row) + self._schedule.count(), row)
-        return torch.minimum(t, end - self.rounding(end))
+        return torch.minimum(t, end - _rounding(self.dtype, end))
 
     def replayed_on(self, tensors: Mapping[str, Tensor]) -> Coefficients:
         """A copy that replays the model's programs on these inputs, and never calls the model."""
@@ -241,7 +230,7 @@ class Coefficients:
     def _as_given(self, name: str, t: Tensor, row: Tensor) -> Tensor:
         """The times in the type of the state."""
         if self.dtype == torch.float64 or name == "event":
-            return t.to(self.dtype)
+            return t if t.dtype is self.dtype else t.to(self.dtype)
         own = self._schedule.per_path and t.dim() > 0
         return t.to(self.dtype).clamp(max=self._latest[row] if own else self._latest[0])
 

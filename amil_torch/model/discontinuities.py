@@ -5,33 +5,13 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .analysis.recording import STATE
 from .coefficients import Coefficients
 
-_STEPWISE = {"sign", "sgn", "floor", "ceil", "round", "trunc", "frac", "remainder", "fmod"}
-_STEPWISE |= {"floor_divide", "heaviside", "copysign", "atan2", "angle", "threshold", "hardshrink"}
-_SIZES = {"abs", "sqrt", "linalg_vector_norm", "hypot"}  # A division by one may make a sign.
 _PARTS = 4
 _ROUNDS = {torch.float64: 12, torch.float32: 6}  # The last parts are still far above rounding.
 # Over the last rounds a jump keeps its size, where even a cube root's rise falls to a quarter.
 _LAST_ROUNDS, _KEPT = 3, 0.7
 _NOTABLE = 1e-3  # Of the function's size. Less is rounding, or a seam between two fits.
-
-
-def may_jump(model: Coefficients) -> bool:
-    """By its operations. A network of smooth functions and of kinks such as relu does not."""
-    return model.inspection.findings.of("may jump", lambda: _may_jump(model))
-
-
-def _may_jump(model: Coefficients) -> bool:
-    recording = model.inspection.recording
-    calls = [call for name in "fg" for call in recording.calls_in(name)]
-    calls = [call for call in calls if recording.analysis.sources(call.reads) & STATE]
-    names = {call.name for call in calls}
-    dtypes = {x.dtype for call in calls for x in call.results}
-    decides = not all(dtype.is_floating_point or dtype.is_complex for dtype in dtypes)
-    divides = bool(names & _SIZES) and bool(names & {"div", "reciprocal"})
-    return decides or divides or bool(names & _STEPWISE) or "rsqrt" in names
 
 
 @torch.no_grad()

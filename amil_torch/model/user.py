@@ -289,8 +289,11 @@ class UserModel:
             raise ValueError(
                 f"The rate of jumps must be one number or have shape ({len(y)},), not {found}."
             )
-        value = value if value.dim() else value.to(y.device)
-        return _tensor("rate", value, y.real).reshape(-1, 1).expand(len(y), 1)
+        return (
+            _tensor("rate", value if value.dim() else value.to(y.device), y.real)
+            .reshape(-1, 1)
+            .expand(len(y), 1)
+        )
 
     def effect(self, jumps: Jumps, t: Tensor, y: Tensor, marks: Tensor) -> Tensor:
         change = self._autocast(jumps.effect)(t, self.unflat(y), marks[:, : jumps.marks])

@@ -14,12 +14,11 @@ from ..advice import advise
 from ..api.options import Options, Problem
 from ..api.set_up import set_up
 from ..engines import costs
-from ..engines.choice import DEVICE_FAULTS
 from ..errors import collecting_warnings, warn
 from ..measuring import budget
 from ..measuring.laws import Moments
 from ..measuring.pairs import REFINEMENT, Pairs, Paths
-from ..measuring.sampling import NotMeasured, Sampler
+from ..measuring.sampling import NotMeasured, Sampler, why_not_measured
 from .results import Tally
 from .sampling import Experiment
 
@@ -40,10 +39,8 @@ def measured(experiment: Experiment, rows: int, tally: Tally) -> Bias:
     stderr = np.sqrt(tally.variance / tally.paths)
     try:
         moments = experiment.with_problem(rows, functools.partial(_paired, experiment, tally))
-    except DEVICE_FAULTS:
-        raise
     except Exception as raised:  # The statistic may know the size of its chunk, for one.
-        why = str(raised) if isinstance(raised, NotMeasured) else f"the sample raised {raised!r}"
+        why = why_not_measured(raised)
         if experiment.options.check is True:
             warn(f"The bias could not be measured, because {why}.")
         return Bias(None, f"bias: not measured, because {why}")

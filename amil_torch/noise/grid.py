@@ -12,7 +12,6 @@ from ..rows import Table, fold
 from ..schedule import MeshPlace, Schedule
 from .cells import Cells
 from .increment import Increment, space_time_part, without_area
-from .philox import round_keys
 from .source import Source
 
 
@@ -54,13 +53,18 @@ class LatticeSource(Source):
     """Rounds each step down to whole cells, and joins them."""
 
     def __init__(
-        self, lattice: Lattice, schedule: Schedule, dtype: torch.dtype, area: bool
+        self,
+        grid: Grid,
+        cells: Cells,
+        keys: Table,
+        schedule: Schedule,
+        dtype: torch.dtype,
+        area: bool,
     ) -> None:
-        device, grid = schedule.times.device, lattice.grid(schedule)
         self.shortest_step = grid.quantum * float(grid.widths.max())
         slack = min(schedule.slack(math.inf) + schedule.rounding, float(grid.widths.min()) / 4)
-        super().__init__(round_keys(lattice.seed, device), dtype, slack)
-        self.cells, self.area, self.schedule = lattice.cells_on(device), area, schedule
+        super().__init__(keys, dtype, slack)
+        self.cells, self.area, self.schedule = cells, area, schedule
         self.marks, self.widths = Table("marks", grid.marks), Table("widths", grid.widths)
         self.quantum, self.uniform = grid.quantum, bool((grid.widths == grid.widths[0, 0]).all())
         self.tables += [*self.cells.tables, self.marks, self.widths]

@@ -8,16 +8,15 @@ no solve with a million numbers in each step can reach.
 from __future__ import annotations
 
 import enum
-import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..arguments import whole_number
-from ..rows import Table, map_rows_often, subroutine, tracing, within
+from ..rows import Table, subroutine, tabulate, tracing, within
 
 MOST_STEPS = 2**40
 MOST_PATHS = 2**44
@@ -95,6 +94,17 @@ def normal_blocks(
     return torch.stack([*_box_muller(a, b, dtype), *_box_muller(c, d, dtype)], -1)
 
 
+def blocks_of_steps(
+    keys: Table, path: Tensor, first: Any, draw: Any, steps: int, width: int, dtype: torch.dtype
+) -> Tensor:
+    """(steps, batch, width, 4), by a kernel if it can. In torch, Philox takes 150 operations."""
+
+    def blocks(path: Tensor, first: Any, draw: Any, later: Tensor, block: Tensor) -> Tensor:
+        return normal_blocks(keys, path, first + later, draw, block, dtype)
+
+    return tabulate(blocks, ("normals", dtype), (path, first, draw), [keys], steps, width)
+
+
 class Normals(NamedTuple):
     """The random numbers of one step of each path."""
 
@@ -133,13 +143,11 @@ class Normals(NamedTuple):
 def _draw(normals: Normals, draw: Tensor | int, shape: tuple[int, ...]) -> Tensor:
     keys, path, step, dtype = normals
     count = math.prod(shape)
-    block = torch.arange(-(-count // BLOCK), device=path.device)
-    numbers = None
-    if path.is_cpu and not tracing():  # In torch, Philox takes 150 operations.
-        counters = torch.broadcast_tensors(path, step, torch.as_tensor(draw, device="cpu"), block)
-        function = functools.partial(normal_blocks, keys, dtype=dtype)
-        numbers = map_rows_often(
-            function, ("normals", dtype), [x.reshape(-1, 1) for x in counters], [keys]
+    width = -(-count // BLOCK)
+    if tracing():
+        blocks = normal_blocks(
+            keys, path, step, draw, torch.arange(width, device=path.device), dtype
         )
-    (blocks,) = numbers or [normal_blocks(keys, path, step, draw, block, dtype)]
-    return blocks.reshape(len(path), BLOCK * len(block))[:, :count].reshape(len(path), *shape)
+    else:
+        blocks = blocks_of_steps(keys, path, step, draw, 1, width, dtype)
+    return blocks.reshape(len(path), BLOCK * width)[:, :count].reshape(len(path), *shape)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import functools
 import itertools
 import math
 import operator
@@ -16,7 +17,7 @@ from .. import internals
 from ..rows import Table, shortcut
 from ..schedule import MeshPlace
 from .areas import LevyArea, drawn
-from .increment import Increment, without_area
+from .increment import Increment
 from .philox import Normals, normal_blocks
 
 
@@ -24,6 +25,8 @@ class Source:
     """`slack` is the rounding error that the times of a mesh may have."""
 
     width = 0  # How many normal numbers the engine draws ahead for each step.
+    cost_of_area = 0  # And how many more the usual step takes for its areas.
+    area: Any = None  # False or None if they are zero.
     shortest_step = 0.0
     draws_per_path = 0  # Normal numbers besides those, to judge the cost of a solve by.
 
@@ -66,16 +69,9 @@ class Source:
         can have made ahead. In torch, many steps cost hardly more operations than one."""
         return normals
 
-    @property
-    def cost_ahead(self) -> int:
-        """How many normal numbers that may take in all, for one step of one path."""
-        return self.width
-
 
 class MeshSource(Source):
     """A source that serves any mesh."""
-
-    area: Any  # False or None if the areas are zero.
 
     def increments(
         self, first: MeshPlace, times: Sequence[float], normals: Tensor
@@ -121,15 +117,10 @@ class FreshSource(MeshSource):
         super().__init__(keys, dtype, slack)
         self.width, self.area, self.terms = m, area, terms
         self.h_max, self.defers_area = h_max, defers_area
-
-    @property
-    def cost_ahead(self) -> int:
-        return self.width + self.cost_of_area
-
-    @property
-    def cost_of_area(self) -> int:
-        """In normal numbers, for the usual step."""
-        return self.area.cost(self.width, self.terms) if self.area and not self.defers_area else 0
+        self.cost_of_area = area.cost(m, terms) if area and not defers_area else 0
+        self._no_area = functools.lru_cache(1)(
+            lambda row: row.new_zeros((), dtype=dtype).expand(len(row), m, m)
+        )
 
     def extended(self, path: Tensor, first_step: int, normals: Tensor) -> Tensor:
         """By Brownian scaling, a step's area is h times that of a unit step with the same normals.
@@ -144,7 +135,7 @@ class FreshSource(MeshSource):
         if normals.shape[1] > m:
             area = (h * normals[:, m:]).unflatten(1, (m, m))
             return Increment(h, self._root(h) * normals[:, :m], area)
-        inc = without_area(h, self._root(h) * normals)
+        inc = Increment(h, self._root(h) * normals, self._no_area(place.row))
         return inc if self.defers_area else self.with_area(place, inc)
 
     def with_area(self, place: MeshPlace, inc: Increment) -> Increment:
@@ -164,7 +155,7 @@ class FreshSource(MeshSource):
         elif self.area:
             areas = self._areas(first.path, first.step, h, dW).unbind()
         else:
-            areas = (without_area(h[0], dW[0]).area,) * len(h)
+            areas = (self._no_area(first.row),) * len(h)
         return list(map(Increment, lengths, dW.unbind(), areas))
 
     def _areas(self, path: Tensor, first_step: Tensor | int, h: Tensor, dW: Tensor) -> Tensor:

@@ -3,45 +3,31 @@
 from __future__ import annotations
 
 import functools
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..rows import while_loop
-from ..schedule import MeshPlace, Schedule
+from ..schedule import MeshPlace
 from .areas import drawn
 from .cells import DrawnCells
-from .grid import Grid, Lattice, LatticeSource
+from .grid import LatticeSource
 from .increment import Increment, chen, space_time_part, without_area
 from .philox import Normals
 
 
-class Tree(Lattice):
-    """Given cells, each of which can be halved `depth` times."""
-
-    def __init__(self, grid: Grid, cells: DrawnCells, seed: int, depth: int) -> None:
-        self._grid, self._cells, self.seed, self.depth = grid, cells, seed, depth
-
-    def grid(self, schedule: Schedule) -> Grid:
-        return self._grid
-
-    def cells_on(self, device: torch.device) -> DrawnCells:
-        return self._cells
-
-
 class TreeSource(LatticeSource):
-    """Each cell is the root of a tree of Brownian bridges, `lattice.depth` levels deep.
+    """Each cell is the root of a tree of Brownian bridges, `depth` levels deep.
 
     A step is one node, or two neighbours if the grid's quantum is 2. A node draws its own area, so
     every mesh sees an exact Brownian path. Two meshes share the increments throughout, and the
     areas wherever one takes as a pair the nodes that the other takes singly.
     """
 
-    def __init__(
-        self, lattice: Lattice, schedule: Schedule, dtype: torch.dtype, area: bool
-    ) -> None:
-        super().__init__(lattice, schedule, dtype, area)
-        self.leaves = 2**lattice.depth  # In a cell. Positions and sizes count these.
+    def __init__(self, *lattice: Any, depth: int) -> None:
+        super().__init__(*lattice)
+        self.leaves = 2**depth  # In a cell. Positions and sizes count these.
         self.shortest_step /= self.leaves
         self.slack = min(self.slack, self.shortest_step / 4)
 

@@ -24,7 +24,7 @@ from .control import (
 from .derivatives import independent, jvp, vjp
 from .hints import with_gradient_of, within
 from .linear import Operator, matmul, solve_linear
-from .mapping import map_rows, map_rows_often
+from .mapping import map_rows, tabulate
 from .table import Table
 from .trees import map_tensors, refill, tensors_in
 
@@ -41,7 +41,6 @@ __all__ = [
     "jvp",
     "largest",
     "map_rows",
-    "map_rows_often",
     "map_tensors",
     "matmul",
     "only_rows",
@@ -51,6 +50,7 @@ __all__ = [
     "shortcut",
     "solve_linear",
     "subroutine",
+    "tabulate",
     "tensors_in",
     "trace_call",
     "tracing",

@@ -123,7 +123,7 @@ class Dynamics:
         sde, carried = self.sde(place, y), self.carried(step_input)
 
         h, memory = method.plan(sde, place.t, y, step_input.memory[0])
-        h = h.clamp(min=self._h_min) if self._h_min > self.solver.h_min else h
+        h = h.clamp(min=self._h_min) if self._floor_is_unresolved else h
         h = _smallest(h, live) if self.shared_clock else h
         t = self.reach(place, h)
         for rule, own in zip(self.rules, carried, strict=True):
@@ -203,6 +203,10 @@ class Dynamics:
     def _h_min(self) -> float:
         """A remote floor may lie below what the times can resolve."""
         return max(self.solver.h_min, self.schedule.resolution)
+
+    @functools.cached_property
+    def _floor_is_unresolved(self) -> bool:
+        return self._h_min > self.solver.h_min
 
     @functools.cached_property
     def _backstop_limit(self) -> float:

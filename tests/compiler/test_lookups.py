@@ -13,7 +13,7 @@ from torch.nn import functional
 
 import amil_torch as amil
 from amil_torch.compiler.frontend.lowering import unsupported
-from amil_torch.model.analysis.inspection import Inspection
+from amil_torch.model.analysis import recall
 from amil_torch.model.derivatives import Autograd, Traced
 from amil_torch.model.user import UserModel
 from amil_torch.rows import Unsupported, map_rows, tracing
@@ -33,7 +33,7 @@ def solved(sde, y0=Y0, scheme="euler", **options):
 
 
 def inspected(f):
-    return Inspection(UserModel(with_drift(f), Y0), double(0), double(0.001), Y0)
+    return recall.inspected(UserModel(with_drift(f), Y0), double([0, 0.001]), Y0, None, None)[0]
 
 
 def with_gradients(y, y0, p):

@@ -19,8 +19,7 @@ from helpers import (
 )
 
 import amil_torch as amil
-from amil_torch.engines.eager import normals
-from amil_torch.noise.philox import normal_blocks, philox, round_keys
+from amil_torch.noise.philox import blocks_of_steps, normal_blocks, philox, round_keys
 from amil_torch.noise.source import FreshSource
 from amil_torch.rows import map_rows
 
@@ -219,6 +218,6 @@ def test_normals_drawn_ahead_are_those_that_torch_gives_on_other_devices(batch, 
     noise = FreshSource(round_keys(5, "cpu"), torch.float64, 0, width, None, 0, 1)
     path = torch.arange(batch)[:, None] + 2**35
     assert_close(
-        normals._by_kernel(normals._kernel(noise), noise, path, 7, 3),
+        blocks_of_steps(noise.keys, path, 7, 0, 3, width, torch.float64).flatten(),
         noise.draw_ahead(path, torch.arange(7, 10)[:, None, None], torch.arange(width)).flatten(),
     )

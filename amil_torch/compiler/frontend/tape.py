@@ -72,6 +72,7 @@ class Analysis:
         self._fills = {
             call.results[0]: call for call in calls if record_of(call.name).fill and call.results
         }
+        self._live: dict[tuple[Seen, ...], list[Call]] = {}
         self._makers: dict[Any, list[int]] = {}
         for k, call in enumerate(calls):
             for seen in call.results:
@@ -128,17 +129,15 @@ class Analysis:
         calls = self.recorder.calls[span]
         return [seen for call in calls if call.func is check for seen in call.results]
 
-    def live_calls(self, outputs: Sequence[Seen]) -> list[Call]:
+    def live_calls(self, *outputs: Seen) -> list[Call]:
+        if outputs in self._live:
+            return self._live[outputs]
         needed, storages, live = set(outputs), {seen.storage for seen in outputs}, []
-        calls = self.recorder.calls
         # Only calls that give or change a storage in use are visited, from the last to the first.
         waiting = sorted({k for storage in storages for k in self._makers.get(storage, ())})
         while waiting:
-            call = calls[at := waiting.pop()]
-            wanted = (
-                seen.storage in storages if call.mutates else seen in needed
-                for seen in call.results
-            )
+            call = self.recorder.calls[at := waiting.pop()]
+            wanted = (x.storage in storages if call.mutates else x in needed for x in call.results)
             if any(wanted) and any(map(self._varies, call.results)):
                 live.append(call)
                 if not record_of(call.name).fill:
@@ -148,7 +147,7 @@ class Analysis:
                     for k in {k for x in new for k in self._makers.get(x, ()) if k < at}:
                         place = bisect.bisect_left(waiting, k)
                         waiting[place : place + (waiting[place : place + 1] == [k])] = [k]
-        return live[::-1]
+        return self._live.setdefault(outputs, live[::-1])
 
     def tape(self, outputs: Sequence[Seen], span: slice = slice(None)) -> Tape:
         """It has the assertions among the calls in `span`."""
@@ -156,7 +155,7 @@ class Analysis:
         self._values: dict[Seen, Operand] = {}
         self._literals: list[str] = []
         arguments = self._define(self.recorder.arguments)
-        ops = tuple([self._op(call) for call in self.live_calls([*outputs, *self.checks(span)])])
+        ops = tuple([self._op(call) for call in self.live_calls(*outputs, *self.checks(span))])
         results = self._operand(tuple(outputs), "")
         return Tape(arguments, ops, results, tuple(self._literals))
 

@@ -34,22 +34,19 @@ class AugmentedMatrix:
 
     def eliminate(self) -> None:
         """Leaves the solution in the last column."""
-        with self.asm.outlined():
-            self._triangulate_and_substitute()
-
-    def _triangulate_and_substitute(self) -> None:
         asm, size = self.asm, self.size
-        with asm.range(0, size) as pivot:
-            below = asm.value(f"add i64 {pivot}, 1")
-            with asm.range(below, size) as row:
-                self._swap_where_larger(pivot, row)
-            with asm.range(below, size) as row:
-                self._eliminate(pivot, row, first_column=below)
-        with asm.range(0, size) as count:
-            pivot = asm.value(f"sub i64 {size - 1}, {count}")
-            with asm.range(0, pivot) as row:
-                self._eliminate(pivot, row, first_column=size)
-            self[pivot, size] = self._arithmetic("fdiv", self[pivot, size], self[pivot, pivot])
+        with asm.outlined():
+            with asm.range(0, size) as pivot:
+                below = asm.value(f"add i64 {pivot}, 1")
+                with asm.range(below, size) as row:
+                    self._swap_where_larger(pivot, row)
+                with asm.range(below, size) as row:
+                    self._eliminate(pivot, row, first_column=below)
+            with asm.range(0, size) as count:
+                pivot = asm.value(f"sub i64 {size - 1}, {count}")
+                with asm.range(0, pivot) as row:
+                    self._eliminate(pivot, row, first_column=size)
+                self[pivot, size] = self._arithmetic("fdiv", self[pivot, size], self[pivot, pivot])
 
     def _swap_where_larger(self, pivot: str, row: str) -> None:
         asm, fabs = self.asm, f"llvm.fabs.{self.asm.mangled(self.dtype)}"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from fractions import Fraction
 
 import torch
@@ -17,17 +17,14 @@ def series(z: Node, coefficient: Callable[[int], Fraction], low: float, high: fl
     """The sum of coefficient(k) z^k, to rounding for z in [low, high]."""
     terms = _economised(coefficient, low, high, z.dtype)
     if len(terms) < 5:
-        return _horner(z, terms)
+        return horner(z, terms)
     # Two chains of half the length run side by side.
-    return _horner(z * z, terms[1::2]) * z + _horner(z * z, terms[::2])
+    return horner(z * z, terms[1::2]) * z + horner(z * z, terms[::2])
 
 
-def _horner(z: Node, terms: list[float]) -> Node:
-    *rest, leading = terms
-    total = z.like(leading)
-    for value in reversed(rest):
-        total = total * z + value
-    return total
+def horner(z: Node, terms: Sequence[float]) -> Node:
+    """The sum of terms[k] z^k."""
+    return functools.reduce(lambda total, term: total * z + term, terms[-2::-1], z.like(terms[-1]))
 
 
 @functools.cache

@@ -21,7 +21,7 @@ from .traced import TracedStep, leaves, nodes_of
 
 
 def state_buffers(prefix: str, state: State) -> dict[str, Tensor]:
-    return {f"{prefix}{i}": x.detach().contiguous() for i, x in enumerate(tensors_in(state))}
+    return {f"{prefix}{i}": x.contiguous() for i, x in enumerate(tensors_in(state))}
 
 
 class Lanes:

@@ -23,7 +23,7 @@ _FEW_ENTRIES, _MOST_ENTRIES = 16, 2**16  # So few are numbers in their own units
 
 @dataclasses.dataclass
 class Findings:
-    settings: Sequence[Any] = ()
+    numbers: Sequence[Any] = ()
     uses: int = 0
     known: dict[Hashable, Any] = dataclasses.field(default_factory=dict)
 
@@ -39,17 +39,13 @@ class Findings:
         return self.uses <= _MOST_USES
 
 
-@functools.lru_cache(maxsize=64)
-def _latest(_: Hashable) -> list[Findings]:
+@functools.lru_cache(maxsize=128)
+def latest(_: Hashable) -> list[Findings]:
+    """A place for the last findings under this key."""
     return [Findings(uses=_MOST_USES)]
 
 
-forget = _latest.cache_clear
-
-
-def last_findings(key: Hashable) -> list[Findings]:
-    """A place for those of the last model that had this key before it was called."""
-    return _latest(("before a call", key))
+forget = latest.cache_clear
 
 
 def saves_through_hooks() -> bool:
@@ -60,30 +56,20 @@ def saves_through_hooks() -> bool:
         return True
 
 
-def findings_for(
-    key: Hashable, settings: Sequence[Any], tensors: Sequence[Tensor], y0: Tensor
-) -> Findings:
+def findings_for(key: Hashable, numbers: Sequence[Any]) -> Findings:
     """Those of the last solve with this `key`, if its numbers were close to these."""
-    if saves_through_hooks():  # A checkpoint's second run must make the same calls as its first.
-        return Findings()
-    try:
-        place, settings = _latest(key), [*settings, *_measures(tensors, y0)]
-    except (TypeError, RuntimeError):  # An argument has no hash, or a tensor is sparse or the like.
-        return Findings()
-    last = place[0]
-    if not (
-        last.use()
-        and len(settings) == len(last.settings)
-        and all(map(_is_close, settings, last.settings))
-    ):
-        last = place[0] = Findings(settings, uses=1)
-    return last
+    place = latest(key)
+    if not (place[0].use() and are_close(numbers, place[0].numbers)):
+        place[0] = Findings(numbers, uses=1)
+    return place[0]
 
 
 @torch.no_grad()
-def _measures(tensors: Sequence[Tensor], y0: Tensor) -> list[Any]:
+def measures(tensors: Sequence[Tensor], y0: Tensor) -> list[Any]:
     """Their norms, and how many entries are not zero, since a zero may hide a dependence. A few
     entries that are not being trained count one by one. A device is asked only once."""
+    if saves_through_hooks():
+        raise RuntimeError("A checkpoint's second run must make the same calls as its first.")
     norms, counts = [torch.linalg.vector_norm(x) for x in (y0, y0.relu())], []
     for tensor in tensors:
         stride = tensor.numel() // _MOST_ENTRIES | 1  # Odd, so that it meets every column.
@@ -97,6 +83,10 @@ def _measures(tensors: Sequence[Tensor], y0: Tensor) -> list[Any]:
         return [*map(float, norms), *map(int, counts)]
     found = torch.stack(norms + counts).tolist()
     return [*found[: len(norms)], *map(int, found[len(norms) :])]
+
+
+def are_close(ours: Sequence[Any], theirs: Sequence[Any]) -> bool:
+    return len(ours) == len(theirs) and all(map(_is_close, ours, theirs))
 
 
 def _is_close(a: Any, b: Any) -> bool:

@@ -7,7 +7,7 @@ import copy
 import functools
 import itertools
 import types
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 import torch
 from torch import Tensor
@@ -16,7 +16,7 @@ from ...compiler.frontend.axes import Obstacle
 from ...compiler.frontend.program import Program
 from ...compiler.frontend.records import Op
 from ..user import UserModel
-from .findings import Findings, findings_for, last_findings
+from .findings import Findings, findings_for, measures
 from .python_state import Snapshot
 from .random_state import global_draws, global_generators
 from .recording import STATE, TIME, Functions, Recording
@@ -24,7 +24,7 @@ from .saved_state import SavedState
 
 _CHANGES = "the model changes from call to call"
 _DRAWS = "the model draws random numbers"
-_OF_THE_USER = "sde", "recording", "functions", "trainable", "_snapshot", "_generators", "_point"
+_OF_THE_USER = "sde", "recording", "functions", "trainable", "snapshot", "_generators", "_point"
 _JITTER, _JITTER_AT_ZERO = 2.0**-7, 2.0**-10  # Small, but far above the rounding of float32.
 
 
@@ -42,10 +42,6 @@ def _on_copies(user: UserModel) -> Functions:
         return function(*(x.clone() for x in arguments)).clone()
 
     return {name: functools.partial(call, function) for name, function in user.functions.items()}
-
-
-def snapshot_of(user: UserModel) -> Snapshot:
-    return Snapshot(user.sde, user.user_event, entries=user.attributes_in_use)
 
 
 def _example_marks(user: UserModel, y: Tensor) -> tuple[Tensor, ...]:
@@ -73,15 +69,15 @@ def _findings(
     user: UserModel, recording: Recording, untouched: Snapshot, after: Snapshot, y0: Tensor
 ) -> Findings:
     """A setting that the recording changed, such as a count of calls, is left out."""
-    if len(untouched.settings) != len(after.settings):
-        return Findings()
-    pairs = zip(untouched.settings, after.settings, strict=True)
-    bindings = recording.analysis.bindings
+    analysis, pairs = recording.analysis, zip(untouched.settings, after.settings, strict=True)
     key = untouched.code, type(user.sde), user.noise_type, y0.device, *recording.tapes.items()
-    settings = [*(a if a == b else None for a, b in pairs), *bindings.scalars]
     # Among the inputs of a tape, a mask of dropout would be new each time.
-    read = [x.tensor for x in recording.analysis.outside] if recording.analysis.random else None
-    return findings_for(key, settings, read or bindings.tensors, y0)
+    read = [x.tensor for x in analysis.outside if analysis.random] or analysis.bindings.tensors
+    try:
+        settings = [a if a == b else None for a, b in pairs]
+        return findings_for(key, [*settings, *analysis.bindings.scalars, *measures(read, y0)])
+    except (ValueError, TypeError, RuntimeError):  # A setting is new, has no hash, or is sparse.
+        return Findings()
 
 
 class Inspection:
@@ -94,20 +90,26 @@ class Inspection:
     """
 
     def __init__(
-        self, user: UserModel, t0: Tensor, later: Tensor, y0: Tensor, distrust: str | None = None
+        self,
+        user: UserModel,
+        untouched: Snapshot,
+        earlier: Findings,
+        times: Sequence[Tensor],
+        y0: Tensor,
+        distrust: str | None,
     ) -> None:
+        """`earlier` are the findings of the last model whose Snapshot was like this one's."""
+        t0, later = times
         self.sde, self._direction, self._numel = user.sde, user.direction, y0.numel()
-        self._snapshot: Callable[[], Snapshot] = functools.partial(snapshot_of, user)
+        self.snapshot: Callable[[], Snapshot] = untouched.again
         self._point = t0, y0
-        untouched = self._snapshot()
         on_copies, self.marks = _on_copies(user), _example_marks(user, y0)
         if untouched.has_lazy_tensors:
             for function in on_copies.values():
                 function(t0, y0, *self.marks)
-            untouched = self._snapshot()
+            untouched = self.snapshot()
         # A model that changed nothing when it last had these settings needs no watching.
-        last = last_findings((type(user.sde), untouched.code, *untouched.settings))
-        is_known = not distrust and last[0].known.get("traceable")
+        is_known = not distrust and earlier.known.get("traceable")
         saved = SavedState() if is_known else SavedState.of(untouched, self._numel)
         draws = None if is_known else global_draws()
         recording, unobserved = _first_recording(user.functions, t0, y0, self.marks)
@@ -137,13 +139,12 @@ class Inspection:
         self.g_is_singular = any(map(_is_singular, recording.tapes["g"].ops))
         self.g_reads_state = bool(distrust) or recording.reads("g", STATE)
 
-        before = untouched if is_known else self._snapshot()
+        before = untouched if is_known else self.snapshot()
         self.findings = (
             Findings() if distrust else _findings(user, recording, untouched, before, y0)
         )
-        if is_known and self.findings is not last[0]:
-            before = self._snapshot()
-        last[0] = self.findings
+        if is_known and self.findings is not earlier:
+            before = self.snapshot()
         self._generators = global_generators(y0.device) + before.generators
         self.obstacle = distrust or self._why_untraceable(recording, untouched, before, later, y0)
         self.mixing: set[Obstacle] = set()  # The operations that may couple the rows.
@@ -178,7 +179,7 @@ class Inspection:
     def serving(self, user: UserModel, held: Snapshot, t0: Tensor, y0: Tensor) -> Inspection:
         """A copy of a bare one, for the model of another solve."""
         other = copy.copy(self)
-        other.sde, other._snapshot, other._first_values = user.sde, held.again, held.values
+        other.sde, other.snapshot, other._first_values = user.sde, held.again, held.values
         is_harmless = self.traceable and not self._needs_copies
         other.functions = user.functions if is_harmless else _on_copies(user)
         other.trainable = [x for x in held.tensors if x.requires_grad]
@@ -198,12 +199,12 @@ class Inspection:
             return "draws random numbers"
         if self.traceable:
             return None
-        changes = self.keeps_state or self._snapshot().values != self._first_values
+        changes = self.keeps_state or self.snapshot().values != self._first_values
         return "keeps state" if changes else None
 
     def undisturbed(self) -> SavedState:
         """Around calls that are no part of a step. A model that keeps state forgets them."""
-        return SavedState.of(self._snapshot(), self._numel) if self.keeps_state else SavedState()
+        return SavedState.of(self.snapshot(), self._numel) if self.keeps_state else SavedState()
 
     def record_again(self, user: UserModel, t: Tensor, y: Tensor) -> Recording:
         """A run of the model as it is now, in the manner of the first."""
@@ -239,7 +240,7 @@ class Inspection:
 
     def still_holds_its_parameters(self) -> bool:
         """False once one is swapped for another tensor, even of equal value."""
-        return self._read_and_held <= set(map(id, self._snapshot().tensors))
+        return self._read_and_held <= set(map(id, self.snapshot().tensors))
 
     def random_state(self) -> SavedState:
         """What a replay of the model needs to see the same random numbers again."""

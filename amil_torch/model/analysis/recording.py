@@ -17,6 +17,14 @@ from ...compiler.frontend.tape import Analysis
 Functions = Mapping[str, Callable[..., Tensor]]
 TIME, STATE = 1, 2  # The arguments, as bits of `Analysis.sources`.
 
+_STEPWISE = {"sign", "sgn", "floor", "ceil", "round", "trunc", "frac", "remainder", "fmod"}
+_STEPWISE |= {"floor_divide", "heaviside", "copysign", "atan2", "angle", "threshold", "hardshrink"}
+_SIZES = {"abs", "sqrt", "linalg_vector_norm", "hypot"}  # A division by one may make a sign.
+
+
+def _is_stepwise(call: Call) -> bool:
+    return call.name in _STEPWISE or not all(is_continuous(x.dtype) for x in call.results)
+
 
 def _same_entries(a: Tensor, b: Tensor) -> Tensor:
     return (a == b) | (a.isnan() & b.isnan())
@@ -54,7 +62,6 @@ class Recording:
         self.recorder = Recorder(arguments)
         self.outputs: dict[str, Seen] = {}
         self._spans: dict[str, slice] = {}
-        self._behind: dict[str, list[Call]] = {}
         for name, function in functions.items():
             start = len(self.recorder.calls)
             with self.recorder.recording(grad) if observed else contextlib.nullcontext():
@@ -105,8 +112,17 @@ class Recording:
     def reads(self, name: str, argument: int) -> bool:
         return bool(self.analysis.sources([self.outputs[name]]) & argument)
 
-    def calls_in(self, name: str) -> list[Call]:
-        return self.recorder.calls[self._spans[name]]
+    def may_jump_with_the_state(self) -> bool:
+        """Whether f or g may, by their operations. Smooth ones, and kinks as of relu, do not."""
+        own = (x for name in "fg" for x in self.recorder.calls[self._spans[name]])
+        calls = [x for x in own if self.analysis.sources(x.reads) & STATE]
+        names = {x.name for x in calls}
+        makes_a_sign = "rsqrt" in names or (names & _SIZES and names & {"div", "reciprocal"})
+        return bool(makes_a_sign) or any(map(_is_stepwise, calls))
+
+    def switches_with_time(self) -> bool:
+        calls = (x for x in self.recorder.calls if self.analysis.sources(x.reads) == TIME)
+        return any(map(_is_stepwise, calls))
 
     def uses_autograd(self, name: str) -> bool:
         return self._within(name, self.recorder.autograd_at)
@@ -148,10 +164,8 @@ class Recording:
 
     def _real_calls(self, name: str) -> list[Call]:
         """The calls behind an output, apart from those whose results can have no derivative."""
-        if name not in self._behind:
-            calls = self.analysis.live_calls([self.outputs[name]])
-            self._behind[name] = [call for call in calls if is_continuous(call.results[0].dtype)]
-        return self._behind[name]
+        calls = self.analysis.live_calls(self.outputs[name])
+        return [call for call in calls if is_continuous(call.results[0].dtype)]
 
     def _resolution(self) -> float:
         """The rounding error of the coarsest type in use, which autocast makes far larger."""

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 from ...ir.graph import F64, Node, Unsupported, apply, make, select, sqrt, stop_gradient
 from ...ir.opcodes import Opcode
+from ...llvm.polynomials import horner
 from ...llvm.vecmath import integer_power
 from .elementwise import elementwise
 
@@ -17,10 +18,6 @@ _BESSEL_SWITCH = 20.0  # Below it the power series serves, and above it Hankel's
 _WINITZKI = 0.147  # The constant a of his approximation to erf.
 
 _log, _exp = functools.partial(apply, Opcode.LOG), functools.partial(apply, Opcode.EXP)
-
-
-def _polynomial(x: Node, coefficients: Sequence[float]) -> Node:
-    return functools.reduce(lambda total, c: total * x + c, reversed(coefficients), x.like(0))
 
 
 def _turn(x: Node) -> Node:
@@ -34,7 +31,7 @@ def _lgamma(x: Node) -> Node:
     z = select(left, 1 - x, x)
     far = z + _SHIFT
     terms = [b / (2 * k * (2 * k - 1)) for k, b in enumerate(_BERNOULLI, 1)]
-    series = (far - 0.5) * _log(far) - far + _polynomial(1 / (far * far), terms) / far
+    series = (far - 0.5) * _log(far) - far + horner(1 / (far * far), terms) / far
     series -= sum(_log(z + k) for k in range(_SHIFT))
     sine = abs(apply(Opcode.SIN, _turn(select(left, x, 0.5))))
     value = make(Opcode.LIBM, [x], x.dtype, "lgamma")
@@ -46,7 +43,7 @@ def _digamma(x: Node) -> Node:
     z = select(left, 1 - x, x)
     far = z + _SHIFT
     terms = [0, *(b / (2 * k) for k, b in enumerate(_BERNOULLI, 1))]
-    series = _log(far) - 0.5 / far - _polynomial(1 / (far * far), terms)
+    series = _log(far) - 0.5 / far - horner(1 / (far * far), terms)
     series -= sum(1 / (z + k) for k in range(_SHIFT))
     angle = _turn(select(left, x, 0.5))
     cotangent = apply(Opcode.COS, angle) / apply(Opcode.SIN, angle)  # The slopes of 1/tan cancel.
@@ -64,7 +61,7 @@ def _polygamma(order: Node, x: Node) -> Node:
     z = select(left, 1 - x, x)
     inverse = 1 / (z + _SHIFT)
     terms = [1, *(b * (2 * k + 1) ** (n - 1) for k, b in enumerate(_BERNOULLI, 1))]
-    size = integer_power(inverse, n) * (_polynomial(inverse * inverse, terms) + 0.5 * n * inverse)
+    size = integer_power(inverse, n) * (horner(inverse * inverse, terms) + 0.5 * n * inverse)
     size += n * sum(integer_power(1 / (z + k), n + 1) for k in reversed(range(_SHIFT)))
     angle = _turn(select(left, x, 0.5))
     cosecant = math.pi / apply(Opcode.SIN, angle)
@@ -94,10 +91,10 @@ def _bessel(order: int, scaled: bool, x: Node) -> Node:
     is_near = abs(x) < _BESSEL_SWITCH
     near, far = select(is_near, x, 0), select(is_near, _BESSEL_SWITCH, abs(x))
     terms = [1 / (math.factorial(k) * math.factorial(k + order)) for k in range(36)]
-    series = _polynomial(0.25 * near * near, terms) * (0.5 * near if order else 1)
+    series = horner(0.25 * near * near, terms) * (0.5 * near if order else 1)
     ratios = [((2 * k - 1) ** 2 - 4 * order) / (8 * k) for k in range(1, 24)]
     terms = [math.prod(ratios[:k]) for k in range(len(ratios))]
-    tail = _polynomial(1 / far, terms) / (math.sqrt(2 * math.pi) * sqrt(far))
+    tail = horner(1 / far, terms) / (math.sqrt(2 * math.pi) * sqrt(far))
     tail = select(x < 0, -tail, tail) if order else tail
     if scaled:
         return select(is_near, series * _exp(-abs(near)), tail)
@@ -107,7 +104,7 @@ def _bessel(order: int, scaled: bool, x: Node) -> Node:
 def _sinc(x: Node) -> Node:
     is_near = abs(x) < 0.1  # The quotient's derivatives cancel there.
     near, far = math.pi * select(is_near, x, 0), math.pi * select(is_near, 1, x)
-    series = _polynomial(-(near * near), [1 / math.factorial(2 * k + 1) for k in range(8)])
+    series = horner(-(near * near), [1 / math.factorial(2 * k + 1) for k in range(8)])
     return select(is_near, series, apply(Opcode.SIN, far) / far)
 
 
