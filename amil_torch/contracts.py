@@ -37,7 +37,7 @@ def state(plugin: object, method: str, value: Any, y: Tensor) -> Tensor:
 
 def steps(plugin: object, method: str, value: Any, t: Tensor) -> Tensor:
     """In float64. One step for all rows will do, and so will the shape (batch,)."""
-    if not isinstance(value, Tensor) or value.numel() not in (1, len(t)):
+    if not isinstance(value, Tensor) or value.numel() not in (1, t.numel()):
         raise broken(plugin, method, f"a tensor of steps, of shape {tuple(t.shape)}", value)
     h = value.detach()
     return h if (h.shape, h.dtype) == (t.shape, t.dtype) else h.double().reshape(-1, 1).expand_as(t)
@@ -71,11 +71,11 @@ def first_memory(plugin: object, value: Any, batch: int) -> Any:
 
 def memory(plugin: object, method: str, value: Any, before: Any) -> Any:
     def is_like(x: Any, old: Any) -> bool:
-        if x is old:
-            return True
-        if isinstance(old, tuple):
-            return isinstance(x, tuple) and len(x) == len(old) and all(map(is_like, x, old))
-        return isinstance(x, Tensor) and isinstance(old, Tensor) and x.shape == old.shape
+        if isinstance(old, tuple) and isinstance(x, tuple) and len(x) == len(old):
+            return all(a is b or is_like(a, b) for a, b in zip(x, old, strict=True))
+        return x is old or (
+            isinstance(x, Tensor) and isinstance(old, Tensor) and x.shape == old.shape
+        )
 
     if not is_like(value, before):
         expected = f"a memory like that of first_memory, which is {_described(before)}"

@@ -5,6 +5,7 @@ default the last release. The others name the rows to run.
 """
 
 import io
+import itertools
 import math
 import os
 import statistics
@@ -20,7 +21,7 @@ from timing import interval, print_header, print_row, timed
 
 import amil_torch as amil
 
-RELEASE, ROUNDS = "3b7554c", 15
+RELEASE, ROUNDS = "3b7554c", 15  # With each version first.
 ROOT = Path(__file__).resolve().parents[1]
 
 
@@ -55,12 +56,12 @@ def training(hidden, steps):
 
 
 def compiling(solver):
-    """A new power makes a new kernel."""
-    powers = iter(range(10**6))
+    """An integer is compiled in, so each turn has a new kernel."""
+    rates = itertools.count(3)
 
     def run():
-        power = 1 + next(powers) / 1024
-        sde = amil.SDE(lambda t, y: y - 3 * y**3, lambda t, y: 0.2 * (1 + y * y) ** (0.3 * power))
+        rate = next(rates)
+        sde = amil.SDE(lambda t, y: rate * y - y**3, lambda t, y: 0.2 * y.cos())
         amil.solve(sde, HEADLINE.states(4), [0, 0.01], solver, engine="fused", **UNCHECKED)
 
     return run
@@ -123,6 +124,7 @@ def compare(commit=RELEASE, *names):
         print_header("workload", f"ms at {commit}", "now over then")
         for name in names or ROWS:
             turns = [(now(name), then(name)) for _ in range(ROUNDS)]
+            turns += [(then(name), now(name))[::-1] for _ in range(ROUNDS)]
             before = statistics.median(b for _, b in turns)
             print_row(name, 1000 * before, statistics.median(a / b for a, b in turns))
 

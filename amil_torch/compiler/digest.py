@@ -74,12 +74,17 @@ def _folders() -> tuple[str, ...]:
 def source_digest() -> str | None:
     """Of the library's files as they are now, or None if it is installed without them."""
     try:
-        files = [sorted(Path(folder).rglob("*.py")) for folder in _folders()]
-        found = digest(tuple(hashlib.sha256(x.read_bytes()).digest() for xs in files for x in xs))
+        found = [_of_file(x, x.stat().st_mtime_ns) for files in _FILES for x in files]
     except OSError:
         return None
-    return found if files and all(files) else None
+    return hashlib.sha256(b"".join(found)).hexdigest() if _FILES and all(_FILES) else None
 
 
+@functools.cache
+def _of_file(path: Path, changed_at: int) -> bytes:
+    return hashlib.sha256(path.read_bytes()).digest()
+
+
+_FILES = [sorted(Path(folder).rglob("*.py")) for folder in _folders()]
 SOURCE = source_digest()
 """As it was imported. A checkout changes under one version number, and under a running process."""

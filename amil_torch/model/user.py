@@ -210,14 +210,14 @@ class UserModel:
             return f"the {part} part of coordinate {coordinate // 2}"
         return f"coordinate {coordinate}"
 
-    def _like_state(self, name: str, returned: Any, y: Tensor) -> Tensor:
-        value = _tensor(name, returned, y)
-        if value.shape != (y.shape[0], *self.shape[1:]):
+    def _like_state(self, name: str, returned: Any, state: Tensor) -> Tensor:
+        value = _tensor(name, returned, state)
+        if value.shape != state.shape:
             hint = ' For a matrix, set noise_type="general".' if name == "g" else ""
             raise ValueError(
                 f"{name} must return the shape of y0, {self.shape}, not {tuple(value.shape)}.{hint}"
             )
-        return value if len(self.shape) == 2 else value.reshape(y.shape)
+        return value if len(self.shape) == 2 else value.flatten(1)
 
     def f(self, t: Tensor, y: Tensor, *marks: Tensor) -> Tensor:
         state, methods = self.unflat(y), self.methods
@@ -227,7 +227,7 @@ class UserModel:
             value = methods["f_and_g"](t, state)[0]
         else:
             value = methods["f_and_g_prod"](t, state, self._probes(state)[0])[0]
-        return self._like_state("f", value, y)
+        return self._like_state("f", value, state)
 
     def g(self, t: Tensor, y: Tensor, *marks: Tensor) -> Tensor:
         state, methods = self.unflat(y), self.methods
@@ -240,7 +240,7 @@ class UserModel:
             columns = [product(t, state, probe) for probe in self._probes(state)]
             value = columns[0] if self.noise_type == "diagonal" else torch.stack(columns, -1)
         if self.noise_type == "diagonal":
-            return self._like_state("g", value, y)
+            return self._like_state("g", value, state)
         value, m = _tensor("g", value, y), "1" if self.noise_type == "scalar" else "m"
         fits = value.dim() == 3 and value.shape[:2] == y.shape and value.shape[2] > 0
         if not fits or (m == "1" and value.shape[2] != 1):
@@ -296,12 +296,12 @@ class UserModel:
         )
 
     def effect(self, jumps: Jumps, t: Tensor, y: Tensor, marks: Tensor) -> Tensor:
-        change = self._autocast(jumps.effect)(t, self.unflat(y), marks[:, : jumps.marks])
-        return self._like_state("effect", change, y)
+        change = self._autocast(jumps.effect)(t, state := self.unflat(y), marks[:, : jumps.marks])
+        return self._like_state("effect", change, state)
 
     def divergence(self, t: Tensor, y: Tensor, *marks: Tensor) -> Tensor:
         """The rate ½‖g⁻¹(f - h)‖² at which the paths' law departs from the prior's."""
-        gap = self.f(t, y) - self._like_state("h", self.methods["h"](t, self.unflat(y)), y)
+        gap = self.f(t, y) - self._like_state("h", self.methods["h"](t, y), y)
         g = self.g(t, y)
         if self.noise_type == "diagonal":
             control = gap / torch.where(g != 0, g, _SMALLEST_DIVISOR)

@@ -18,14 +18,16 @@ from ..rows import Table, shortcut
 from ..schedule import MeshPlace
 from .areas import LevyArea, drawn
 from .increment import Increment
-from .philox import Normals, normal_blocks
+from .philox import Normals
 
 
 class Source:
     """`slack` is the rounding error that the times of a mesh may have."""
 
-    width = 0  # How many normal numbers the engine draws ahead for each step.
-    cost_of_area = 0  # And how many more the usual step takes for its areas.
+    # How many normal numbers the engine draws ahead for each step. A group of four steps takes as
+    # many blocks of draw 0, step by step in order.
+    width = 0
+    cost_of_area = 0  # In more normal numbers, for the usual step.
     area: Any = None  # False or None if they are zero.
     shortest_step = 0.0
     draws_per_path = 0  # Normal numbers besides those, to judge the cost of a solve by.
@@ -60,12 +62,8 @@ class Source:
         draws = Normals(self.keys, place.path, place.step, self.dtype)
         return draws.space_time_areas(inc.h, inc.dW.shape[1])
 
-    def draw_ahead(self, path: Tensor, group: Tensor, block: Tensor) -> Tensor:
-        """A group of four steps takes `width` blocks of four numbers, step by step in order."""
-        return normal_blocks(self.keys, path, group, 0, block, self.dtype)
-
     def extended(self, path: Tensor, first_step: int, normals: Tensor) -> Tensor:
-        """Those `normals` (steps, batch, width), with more columns for whatever else `increment`
+        """The `normals` (steps, batch, width), with more columns for whatever else `increment`
         can have made ahead. In torch, many steps cost hardly more operations than one."""
         return normals
 

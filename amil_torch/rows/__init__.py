@@ -5,7 +5,7 @@ What is here runs as plain torch, and also inside a trace, from which a kernel i
 their work.
 """
 
-from ..compiler.frontend.tracing import tracing
+from ..compiler.frontend.recorder import tracing
 from ..compiler.ir.graph import Unsupported
 from .calls import call_program, subroutine, trace_call
 from .control import (

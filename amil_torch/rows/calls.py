@@ -11,7 +11,8 @@ from ..compiler.frontend.arrays import Nodes
 from ..compiler.frontend.lowering import lower
 from ..compiler.frontend.primitives import primitive
 from ..compiler.frontend.program import Program
-from ..compiler.frontend.tracing import TRACE_BATCH, Spec, Trace, trace, tracing
+from ..compiler.frontend.recorder import tracing
+from ..compiler.frontend.tracing import TRACE_BATCH, Spec, Trace, trace
 from .trees import Tree, lowered_by, refill, specs, tensors_in
 
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..compiler.frontend.arrays import Nodes, flat, shaped, variables
-from ..compiler.frontend.tracing import tracing
+from ..compiler.frontend.recorder import tracing
 from ..compiler.ir import graph
 from ..context import set_to
 from .trees import Tree, lowered_by, map_tensors, tensors_in

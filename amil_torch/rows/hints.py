@@ -7,7 +7,7 @@ from collections.abc import Callable
 from torch import Tensor
 
 from ..compiler.frontend.arrays import each_at_once
-from ..compiler.frontend.tracing import tracing
+from ..compiler.frontend.recorder import tracing
 from ..compiler.ir.graph import Node, apply, make
 from ..compiler.ir.opcodes import Opcode
 from .trees import lowered_by

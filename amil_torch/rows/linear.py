@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..compiler.frontend.arrays import Nodes, flat, shaped
-from ..compiler.frontend.tracing import tracing
+from ..compiler.frontend.recorder import tracing
 from ..compiler.ir import graph
 from ..compiler.llvm.systems import KRYLOV_SIZE, RESTARTS
 from .control import placeholders

@@ -97,7 +97,8 @@ def _compile(program: Program, target: Target) -> Kernel:
     with builder.tasks() as task, builder.only((at := task * builder.lanes + builder.lane) < count):
         row = (at.to(F64) / inner.to(F64)).to(I64)
         loaded = [load_row(f"in{k}", row, math.prod(x.shape), x.dtype) for k, x in enumerate(rows)]
-        *given, j = (array(builder.compute(x)) for x in (*loaded, [at - row * inner]))
+        *given, j = map(array, [*loaded, at - row * inner])
+        builder.hoist(flat([*given, j]))
         with builder.repeat(outer) as i:
             outputs = lower(program, [*given, array(i), j], keep_nan=True)
             builder.hoist(flat(outputs))

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..compiler.frontend.arrays import Nodes, array, each
 from ..compiler.frontend.primitives import primitive
-from ..compiler.frontend.tracing import tracing
+from ..compiler.frontend.recorder import tracing
 from ..compiler.ir import graph
 from ..compiler.ir.graph import I64
 

@@ -18,7 +18,7 @@ from ..model.coefficients import Coefficients
 from ..model.ito import Fence, ItoSDE
 from ..noise.increment import Increment
 from ..noise.source import MeshSource, Source
-from ..rows import Table, map_tensors, tracing, where_rows
+from ..rows import Table, map_tensors, tensors_in, tracing, where_rows
 from ..schedule import MeshPlace, Schedule
 from ..solution import Status
 from ..solvers import FixedStep, Solver
@@ -263,12 +263,12 @@ class Dynamics:
 def _joined(y: Tensor, memory: Any, carried: Sequence[Carried]) -> tuple[Tensor, tuple[Any, ...]]:
     """A StepInput's `y` and `memory`, from the solver's part and the rules'."""
     columns = [own.columns for own in carried if own.columns is not None]
-    memories = map_tensors(_detached, (memory, *(own.memory for own in carried)))
+    memories = memory, *(own.memory for own in carried)
+    if tracing() or (
+        torch.is_grad_enabled() and any(x.requires_grad for x in tensors_in(memories))
+    ):
+        memories = map_tensors(Tensor.detach, memories)
     return torch.cat([y, *columns], 1) if columns else y, memories
-
-
-def _detached(x: Tensor) -> Tensor:
-    return x.detach() if x.requires_grad or tracing() else x
 
 
 def _smallest(x: Tensor, live: Tensor | None) -> Tensor:

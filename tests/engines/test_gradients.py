@@ -448,7 +448,7 @@ def test_the_adjoint_keeps_the_square_root_of_the_steps():
         ys = amil.solve(
             gbm(), y0, [0, 1], amil.FixedStep("euler", 1 / steps), **MODES["adjoint"]
         ).ys
-        history = ys.grad_fn.next_functions[0][0].history
+        history = ys.grad_fn.history
         return len(history.checkpoints) + 8 * history.stride
 
     assert kept(4096) <= math.sqrt(16) * kept(256)

@@ -20,7 +20,6 @@ from helpers import (
 
 import amil_torch as amil
 from amil_torch.noise.philox import blocks_of_steps, normal_blocks, philox, round_keys
-from amil_torch.noise.source import FreshSource
 from amil_torch.rows import map_rows
 
 SERIES = ["fourier", "kpw", "wiktorsson", "mrongowius-roessler", "subdivision"]
@@ -215,9 +214,9 @@ def test_lattice_mistakes_are_named():
 
 @pytest.mark.parametrize(("batch", "width"), [(1, 1), (3, 49), (37, 3)])
 def test_normals_drawn_ahead_are_those_that_torch_gives_on_other_devices(batch, width):
-    noise = FreshSource(round_keys(5, "cpu"), torch.float64, 0, width, None, 0, 1)
-    path = torch.arange(batch)[:, None] + 2**35
+    keys, path = round_keys(5, "cpu"), torch.arange(batch)[:, None] + 2**35
+    groups = torch.arange(7, 10)[:, None, None]
     assert_close(
-        blocks_of_steps(noise.keys, path, 7, 0, 3, width, torch.float64).flatten(),
-        noise.draw_ahead(path, torch.arange(7, 10)[:, None, None], torch.arange(width)).flatten(),
+        blocks_of_steps(keys, path, 7, 2, 3, width, torch.float64),
+        normal_blocks(keys, path, groups, 2, torch.arange(width), torch.float64),
     )

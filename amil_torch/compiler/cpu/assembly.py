@@ -118,10 +118,10 @@ class SimdAssembly(Assembly):
         kind, first = self.vector(I64), self.lane(index, I64)
         in_line = self.value(f"add {kind} {self.splat(first, I64)}, {self.lane_numbers}")
         placed = self.both(self.mask_of(f"icmp eq {kind} {index}, {in_line}"), mask)
-        apart = self.any(self.select(placed, BOOL, "zeroinitializer", self.constant(True, BOOL)))
-        with self.if_(self.value(f"xor i1 {apart}, true"), seldom=False):
+        in_step = self.all(placed)
+        with self.if_(in_step, seldom=False):
             self.write(dtype, self.address(SCALAR_TYPES[dtype], base, first), value)
-        with self.if_(apart):
+        with self.if_(self.value(f"xor i1 {in_step}, true")):
             near = self.slot(self.vector(dtype))
             self.write(dtype, near, value)
             self._move("scatter", dtype, base, index, mask, near, 1)

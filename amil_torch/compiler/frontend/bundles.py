@@ -66,7 +66,8 @@ class Bundle:
 def across(function: Callable[..., Any], shape: Sequence[int], *args: Any) -> Any:
     """An elementwise function of arrays, bundles and single values, broadcast to `shape`."""
     if not vectors.is_long(math.prod(shape)):
-        return each(function, *(np.broadcast_to(array(x), shape) for x in args))
+        found = each(function, *map(array, args))
+        return found if found.shape == tuple(shape) else np.broadcast_to(found, shape).copy()
     values = (
         Bundle.of(x).broadcast(shape) if isinstance(x, Bundle | np.ndarray) else x for x in args
     )

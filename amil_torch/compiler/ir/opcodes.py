@@ -95,6 +95,8 @@ class Opcode(Enum):
     BITCAST = auto()
     LIBM = auto()  # attr: the name of a function of the C library
 
+    __hash__ = object.__hash__  # Enum's own is in Python, and every new node needs it.
+
     def __str__(self) -> str:
         return self.name.lower()
 

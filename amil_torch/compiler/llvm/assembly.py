@@ -19,6 +19,7 @@ METADATA = (
     '!0 = !{!"branch_weights", i32 1, i32 1000}',  # Of a branch that is seldom taken.
     # Unrolling would multiply the compile time, and the bodies are long already.
     '!1 = distinct !{!1, !{!"llvm.loop.unroll.disable"}}',
+    '!2 = !{!"branch_weights", i32 2000, i32 1}',  # Of one that is nearly always taken.
 )
 
 
@@ -195,10 +196,9 @@ class Assembly(abc.ABC):
         either = self.call(element, name, (self.vector(BOOL), mask))
         return self.value(f"icmp ne {element} {either}, 0")
 
-    def likely_all(self, mask: str) -> str:
+    def all(self, mask: str) -> str:
         others = self.value(f"xor {self.vector(BOOL)} {mask}, {self.constant(True, BOOL)}")
-        none = self.value(f"xor i1 {self.any(others)}, true")
-        return self.call("i1", "llvm.expect.i1", ("i1", none), ("i1", "true"))
+        return self.value(f"xor i1 {self.any(others)}, true")
 
     def add_to(self, counter: str, amount: str | int, most: int | None = None) -> str:
         """Returns the new value of the integer in this slot."""
@@ -211,9 +211,9 @@ class Assembly(abc.ABC):
     def _label(self) -> str:
         return f"b{next(self._numbers)}"
 
-    def _leave_unless(self, after: str, condition: str) -> None:
-        rest = self._label()
-        self.do(f"br i1 {condition}, label %{rest}, label %{after}\n{rest}:")
+    def _leave_unless(self, after: str, condition: str, seldom: bool = False) -> None:
+        rest, hint = self._label(), ", !prof !2" * seldom
+        self.do(f"br i1 {condition}, label %{rest}, label %{after}{hint}\n{rest}:")
 
     @contextlib.contextmanager
     def if_(self, condition: str, seldom: bool = True) -> Iterator[None]:
@@ -224,7 +224,7 @@ class Assembly(abc.ABC):
         self.do(f"br label %{after}\n{after}:")
 
     @contextlib.contextmanager
-    def loop(self) -> Iterator[Callable[[str], None]]:
+    def loop(self) -> Iterator[Callable[..., None]]:
         """Repeats a block. The function that it yields leaves the loop unless its flag is set."""
         top, after = self._label(), self._label()
         self.do(f"br label %{top}\n{top}:")

@@ -292,7 +292,7 @@ class Builder(abc.ABC):
                     with asm.loop() as stay_if:
                         guess = begun().holding(steady, first)
                         found = guess.values(roots)[2:]
-                        stay_if(asm.likely_all(guess.require(condition).mask))
+                        stay_if(asm.all(guess.require(condition).mask), seldom=True)
                         for node, value in zip(usual, found, strict=True):
                             guess.write(node, self._slots[node], value)
                         asm.add_to(credit, _RIGHT)

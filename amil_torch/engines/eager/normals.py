@@ -33,7 +33,7 @@ class NormalsAhead:
         wanted = min(fitting, _GROUPS_AHEAD, 2 * len(self._numbers) // BLOCK)
         groups = needed * max(1, wanted // needed)
         numbers = self._numbers.new_empty(0)
-        if noise.width:  # These are the numbers of `draw_ahead`.
+        if noise.width:
             numbers = blocks_of_steps(noise.keys, path, first, 0, groups, noise.width, noise.dtype)
         by_step = numbers.view(groups, len(path), BLOCK, noise.width).transpose(1, 2)
         self._numbers = noise.extended(path, first * BLOCK, by_step.flatten(0, 1))

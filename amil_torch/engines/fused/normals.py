@@ -2,15 +2,23 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import torch
+from torch import Tensor
+
+from ...compiler.frontend.arrays import array, flat
+from ...compiler.frontend.lowering import lower
+from ...compiler.frontend.program import Program
 from ...compiler.ir import graph
 from ...compiler.ir.graph import I32, I64, Node
 from ...compiler.ir.opcodes import Opcode
 from ...compiler.llvm.builder import Builder
 from ...compiler.llvm.vecmath import log
-from ...noise.philox import BLOCK
+from ...noise.philox import BLOCK, normal_blocks, round_keys
+from ...rows import trace_call
 from .traced import TracedStep
 
 _BLOCKS_AT_ONCE = 8  # They last a period between two probes, if the noise has one channel.
@@ -31,9 +39,21 @@ def draw_ahead(
         with builder.when(turn.eq(0), seldom=False):
             index, groups = graph.variable(I64), runs * count // BLOCK
             later = graph.apply(Opcode.DIV, index, width) if groups > 1 else index.like(0)
-            numbers = step.draw_ahead(path, (number >> 2) + later, index - later * width)
+            counters = [array(x) for x in (path, (number >> 2) + later, index - later * width)]
+            numbers = flat(lower(_one_block(step.example.y.dtype), counters, bake=True))
             _tabulate(builder, buffer, index, groups * width, numbers)
     return lambda i: builder.unstash(buffer, (turn * count + i) * width, like)
+
+
+@functools.cache
+def _one_block(dtype: torch.dtype) -> Program:
+    """A kernel reads the keys by their name, so any will do here."""
+    keys, counter = round_keys(0, torch.device("cpu")), torch.empty((0, 1), dtype=I64, device="cpu")
+
+    def block(path: Tensor, group: Tensor, number: Tensor) -> Tensor:
+        return normal_blocks(keys, path, group, 0, number, dtype)
+
+    return trace_call(block, counter, counter, counter).program
 
 
 def _tabulate(

@@ -158,9 +158,3 @@ class TracedStep:
     def probed(self, state: Any, earlier: Node) -> Any:
         like = self.example, self.example.place.t
         return refill(self.example, self._run(self.dynamics.probed, like, state, array(earlier)))
-
-    def draw_ahead(self, path: Node, group: Node, block: Node) -> list[Node]:
-        counters = map(array, (path, group, block))
-        return flat(
-            self._run(self.dynamics.noise.draw_ahead, (self.example.status,) * 3, *counters)
-        )
