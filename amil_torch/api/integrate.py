@@ -16,10 +16,10 @@ from ..checks import Finished, error, judge
 from ..checks.failures import final_status
 from ..checks.finished import Verdict
 from ..checks.hooks import of_schemes_at
-from ..engines.choice import Choice, WorthCompiling, choose_engine
+from ..engines.choice import Choice, choose_engine
 from ..engines.eager import adjoint, loop
+from ..engines.pace import WorthCompiling, limited_to
 from ..errors import ReplayFailed, warn
-from ..measuring.coverage import Solved
 from ..measuring.stretches import Trail
 from ..model.user import UserModel
 from ..noise.external import seed_beside
@@ -138,11 +138,12 @@ def carry_out(
         outcome = _run(options, ready, choice, start, None)
     seconds = time.perf_counter() - began
 
-    solved = Solved(dynamics, start, outcome.state, bool(choice.fused), trail)
     finished = Finished(
         dynamics,
         start,
         outcome.state,
+        bool(choice.fused),
+        trail,
         outcome.ys,
         final_status(dynamics, start, outcome.state),
         seconds,
@@ -150,7 +151,7 @@ def carry_out(
         raises=options.on_failure == "raise",
         as_torchsde=options.as_torchsde,
         distorted=bool(distorted),
-        measure=lambda: verdict or error.verdict(options.check, options.engine, solved),
+        measure=lambda solved: verdict or error.verdict(options.check, options.engine, solved),
     )
     with dynamics.model.inspection.undisturbed():
         judge(finished)
@@ -177,7 +178,7 @@ def _run(
     with share_bar(options.progress) as report:
         if choice.fused:
             return choice.fused.run(start, stop, report)
-        report = choice.watching(report)
+        report = limited_to(choice.patience, report)
         if options.gradient == "adjoint" and dynamics.model.differentiable:
             return adjoint.run(dynamics, start, ready.trainable, stop, record, report)
         return loop.run(dynamics, start, stop, record, report, trail.before_step if trail else None)

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..adapter import identity_of
+from ..adapter import identity_of, method_of
 from ..advice import front_end
 from ..engines.choice import Choice
 from ..engines.fused.identity import step_identity
@@ -109,7 +109,8 @@ class _Kept:
     def solve(self, y0: Tensor, options: Options) -> Solution:
         old = self.ready.dynamics
         noise = old.noise.with_keys(round_keys(options.seed or 0, y0.device))
-        dynamics = dataclasses.replace(old, noise=noise)
+        method = old.method if self.fused else method_of(old.solver)  # A plugin may have new hooks.
+        dynamics = dataclasses.replace(old, method=method, noise=noise)
         ready = self.ready._replace(dynamics=dynamics, first_path=int(options.first_path or 0))
 
         def choose(start: State, _: bool) -> Choice:

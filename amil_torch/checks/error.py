@@ -39,7 +39,7 @@ def verdict(check: bool | str, engine: str, solved: Solved) -> Verdict:
 
 
 def _verdict(check: bool | str, engine: str, solved: Solved) -> Verdict:
-    dynamics, start, state, fused, _ = solved
+    dynamics, start, state = solved.dynamics, solved.start, solved.state
     if check is False:
         return Verdict(None, "check=False was given")
     if check == "auto":
@@ -58,7 +58,7 @@ def _verdict(check: bool | str, engine: str, solved: Solved) -> Verdict:
     if not effort.most_steps:
         return Verdict(None, "no step was taken")
 
-    seconds = costs.solving(dynamics, fused, len(y0), *effort[:2])
+    seconds = costs.solving(dynamics, solved.fused, len(y0), *effort[:2])
     allowed = max(budget.FIRST_SECONDS, budget.FIRST_SHARE * seconds)
     if check is True:
         allowed *= budget.ASKED_FOR

@@ -9,11 +9,10 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from ..measuring.coverage import Solved
 from ..measuring.sampling import UNCLEAR, Measurement
 from ..rows import where_rows
-from ..stepping.dynamics import Dynamics
 from ..stepping.observer import Observer
-from ..stepping.state import State
 
 
 class Verdict(NamedTuple):
@@ -42,10 +41,7 @@ class Verdict(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Finished:
-    dynamics: Dynamics
-    start: State
-    state: State
+class Finished(Solved):
     ys: Tensor  # As the engine left them.
     status: Tensor  # The Solution's.
     seconds: float
@@ -53,12 +49,12 @@ class Finished:
     raises: bool  # Whether a failed path is an error.
     as_torchsde: bool
     distorted: bool  # Whether a scheme has warned of the first states.
-    measure: Callable[[], Verdict]
+    measure: Callable[[Solved], Verdict]
 
     @functools.cached_property
     def verdict(self) -> Verdict:
         """It is not asked for until the solve is known to stand."""
-        return self.measure()
+        return self.measure(self)
 
     @functools.cached_property
     def last_states(self) -> Tensor:

@@ -45,16 +45,14 @@ class _Modes(NamedTuple):
     shares: Tensor
 
 
-def unmeasured(solve: Finished) -> Iterator[str]:
+def unmeasured(solve: Finished) -> list[str]:
     """A measured error has the last word on every mode that its shorter steps resolve."""
-    found, model = (
-        list(doubts(solve, REFINEMENT * solve.verdict.is_conclusive)),
-        solve.dynamics.model,
-    )
+    found = list(doubts(solve, REFINEMENT * solve.verdict.is_conclusive))
+    model = solve.dynamics.model
     has_weights = model.is_network or any(x.dim() > 1 for x in model.inspection.trainable)
     if has_weights and not found:
         model.inspection.findings.known[not_stiff(solve.dynamics)] = True
-    return iter(found)
+    return found
 
 
 @torch.no_grad()
@@ -93,12 +91,8 @@ def _sample_and_duration(solve: Finished) -> tuple[SampledState, Tensor | None]:
     dynamics, start, state = solve.dynamics, solve.start, solve.state
     sample, steps = solve.observed(SampledStates), state.place.step
     unguarded = dynamics.solver.adaptive and not dynamics.method.backstop_is_a_guard
-    most_steps = int(steps.max())
-    is_short, z = unguarded and 0 < most_steps <= PROBE_FIRST, float((sample.h * sample.rate).max())
-    if not is_short and z <= STIFF and (dynamics.model.d == 1 or most_steps * z**2 <= 1):
-        return sample, None
     probes = (steps + PROBE_PERIOD - PROBE_FIRST - 1) // PROBE_PERIOD
-    if is_short:
+    if unguarded and 0 < int(steps.max()) <= PROBE_FIRST:
         # Too short for a probe on the way, so the end stands in.
         t, y = start.place.t, solve.last_states
         h, rate = (state.place.t - t) / steps, dynamics.sde(start.place, y).drift_rate(t, y)

@@ -5,6 +5,8 @@ Only the solve itself shows how far a controller shortens the steps.
 
 from __future__ import annotations
 
+import math
+
 from ..progress import Progress
 from ..stepping.observer import PROBE_FIRST
 
@@ -15,7 +17,7 @@ class WorthCompiling(Exception):
     """The eager engine was chosen for a short solve, and it has turned out long."""
 
 
-def limited_to(most_steps: float, progress: Progress | None) -> Progress:
+def limited_to(most_steps: float, progress: Progress | None) -> Progress | None:
     """`progress`, which also counts the eager loop's reports: one for every PROBE_FIRST steps."""
     shares = [0.0]
 
@@ -27,4 +29,4 @@ def limited_to(most_steps: float, progress: Progress | None) -> Progress:
         if progress:
             progress(share)
 
-    return report
+    return report if most_steps < math.inf else progress

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from ..engines import costs
 from ..engines.compilable import is_compilable, may_compile
-from .pairs import REFINEMENT, Pair, Pairs
+from .pairs import REFINEMENT, Pair, Pairs, Plan
 
 FIRST_SECONDS, FIRST_SHARE = 1.0, 0.15  # For the first solve: whichever is more.
 ASKED_FOR = 30  # Times the usual budget, with check=True.
@@ -35,16 +35,6 @@ class Effort(NamedTuple):
     mean_steps: float
     most_steps: float
     jumps: float = 0.0
-
-
-class Plan(NamedTuple):
-    """Of one pair of solves."""
-
-    fused: bool
-    paths: int
-    share: float
-    seconds: float
-    most_steps: float
 
 
 def most_paths(pairs: Pairs) -> int:

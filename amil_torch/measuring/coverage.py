@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from typing import NamedTuple
+import dataclasses
 
 import torch
 from torch import Tensor
@@ -24,7 +24,8 @@ _BACKSTOP_STEPS = 4  # A step of the backstop costs about so many more.
 _NOT_THE_WHOLE = 0.99  # Stretches never show what adds up from one to the next.
 
 
-class Solved(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Solved:
     dynamics: Dynamics
     start: State
     state: State
@@ -36,7 +37,7 @@ def samplers_for(
     solved: Solved, effort: Effort, engine: str, allowed: float, compiled: bool
 ) -> list[Sampler]:
     """One for each stretch."""
-    dynamics, start, state, _, trail = solved
+    dynamics, start, state, trail = solved.dynamics, solved.start, solved.state, solved.trail
     first = Pairs(dynamics, dynamics.coordinates(start.y))
     if trail:
         steps = budget.steps_of_stretches(first, allowed, MOST_STRETCHES)

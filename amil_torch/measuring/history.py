@@ -8,7 +8,6 @@ import functools
 import math
 import weakref
 from collections.abc import Callable, Hashable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -33,15 +32,16 @@ class History:
     by_inputs: dict[Hashable, Measurement] = dataclasses.field(default_factory=dict)
     continuous: tuple[Hashable, int] = None, 0  # A model with no jump, and for how many solves.
     _variants: list[Hashable] = dataclasses.field(default_factory=list)
-    _model: Callable[[], object] | None = None
+    _model: Callable[[], object] = object
 
     def is_new(self, dynamics: Dynamics) -> bool:
         """Whether this solve counts as a first one: it has other Python numbers, other steps, or
         another model object that is not being trained. It is noted as seen."""
         inspection = dynamics.model.inspection
         variant = inspection.scalars, repr(dynamics.solver)
-        same = self._model is not None and self._model() is inspection.sde
-        self._model = _reference(inspection.sde)
+        same = self._model() is inspection.sde
+        with contextlib.suppress(TypeError):  # It has slots.
+            self._model = weakref.ref(inspection.sde)
         known = variant in self._variants and (same or dynamics.model.differentiable)
         if known or len(self._variants) == _MOST_VARIANTS:
             return False
@@ -92,9 +92,3 @@ def _checksum(x: Tensor) -> Hashable:
     values = values if values.is_floating_point() or values.is_complex() else values.double()
     sums = values.nan_to_num(1, 2, 3).cumsum(0)
     return x.shape, *torch.stack([sums[-1:].sum(), sums.sum()]).tolist()
-
-
-def _reference(model: Any) -> Callable[[], object] | None:
-    with contextlib.suppress(TypeError):
-        return weakref.ref(model)
-    return None

@@ -44,6 +44,16 @@ _OUT_OF_STEPS = 99  # A status.
 GOLDEN = (math.sqrt(5) - 1) / 2
 
 
+class Plan(NamedTuple):
+    """Of one pair of solves."""
+
+    fused: bool
+    paths: int
+    share: float  # Of the span.
+    seconds: float
+    most_steps: float  # Then a fine path is cut off.
+
+
 class Paths(NamedTuple):
     ys: Tensor  # (kept times, paths, d), and NaN where a path has failed or was cut off.
     totals: dict[str, Tensor]  # What the rules report of each path, counted from 0.
@@ -174,26 +184,19 @@ class Pairs:
         with draws, torch.no_grad(), collecting_warnings(), own_hooks:
             yield
 
-    def solve(
-        self,
-        first: int,
-        paths: int,
-        share: float,
-        fused: bool,
-        most_steps: float,
-        refinement: int = REFINEMENT,
-        longer: int = 1,
-    ) -> Pair:
-        """Paths from the number `first` on, over a `share` of the span. A fine path is cut off
-        after `most_steps`. The coarse steps are so many times `longer` than the solver's."""
+    def solve(self, first: int, plan: Plan, refinement: int = REFINEMENT, longer: int = 1) -> Pair:
+        """Paths from the number `first` on. Coarse steps are so many times `longer` than usual."""
         with self.undisturbed():
-            dynamics, y0, kept = self.sample(first, paths, share, fused, longer)
-            limit = most_steps / refinement
-            coarse = _run(dataclasses.replace(dynamics, most_steps=limit), y0, first, fused, kept)
+            dynamics, y0, kept = self._sample(first, plan, longer)
+
+            def run(share: float, most_steps: float) -> Paths:
+                own = dataclasses.replace(dynamics, share=share, most_steps=most_steps)
+                return _run(own, y0, first, plan.fused, kept)
+
+            coarse = run(1, plan.most_steps / refinement)
             runaway = _RUNAWAY * refinement * float(coarse.steps.max()) + _SPARE_STEPS
-            limit = most_steps if coarse.cut_off.any() else runaway
-            dynamics = dataclasses.replace(dynamics, share=1 / refinement, most_steps=limit)
-            fine = _run(dynamics, y0, first, fused, kept)
+            limit = plan.most_steps if coarse.cut_off.any() else runaway
+            fine = run(1 / refinement, limit)
         times = None if kept.schedule.per_path else kept.schedule.times[kept.slots[:, 0], 0]
         ran_away = fine.cut_off & (limit == runaway)
         return Pair(coarse, fine, ran_away, times, kept.watched, refinement)
@@ -203,18 +206,16 @@ class Pairs:
         numbers, batch = torch.arange(first, first + paths, device=self.y0.device), len(self.y0)
         return numbers % batch if batch <= paths else (numbers.double() * GOLDEN % 1 * batch).long()
 
-    def sample(
-        self, first: int, paths: int, share: float, fused: bool, longer: int = 1
-    ) -> tuple[_Refined, Tensor, Mesh]:
-        user, rows = self.dynamics, self.rows(first, paths)
+    def _sample(self, first: int, plan: Plan, longer: int) -> tuple[_Refined, Tensor, Mesh]:
+        user, rows = self.dynamics, self.rows(first, plan.paths)
         schedule, counts = user.schedule.of_rows(rows), -(-self.counts // longer)
         counts = counts[:, rows] if user.schedule.per_path else counts
         if self.every_output:
             kept = mesh.at_the_outputs(schedule, counts)
         else:
-            kept = mesh.along_the_way(schedule, counts, share)
+            kept = mesh.along_the_way(schedule, counts, plan.share)
 
-        model = user.model.on_rows(rows, kept.schedule, fused)
+        model = user.model.on_rows(rows, kept.schedule, plan.fused)
         model.in_lockstep, model.differentiable = self.shared_clock, False
         area, terms = self.areas
         keys = round_keys(SEED, rows.device)

@@ -11,9 +11,9 @@ from torch import Tensor
 from ..engines.choice import DEVICE_FAULTS
 from ..errors import NotFusable
 from . import budget
-from .budget import Effort, Plan
+from .budget import Effort
 from .laws import Comparison, Feature
-from .pairs import REFINEMENT, Pair, Pairs
+from .pairs import REFINEMENT, Pair, Pairs, Plan
 
 _SURE = 0.5  # Of the sampling noise: about two standard errors.
 _CLOSER_SHARE = 0.25  # Of the budget, for a model that reads the time.
@@ -87,10 +87,9 @@ class Sampler:
         Steps twice as long have several times the error, and so foretell one to test."""
         if found.at_most <= UNCLEAR or not self.plan.fused:
             return None
-        _, paths, share, seconds, _ = self.plan
-        price, most_steps = seconds * 1.5 / (1 + REFINEMENT), 1.5 * self.effort.most_steps * share
-        self.spent, self.first_price = self.spent + price, self.first_price + price
-        pair = self.pairs.solve(0, paths, share, True, most_steps, refinement=2, longer=2)
+        share, price = self.plan.share, self.plan.seconds * 1.5 / (1 + REFINEMENT)
+        plan = self.plan._replace(seconds=price, most_steps=1.5 * self.effort.most_steps * share)
+        pair = self._extra_pair(plan, refinement=2, longer=2)
         doubled, own = Comparison(pair, interacting=False).moments, comparison.moments
         if doubled.mean.shape != own.mean.shape:
             return None
@@ -107,11 +106,12 @@ class Sampler:
         a few with far shorter steps show it. None unless they find an error well above `limit`."""
         if not (self._closer and self.plan.fused):
             return None
-        (fused, paths, share, seconds, most_steps), refinement = self._closer
-        self.spent, self.first_price = self.spent + seconds, self.first_price + seconds
-        pair = self.pairs.solve(0, paths, share, fused, most_steps, refinement)
-        found = _summary(Comparison(pair, interacting=False), share)
+        found = _summary(Comparison(self._extra_pair(*self._closer), interacting=False), 1.0)
         return found if found.error > _WELL_ABOVE * limit else None
+
+    def _extra_pair(self, plan: Plan, refinement: int, longer: int = 1) -> Pair:
+        self.spent, self.first_price = self.spent + plan.seconds, self.first_price + plan.seconds
+        return self.pairs.solve(0, plan, refinement, longer)
 
     def _planned(self, engine: str, compiled: bool) -> Plan:
         pairs, effort = self.pairs, self.effort
@@ -126,9 +126,9 @@ class Sampler:
     def __iter__(self) -> Iterator[Pair]:
         first = 0
         while True:
-            fused, paths, share, _, most_steps = self.plan
+            paths = self.plan.paths
             try:
-                pair = self.pairs.solve(first, paths, share, fused, most_steps)
+                pair = self.pairs.solve(first, self.plan)
             except NotFusable:  # Only a trace shows whether a plugin compiles.
                 self.plan = self._planned("eager", False)
                 continue

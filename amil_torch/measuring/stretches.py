@@ -21,7 +21,7 @@ from ..schedule import MeshPlace
 from ..stepping.dynamics import Dynamics
 from ..stepping.state import State
 from .mesh import evenly, watched
-from .pairs import REFINEMENT, SEED, Pair, Pairs, Paths
+from .pairs import REFINEMENT, SEED, Pair, Pairs, Paths, Plan
 
 _WINDOW = 16  # Steps whose roughness is summed. A stretch starts with one.
 _FEWEST_STEPS = 4
@@ -118,13 +118,14 @@ class StretchPairs(Pairs):
         self._state, self.times, self.cells = state, mesh[part], len(mesh[part]) - 1
         self.share = float((self.times[-1] - self.times[0]) / (mesh[-1] - mesh[0]))
 
-    def solve(self, first: int, paths: int, *_: Any, **__: Any) -> Pair:
+    def solve(self, first: int, plan: Plan, refinement: int = REFINEMENT, longer: int = 1) -> Pair:
+        assert (refinement, longer) == (REFINEMENT, 1), "only a kernel affords a second opinion"
         times, model = self.times, self.dynamics.model
         parts = torch.arange(REFINEMENT, device=times.device) / REFINEMENT
         quarters = torch.cat(
             [(times[:-1, None] + times.diff()[:, None] * parts).ravel(), times[-1:]]
         )
-        shape, generator = (self.cells, REFINEMENT, paths, model.m), torch.Generator()
+        shape, generator = (self.cells, REFINEMENT, plan.paths, model.m), torch.Generator()
         normals = torch.randn(shape, generator=generator.manual_seed(SEED + first), device="cpu")
         normals, kept = normals.to(self.y0), evenly(self.cells)
         with self.undisturbed():

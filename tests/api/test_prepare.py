@@ -266,6 +266,15 @@ def test_it_follows_what_a_plugin_reads():
     check_that_it_follows(solver.eval, gbm(), states(2, 1), [0, 1], solver)
 
 
+def test_it_follows_a_hook_on_a_solver_with_a_plugin():
+    solver = amil.FixedStep(Pushed(), 0.125)
+
+    def add_hook():
+        solver.register_forward_hook(lambda *call: call[-1].neg())
+
+    check_that_it_follows(add_hook, gbm(), states(2, 1), [0, 1], solver)
+
+
 def test_the_default_solver_follows_the_span():
     ts = [0, 1]
     check_that_it_follows(lambda: ts.__setitem__(1, 0.01), gbm(), states(2, 1), ts, rtol=0.1)

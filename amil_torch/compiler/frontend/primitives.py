@@ -76,28 +76,24 @@ class _Differentiable(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
-        count, operation = len(ctx.args), ctx.operation
-
-        def lowering(*arrays: Nodes) -> list[Nodes]:
-            inputs = [mark(nodes) for nodes in arrays[:count]]
-            return pull_back(operation.lower(*inputs), inputs, arrays[count:])
-
-        operands = [*ctx.args, *cotangents]
-        like: list[Spec] = [(arg.shape, arg.dtype) for arg in ctx.args]
-        found = primitive(("vjp", operation.key), lowering, operands, like)
+        found = _derivative(pull_back, ctx, cotangents, [(x.shape, x.dtype) for x in ctx.args])
         wanted = zip(found, ctx.needs_input_grad[2:], strict=True)
         return None, None, *(gradient if needed else None for gradient, needed in wanted)
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor | None) -> tuple[Tensor, ...]:
-        count, operation = len(ctx.args), ctx.operation
-
-        def lowering(*arrays: Nodes) -> list[Nodes]:
-            inputs = [mark(nodes) for nodes in arrays[:count]]
-            return push_forward(operation.lower(*inputs), inputs, arrays[count:])
-
         given = zip(tangents[2:], ctx.args, strict=True)
         directions = [torch.zeros_like(arg) if v is None else v for v, arg in given]
-        return tuple(
-            primitive(("jvp", operation.key), lowering, [*ctx.args, *directions], ctx.like)
-        )
+        return tuple(_derivative(push_forward, ctx, directions, ctx.like))
+
+
+def _derivative(
+    mode: Callable[..., list[Nodes]], ctx: Any, by: Sequence[Tensor], like: list[Spec]
+) -> list[Tensor]:
+    count, operation = len(ctx.args), ctx.operation
+
+    def lowering(*arrays: Nodes) -> list[Nodes]:
+        inputs = [mark(nodes) for nodes in arrays[:count]]
+        return mode(operation.lower(*inputs), inputs, arrays[count:])
+
+    return primitive("derivative", lowering, [*ctx.args, *by], like)

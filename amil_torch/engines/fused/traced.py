@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -141,20 +141,18 @@ class TracedStep:
         results = lower(self.program, [*leaves(step_input), self.regroup(self._normals, normals)])
         return refill(self.example_move, results)
 
-    def _run(self, function: Callable[..., Any], like: tuple[Any, ...], *arguments: Any) -> Any:
-        """Calls one of the library's functions on nodes. `like` has examples of the arguments."""
-        if (name := function.__name__) not in self._programs:
-            self._programs[name] = trace_call(function, *like).program
-        return lower(self._programs[name], leaves(arguments), bake=True)
+    def _updated(self, name: str, state: Any, detail: Any, like: Any) -> Any:
+        """Calls that method of the Dynamics on nodes. `like` is an example of the `detail`."""
+        if name not in self._programs:
+            method = getattr(self.dynamics, name)
+            self._programs[name] = trace_call(method, self.example, like).program
+        return refill(self.example, lower(self._programs[name], leaves((state, detail)), bake=True))
 
     def commit(self, state: Any, move: Any) -> Any:
-        like = self.example, self.example_move
-        return refill(self.example, self._run(self.dynamics.commit, like, state, move))
+        return self._updated("commit", state, move, self.example_move)
 
     def settle(self, state: Any, move: Any) -> Any:
-        like = self.example, self.example_move
-        return refill(self.example, self._run(self.dynamics.settle, like, state, move))
+        return self._updated("settle", state, move, self.example_move)
 
     def probed(self, state: Any, earlier: Node) -> Any:
-        like = self.example, self.example.place.t
-        return refill(self.example, self._run(self.dynamics.probed, like, state, array(earlier)))
+        return self._updated("probed", state, array(earlier), self.example.place.t)
