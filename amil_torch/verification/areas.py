@@ -20,12 +20,13 @@ from . import common
 from .models import MODELS, column, normal
 from .report import Result, Tests, judged
 
-_M, _ROWS, _STEPS = 3, 2**15, (2**-2, 2**-6)
+_M, _ROWS, _STEPS = 4, 2**15, (2**-2, 2**-6)
 _MANY_TERMS = 64  # They leave the slowest known series less than 2% short of its variance.
 _SHORTFALL = 0.02
 _DEVIATIONS = 5  # Standard errors of a sample mean that count as chance.
 _CHANCE = 0.01  # What sampling may add to `distance`. Exact areas give less than half of it.
 _BINS = 4
+_ACROSS = (_M - 1) * (_M + 1) / 12  # E‖A z‖²/‖z‖², since each entry across z has (1 + ‖z‖²)/12.
 
 
 class _Sample(NamedTuple):
@@ -55,7 +56,7 @@ class _Sample(NamedTuple):
         bounds = (
             (spreads[0] - spreads[1]).square().mean().sqrt(),
             gaps[tail:-tail].square().mean().sqrt(),
-            (self.across.mean().sqrt() - 1).abs() * math.sqrt(2 / 9),
+            (self.across.mean().sqrt() - 1).abs() * math.sqrt(_ACROSS / _M / (_M - 1) * 2),
         )
         return float(torch.stack(bounds).max())
 
@@ -71,7 +72,7 @@ def area_tests(generator: LevyArea) -> Tests:
         areas = _draw(generator, h, z, terms, torch.float64).detach() / h[:, :, None]
         i, j = torch.triu_indices(_M, _M, 1)
         length = z.square().sum(1)
-        across = (areas @ z[:, :, None]).square().sum((1, 2)) / length * 1.5
+        across = (areas @ z[:, :, None]).square().sum((1, 2)) / length / _ACROSS
         return _Sample(areas[:, i, j], z[:, i], z[:, j], across)
 
     calls = [common.Call(functools.partial(call, m), (m, m)) for m in (2, 5)]
@@ -150,6 +151,7 @@ def _moments(sample: _Sample) -> Result:
     facts = {
         "E[A²]/h²": (x**2, 1 / 4),
         "E[A⁴]/h⁴": (x**4, 5 / 16),
+        "E[‖A ΔW‖²/‖ΔW‖²]/h²": (_ACROSS * sample.across[:, None], _ACROSS),
         "E[cos(4A/h)]": ((4 * x).cos(), 1 / math.cosh(2)),
     }
     found, close = [], True

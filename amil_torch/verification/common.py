@@ -77,9 +77,11 @@ def _dtypes(calls: Sequence[Call]) -> Result:
 
 
 def _float32(calls: Sequence[Call]) -> Result:
+    if any(distance(run(MILD, torch.float64), run(MILD, torch.float64)) for run, _ in calls):
+        return "note", "not tested, since equal calls give different results", ""
     off = max(distance(run(MILD, torch.float32), run(MILD, torch.float64)) for run, _ in calls)
     change = "Avoid differences of close numbers. Take small constants from torch.finfo(y.dtype)."
-    return judged(off <= _ROUNDING[torch.float32], f"within {off:.0e} of float64", change)
+    return judged(off <= _ROUNDING[torch.float32], f"off from float64 by {off:.0e}", change)
 
 
 def _rows(calls: Sequence[Call]) -> Result:

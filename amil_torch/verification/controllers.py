@@ -20,8 +20,8 @@ from .models import MODELS, T0, Model, column, in_a_step
 from .report import Result, Tests, judged
 
 _MODELS = MODELS[-1], MODELS[3]
-_LARGE = 30
-_MOST_STEPS = 200  # Of a trial solve, which would not end if its steps stay at a tiny h_min.
+_LARGE, _LATE = 30, 100.0  # A size of the state, and a time.
+_MOST_STEPS = 400  # Of a trial solve, which would not end if its steps stay at a tiny h_min.
 _MOSTLY = 0.9  # Above this share of backstop steps on a mild model, nothing is being controlled.
 
 
@@ -53,7 +53,7 @@ class _Trial(AdaptiveMilstein):
     def __init__(self, controller: Controller, size: float) -> None:
         super().__init__(controller, scheme="corrected")
         self.size, self.finished = size, False
-        self.t_end = T0 + min(16 * self.h_max, 0.25)
+        self.t_end = T0 + min(64 * self.h_max, 1)
         self.ended = torch.tensor(False)
         self.asked: list[Tensor] = []
         self.fell_back: list[Tensor] = []
@@ -70,36 +70,37 @@ class _Trial(AdaptiveMilstein):
         self, sde: ItoSDE, t: Tensor, y: Tensor, inc: Increment, smallest: Tensor, memory: Memory
     ) -> tuple[Tensor, Tensor, Memory]:
         taken = super().take(sde, t, y, inc, smallest, memory)
-        self.ended = self.ended | (t + 1.001 * inc.h >= self.t_end)
-        # A step that the end of the span cuts to h_min is not the controller's doing.
+        # A step that a stop cuts to h_min is not the controller's doing.
         cut = smallest & (self.asked[-1] > self.h_min)
-        self.fell_back.append(taken[1] & ~cut)
+        self.fell_back.append((taken[1] & ~cut)[~self.ended.expand_as(cut)])
+        self.ended = self.ended | (t + 1.001 * inc.h >= self.t_end)
         return taken
 
     def run(self) -> _Trial:
         model, ts = _MODELS[1], [T0, self.t_end]
         y0 = model.states(self.size * common.SIZES[common.MILD])
         with contextlib.suppress(TimeoutError):
-            solve(model.sde(), y0, ts, self, seed=0, engine="eager", on_failure="mask")
+            options: Any = {"on_failure": "mask", "breakpoints": [(3 * T0 + self.t_end) / 4]}
+            solve(model.sde(), y0, ts, self, seed=0, engine="eager", **options)
             self.finished = True
         return self
 
     @property
     def share(self) -> float:
-        """Of the early steps, before any path has ended."""
-        first = self.fell_back[: max(1, len(self.fell_back) // 4)]
-        return float(torch.cat(first).double().mean())
+        return float(torch.cat(self.fell_back).double().mean())
 
 
 def _steps(controller: Controller, mild: _Trial) -> Result:
     change = "Return a positive number for every state. Use abs, or clamp, or add 1 to a divisor."
     sizes = column(1, -1, 1e-3, 10, -10, 100, -100, 0)
-    for model in _MODELS:
-        steps = _first_steps(controller, model, model.states(sizes), torch.ones_like(sizes))
+    for model, t in zip((*_MODELS, _MODELS[1]), (T0, 0.0, _LATE), strict=True):
+        steps = _first_steps(
+            controller, model, model.states(sizes), torch.ones_like(sizes), t + 0 * sizes
+        )
         for y, h in zip(model.states(sizes), steps.flatten().tolist(), strict=True):
             # Dividing by ‖y‖ = 0 does no harm, since the solver takes h_max then.
             if not (h > 0 and (h < torch.inf or not y.any())):
-                return "FAIL", f"a step of {h:g} at y = ({y[0]:g}, {y[1]:g})", change
+                return "FAIL", f"a step of {h:g} at t = {t:g}, y = ({y[0]:g}, {y[1]:g})", change
     asked = torch.cat(mild.asked)
     found = f"from {asked.min():.2g} to {asked.max():.2g} in a solve"
     return judged(bool(((asked > 0) & asked.isfinite()).all()), found, change)
@@ -107,9 +108,13 @@ def _steps(controller: Controller, mild: _Trial) -> Result:
 
 def _share(mild: _Trial, large: _Trial) -> Result:
     found = (
-        f"{mild.share:.0%} of early steps from ‖y‖ near 1, and {large.share:.0%} near {large.size}"
+        f"{mild.share:.0%} of the steps from ‖y‖ near 1, and {large.share:.0%} near {large.size}"
     )
-    return judged(mild.share <= _MOSTLY, found, "Propose steps above h_max / rho, or raise rho.")
+    return judged(
+        mild.share <= _MOSTLY,
+        found,
+        "Propose steps above h_max / rho, or raise rho. Let review return few rows.",
+    )
 
 
 def _engines(mild: _Trial) -> Result:

@@ -56,8 +56,10 @@ class Expansion:
         g = torch.stack([_Polynomial(x).matrix for row in model.g(*variables) for x in row])
         g = g.unflatten(0, (self.d, m))
         self.noise = (g @ in_space[:, None]).sum(0)
-        second = (g[:, None] @ g).sum(2) @ in_space[:, None] @ in_space
-        self.generator = slopes[0] + (f @ in_space).sum(0) + 0.5 * second.sum((0, 1))
+        second = ((g[:, None] @ g).sum(2) @ in_space[:, None] @ in_space).sum((0, 1))
+        if model.sde_type == "stratonovich":
+            second = (self.noise @ self.noise).sum(0)
+        self.generator = slopes[0] + (f @ in_space).sum(0) + 0.5 * second
         self.coordinates = raised[1 : 1 + self.d, :, 0].T
         self.of_state = (powers[:, 0] == 0) & (powers[:, 1 + self.d :] == 0).all(1)
         self.powers = powers[self.of_state, 1 : 1 + self.d]

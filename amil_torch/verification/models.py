@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -15,6 +15,7 @@ from ..model.user import SDE
 from ..solvers import FixedStep
 
 T0, Y0 = 0.5, (0.7, -0.4)
+_IDLE = 0.3  # The start and the drift of an idle coordinate.
 Formula = Callable[[Any, Any, Any], Any]
 
 
@@ -25,6 +26,8 @@ class Model(NamedTuple):
     noise_type: str
     f: Formula
     g: Formula
+    sde_type: str = "ito"
+    idle: int = 0  # Coordinates and channels between the first and the last, without noise.
 
     @property
     def size(self) -> tuple[int, int]:
@@ -33,7 +36,18 @@ class Model(NamedTuple):
 
     def autonomous(self) -> Model:
         f, g = (lambda t, x, y: self.f(T0, x, y)), (lambda t, x, y: self.g(T0, x, y))
-        return Model(f"{self.name} without t", self.noise_type, f, g)
+        return self._replace(name=f"{self.name} without t", f=f, g=g)
+
+    def variants(self) -> dict[str, Model]:
+        """Forms in which a scheme may take another branch, or meet more indices."""
+        return {
+            "Stratonovich": self._replace(sde_type="stratonovich"),
+            "no t": self.autonomous(),
+            "d = 4": self._replace(idle=2 * (self.size[0] > 1)),
+        }
+
+    def widened(self, entries: Sequence[Any], idle: Any = 0) -> list[Any]:
+        return [entries[0], *[idle] * (self.idle * (len(entries) > 1)), *entries[1:]]
 
     def sde(self, factor: Tensor | float = 1.0) -> SDE:
         """`factor` multiplies f and g, as a parameter to differentiate by."""
@@ -42,16 +56,20 @@ class Model(NamedTuple):
             return factor * torch.stack([torch.zeros_like(y[:, 0]) + x for x in entries], 1)
 
         def g(t: Tensor, y: Tensor) -> Tensor:
-            rows = self.g(t, y[:, 0], y[:, -1])
+            rows = [self.widened(row) for row in self.g(t, y[:, 0], y[:, -1])]
+            rows = self.widened(rows, [0] * len(rows[0]))
             if self.noise_type == "diagonal":
                 return stacked([row[i] for i, row in enumerate(rows)], y)
             return torch.stack([stacked(row, y) for row in rows], 1)
 
-        return SDE(lambda t, y: stacked(self.f(t, y[:, 0], y[:, -1]), y), g, self.noise_type)
+        def f(t: Tensor, y: Tensor) -> Tensor:
+            return stacked(self.widened(self.f(t, y[:, 0], y[:, -1]), _IDLE), y)
+
+        return SDE(f, g, self.noise_type, self.sde_type)
 
     def states(self, sizes: Tensor) -> Tensor:
         """Multiples of Y0, for `sizes` of shape (batch, 1)."""
-        return sizes * sizes.new_tensor(Y0[: self.size[0]])
+        return sizes * sizes.new_tensor(self.widened(Y0[: self.size[0]], _IDLE))
 
 
 def _drift(t: Any, x: Any, y: Any) -> Any:

@@ -25,7 +25,7 @@ from ..solvers import AdaptiveMilstein, FixedStep
 from . import common
 from .common import MILD, SIZES, STEPS, TIMES
 from .expansions import HIGHEST_WEAK_ORDER, Expansion
-from .models import MODELS, T0, Formula, Model, column, in_a_step, normal
+from .models import MODELS, T0, Y0, Formula, Model, column, in_a_step, normal
 from .report import Result, Tests, judged
 
 _STEPS = [4.0**-k for k in range(2, 9)]
@@ -35,6 +35,10 @@ _SLACK = 0.2  # Of a measured order. True orders are multiples of a half, or of 
 _LONG_STEPS, _LARGE_STARTS = (1 / 4, 1 / 50), (10.0, -100.0, 1000.0)
 _MOST_GROWTH = 10  # Noise alone moves a bounded path this far with no real probability.
 _DIFFERENCE, _GRADIENT_ERROR = 1e-5, 1e-5
+_STIFF_SIZE = 10  # Then the step times the drift's rate is above 1.
+_VANISHING = 1e-60  # Even a limit on the state that grows as a twelfth root of 1/h is far away.
+_STILL = 1e-6
+_STAGE_ERROR = 0.05  # Schemes that converge differ by about √h, which is a tenth of that.
 
 
 def scheme_tests(scheme: Scheme, is_backstop: bool) -> Tests:
@@ -50,13 +54,21 @@ def scheme_tests(scheme: Scheme, is_backstop: bool) -> Tests:
     some = models[::-2][:2]  # If it accepts all, g is a matrix in one and a diagonal in the other.
     calls = [common.Call(functools.partial(_sample, scheme, x), x.size[:1]) for x in some]
     yield from common.common_tests(calls)
-    yield "gradients", functools.partial(_gradients, scheme, some)
+    yield "gradients", functools.partial(_gradients, scheme, some, is_backstop)
+    yield "at rest", functools.partial(_at_rest, scheme, some)
+    if scheme.carries_stage:
+        yield "carried stage", functools.partial(_carried_stage, scheme, some)
     # At this scale the larger starts take the backstop, and the smaller ones do not.
     adaptive = AdaptiveMilstein(PathBounded(2**-6, rho=2, scale=0.3), scheme)
     solver = adaptive if is_backstop else FixedStep(scheme, 2**-6)
     yield "both engines", functools.partial(common.engines, models[-1], solver)
     for model in models:
         yield f"order, {model.name}", functools.partial(_orders, scheme, model)
+    for variant in some[0].variants():
+        if accepted := [
+            x for x in (x.variants()[variant] for x in some) if not _refusal(scheme, x)
+        ]:
+            yield f"order, {variant}", functools.partial(_orders_of_variants, scheme, accepted)
     yield "bounded, cubic f", functools.partial(_bounded, scheme, 1, is_backstop)
     if is_backstop:
         yield "bounded, quadratic g", functools.partial(_bounded, scheme, 2, False)
@@ -82,48 +94,108 @@ def _noise(h: Tensor, numbers: Tensor) -> tuple[Increment, Tensor, Tensor]:
     return inc, (h / 12).sqrt() * H, signs.sign()
 
 
-def _stepping(scheme: Scheme, numbers: Tensor, fixed_rates: bool = False) -> Any:
-    """The scheme's step, with noise from `numbers` in place of the solve's."""
+def _around(ends: Tensor, idle: Tensor) -> Tensor:
+    return torch.cat([ends[:, :1], idle, ends[:, 1:]], 1)
+
+
+def _stepping(scheme: Scheme, numbers: Tensor, rate: float | None = None) -> Any:
+    """The scheme's step, with noise from `numbers` and not the solve's, and perhaps one `rate`."""
 
     def step(sde: Any, t: Tensor, y: Tensor, given: Increment) -> Tensor:
-        (_, dW, area), H, signs = _noise(given.h.double(), numbers)
+        (h, dW, area), H, signs = _noise(given.h.double(), numbers)
+        if sde.m > dW.shape[1]:
+            # Idle channels take products of signs, which are uncorrelated with their factors.
+            coins = (numbers[:, :1] * H).sign()
+            dW, H = _around(dW, h.sqrt() * coins * signs), _around(H, 0 * H)
+            signs, area = _around(signs, coins), _around(area, 0 * area)
+            area = _around(area.mT, 0 * area.mT).mT
+        dW, H, signs, area = (x.to(y.dtype) for x in (dW, H, signs, area))
         if sde.commutative or not scheme.uses_area:
             area = torch.zeros_like(area)
-        sde.space_time_area = lambda inc: H.to(y.dtype)
-        if not (sde.m == 1 or sde.noise_type == "diagonal"):
-            sde.random_signs = lambda: signs.to(y.dtype)
-        if fixed_rates:
-            sde.drift_rate = sde.noise_rate = lambda t, y, units=None: torch.ones_like(y[:, :1])
-        return scheme(sde, t, y, Increment(given.h, dW.to(y.dtype), area.to(y.dtype)))  # type: ignore[no-any-return]
+        sde.space_time_area, sde.random_signs = lambda inc: H, lambda: signs
+        if rate is not None:
+            sde.drift_rate = sde.noise_rate = lambda t, y, units=None: torch.full_like(
+                y[:, :1], rate
+            )
+        return scheme(sde, t, y, Increment(given.h, dW, area))  # type: ignore[no-any-return]
 
     return step
 
 
-def _sample(
-    scheme: Scheme, model: Model, rows: slice, dtype: torch.dtype, shifts: Tensor | None = None
-) -> Any:
-    """`shifts` moves the start and a parameter. Rates have no gradient, so they stand still."""
-    numbers, y0 = normal(len(SIZES), 3 * model.size[1] + 1), model.states(SIZES)
-    sde, y0 = (model.sde(), y0) if shifts is None else (model.sde(1 + shifts[1]), y0 + shifts[0])
-    step = _stepping(scheme, numbers[rows], fixed_rates=shifts is not None)
-    return in_a_step(step, sde, y0[rows].to(dtype), STEPS[rows], TIMES[rows])
+def _sample(scheme: Scheme, model: Model, rows: slice, dtype: torch.dtype) -> Any:
+    step = _stepping(scheme, _numbers(model)[rows])
+    return in_a_step(
+        step, model.sde(), model.states(SIZES[rows]).to(dtype), STEPS[rows], TIMES[rows]
+    )
 
 
-def _gradients(scheme: Scheme, models: list[Model]) -> Result:
-    def loss(model: Model, shifts: Tensor) -> Tensor:
-        after: Tensor = _sample(scheme, model, MILD, torch.float64, shifts)
+def _numbers(model: Model) -> Tensor:
+    return normal(len(SIZES), 3 * model.size[1] + 1)
+
+
+def _gradients(scheme: Scheme, models: list[Model], is_backstop: bool) -> Result:
+    def loss(model: Model, size: float, shifts: Tensor) -> Tensor:
+        """`shifts` moves the start and a parameter. Rates have no gradient, so they stand still."""
+        step, y0 = (
+            _stepping(scheme, _numbers(model)[MILD], size**2),
+            model.states(size * SIZES[MILD]),
+        )
+        after: Tensor = in_a_step(
+            step, model.sde(1 + shifts[1]), y0 + shifts[0], STEPS[MILD], TIMES[MILD]
+        )
         return (after * normal(*after.shape, seed=1)).sum()
 
     errors = []
-    for model in models:
+    for model, size in itertools.product(models, (1, _STIFF_SIZE) if is_backstop else (1,)):
         shifts = torch.zeros(2, dtype=torch.float64, requires_grad=True)
-        (gradient,) = torch.autograd.grad(loss(model, shifts) + 0 * shifts.sum(), shifts)
+        (gradient,) = torch.autograd.grad(loss(model, size, shifts) + 0 * shifts.sum(), shifts)
         moves = _DIFFERENCE * torch.eye(2, dtype=torch.float64)
-        slopes = torch.stack([loss(model, x) - loss(model, -x) for x in moves]) / (2 * _DIFFERENCE)
-        errors.append(common.distance(gradient[None], slopes[None]))
+        slopes = torch.stack([loss(model, size, x) - loss(model, size, -x) for x in moves])
+        errors.append(common.distance(gradient[None], slopes[None] / (2 * _DIFFERENCE)))
     change = "Remove detach, no_grad, item and numpy, and keep NaN out of both sides of a where."
     off = max(errors)
-    return judged(off <= _GRADIENT_ERROR, f"within {off:.0e} of differences", change)
+    return judged(off <= _GRADIENT_ERROR, f"off from finite differences by {off:.0e}", change)
+
+
+def _at_rest(scheme: Scheme, models: list[Model]) -> Result:
+    """In a step so short that any true scheme leaves y as it is, and where f and g are zero."""
+    for model in models:
+        step, y0 = _stepping(scheme, _numbers(model)), model.states(SIZES)
+
+        def vanishing(sde: ItoSDE, t: Tensor, y: Tensor, inc: Increment, step: Any = step) -> Any:
+            return step(sde, t, y, inc._replace(h=_VANISHING * inc.h))
+
+        large = _LARGE_STARTS[0] * y0
+        if (
+            not common.distance(in_a_step(vanishing, model.sde(), large.clone(), STEPS), large)
+            < _STILL
+        ):
+            change = "Let a limit on the state grow as h shrinks, or no path ever gets beyond it."
+            return "FAIL", "a step of almost no length moves a large state", change
+        if not in_a_step(step, model.sde(0.0), 0 * y0, STEPS).isfinite().all():
+            change = "Keep each divisor above zero, as by clamp(min=torch.finfo(y.dtype).tiny)."
+            return "note", "it gives NaN or inf where y, f and g are zero", change
+    return "pass", "it copes with h near 0, and with f = g = 0", ""
+
+
+def _carried_stage(scheme: Scheme, models: list[Model]) -> Result:
+    """A wrong stage shows only from the second step on. Without noise, the drift's does."""
+    errors = []
+    for model in models:
+        y0, ts = model.states(SIZES[MILD]), [T0, T0 + 8 * _STEPS[-1]]
+        quiet = model.sde()
+        quiet.g = model.sde(0.0).g
+        for sde in model.sde(), quiet:
+            solvers = (FixedStep(x, _STEPS[-1]) for x in (scheme, "euler"))
+            own, euler = (
+                solve(sde, y0, ts, x, seed=0, engine="eager").ys[-1] - y0 for x in solvers
+            )
+            errors.append(float((own - euler).norm() / euler.norm()))
+    off = float(np.max(errors))
+    change = "Leave a state in sde.stage, with its Stratonovich drift and its diffusion."
+    return judged(
+        off <= _STAGE_ERROR, f"eight short steps differ from Euler's by {off:.0e}", change
+    )
 
 
 def _slope(errors: Tensor) -> float:
@@ -153,6 +225,7 @@ def _measured_orders(scheme: Scheme, model: Model) -> tuple[float, float]:
 
     y0 = model.states(torch.ones_like(h))
     change = in_a_step(_stepping(scheme, numbers), model.sde(), y0.clone(), h).detach() - y0
+    change = change[:, [0, -1]] if model.idle else change
     rms = mean((change - exact.change(*_noise(h, numbers)[:2])).square()).sum(1).sqrt()
     moments = mean((change[:, None] ** exact.powers).prod(2))
     bias = moments - torch.stack([exact.moments(step) for step in _STEPS])
@@ -179,6 +252,12 @@ def _orders(scheme: Scheme, model: Model) -> Result:
     return judged(strong >= _SLACK, found, "Its paths do not converge, only its law.", "note")
 
 
+def _orders_of_variants(scheme: Scheme, models: list[Model]) -> Result:
+    results = [(x.name.removesuffix(" without t"), *_orders(scheme, x)) for x in models]
+    _, outcome, _, change = min(results, key=lambda x: x[1])  # By the alphabet, FAIL comes first.
+    return outcome, "; ".join(f"{name}: {found}" for name, _, found, _ in results), change
+
+
 def _superlinear(power: int) -> Iterator[Model]:
     """Cubic drifts, with noise that grows as y^power, or not at all."""
 
@@ -201,6 +280,8 @@ def _bounded(scheme: Scheme, power: int, required: bool) -> Result:
     models = [x for x in _superlinear(power) if not _refusal(scheme, x)]
     for model, h in itertools.product(models, _LONG_STEPS):
         y0 = model.states(column(*_LARGE_STARTS).repeat(8, 1))
+        if y0.shape[1] > 1:  # Some start large in one coordinate alone.
+            y0[::4, 0], y0[1::4, 1] = Y0
         ts, solver = [T0 + k * h for k in range(13)], FixedStep(scheme, h)
         ys = solve(model.sde(), y0, ts, solver, seed=0, engine="eager", on_failure="mask").ys
         lost = ~(ys.norm(dim=2).amax(0) <= _MOST_GROWTH * y0.norm(dim=1))

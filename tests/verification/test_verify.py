@@ -60,6 +60,34 @@ def sri_with_negated_H(sde, t, y, inc):
     return amil.scheme("sri")(sde, t, y, inc)
 
 
+def only_if(condition, wrong):
+    return scheme(lambda sde, *step: (wrong if condition(sde) else milstein)(sde, *step))
+
+
+def in_the_given_form(sde, t, y, inc):
+    return y + inc.h * sde.stratonovich_drift(t, y) + sde.noise_term(t, y, inc)
+
+
+def first_two_channels(sde, t, y, inc):
+    kept = torch.arange(sde.m) < 2
+    return milstein(sde, t, y, inc._replace(dW=inc.dW * kept))
+
+
+def tamed_where_stiff_without_gradient(sde, t, y, inc):
+    return tamed(lambda f: torch.where(norm(f) > 50, norm(f).detach(), norm(f)))(sde, t, y, inc)
+
+
+def tamed_by_the_first_coordinate(sde, t, y, inc):
+    return tamed(lambda f: 9 * f[:, :1].abs())(sde, t, y, inc)
+
+
+def with_a_stale_stage(sde, t, y, inc):
+    after = amil.scheme("reversible_heun")(sde, t, y, inc)
+    z, f, g = sde.stage
+    sde.stage = z, 0 * f, g
+    return after
+
+
 GENERAL = "order, non-commutative"
 WRONG_SCHEMES = {
     "no Itô term": (scheme(without_ito_term), "order, diagonal"),
@@ -76,6 +104,16 @@ WRONG_SCHEMES = {
     "weak order 3": (scheme(amil.scheme("corrected"), weak_order=3), "order, 1-D"),
     "strong order 1.5": (scheme(amil.scheme("corrected"), strong_order=1.5), "order, additive"),
     "negated H": (scheme(sri_with_negated_H, strong_order=1.5), "order, diagonal"),
+    "Stratonovich drift": (
+        only_if(lambda sde: sde.stratonovich, in_the_given_form),
+        "order, Stratonovich",
+    ),
+    "a shortcut without t": (only_if(lambda sde: sde.autonomous, without_ito_term), "order, no t"),
+    "two channels": (scheme(first_two_channels), "order, d = 4"),
+    "a fixed limit": (scheme(lambda *step: milstein(*step).clamp(-5, 5)), "at rest"),
+    "stale stage": (scheme(with_a_stale_stage, carries_stage=True), "carried stage"),
+    "detached where stiff": (scheme(tamed_where_stiff_without_gradient), "gradients"),
+    "tamed by one coordinate": (scheme(tamed_by_the_first_coordinate), "bounded, cubic f"),
     "NaN": (scheme(lambda sde, t, y, inc: y * math.nan), "order, 1-D"),
     "one column": (scheme(lambda *step: milstein(*step)[:, :1]), "shapes"),
     "float64 from t": (scheme(lambda s, t, y, inc: milstein(s, t, y, inc) + 0 * t), "dtypes"),
@@ -112,6 +150,14 @@ def test_the_known_orders_are_measured(plugin, test, orders):
     assert finding(plugin, test)[:2] == ("pass", orders)
 
 
+def test_a_division_by_the_drift_gets_a_note():
+    def exponential(sde, t, y, inc):
+        f = sde.drift(t, y)
+        return y - f / norm(f) * torch.expm1(-inc.h * norm(f)) + sde.noise_term(t, y, inc)
+
+    assert finding(scheme(exponential), "at rest")[0] == "note"
+
+
 def test_a_scheme_for_the_law_alone_must_say_so():
     def coins(sde, t, y, inc):
         return euler(sde, t, y, inc._replace(dW=inc.dW.sign() * inc.h.sqrt()))
@@ -143,12 +189,18 @@ def biased(A, h, dW, normals):
     return A + 0.1 * (above - above.mT)
 
 
+def neighbours_only(A, *_):
+    i = torch.arange(A.shape[1])
+    return A * ((i[:, None] - i).abs() < 3)
+
+
 VARIANCE = "variance given ΔW"
 WRONG_GENERATORS = {
     "too wide": (generator(lambda A, *_: 1.05 * A), VARIANCE),
     "too narrow": (generator(lambda A, *_: 0.94 * A), VARIANCE),
     "a wrong power of h": (generator(lambda A, h, *_: A / h.sqrt()), VARIANCE),
     "right only on average": (generator(blind_to_the_increment), VARIANCE),
+    "three channels at most": (generator(neighbours_only), VARIANCE),
     "biased": (generator(biased), "mean"),
     "one triangle": (generator(lambda A, *_: A.triu()), "antisymmetry"),
     "float64": (generator(lambda A, *_: A.double()), "dtypes"),
@@ -185,12 +237,32 @@ def controller(steps):
     return Own
 
 
+class Fading(amil.Controller):
+    def first_memory(self, y):
+        return (torch.ones_like(y[:, :1]),)
+
+    def plan(self, sde, t, y, memory):
+        return self.h_max * memory[0], (memory[0] - 0.03,)
+
+
+class Forgetful(Fading):
+    def plan(self, sde, t, y, memory):
+        return self.h_max * memory[0], memory
+
+    def outdated(self, memory, rows):
+        return (memory[0] * ~rows,)
+
+
 POSITIVE = "positive, finite steps"
 WRONG_CONTROLLERS = {
     "NaN": (controller(lambda t, y: y[:, :1].sqrt()), POSITIVE),
     "negative": (controller(lambda t, y: 1 - norm(y) / 50), POSITIVE),
     "zero": (controller(lambda t, y: (norm(y) < 5).to(y.dtype)), POSITIVE),
     "negative later": (controller(lambda t, y: 0.55 - t), POSITIVE),
+    "negative long after": (controller(lambda t, y: 50 - t), POSITIVE),
+    "divided by t": (controller(lambda t, y: 1 / t), POSITIVE),
+    "a memory that runs out": (Fading, POSITIVE),
+    "zero after a breakpoint": (Forgetful, POSITIVE),
     "for each coordinate": (controller(lambda t, y: 1 / (1 + y.abs())), "shapes"),
     "by the batch": (
         controller(lambda t, y: torch.ones_like(t) / (1 + y.norm())),
