@@ -22,7 +22,7 @@ lint: .venv/test.installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-BENCHMARKS := headline calls programs compilation eager training device default features accuracy gradients scaling expectations checking fields gpu_kernels
+BENCHMARKS := headline calls programs compilation eager training device default features accuracy gradients scaling expectations checking fields gpu_kernels release
 benchmarks: .venv/benchmarks.installed .venv/ptxas.found
 	for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py || exit 1; done
 

@@ -51,6 +51,12 @@ def rows(plugin: object, method: str, value: Any, t: Tensor) -> Tensor:
     return mask
 
 
+def number(plugin: object, method: str, value: Any) -> Any:
+    if not hasattr(value, "__float__"):
+        raise broken(plugin, method, "a number", value)
+    return value
+
+
 def areas(plugin: object, value: Any, dW: Tensor) -> Tensor:
     batch, m = dW.shape
     if not isinstance(value, Tensor) or value.shape not in ((batch, m, m), (1, m, m), (m, m)):

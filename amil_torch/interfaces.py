@@ -98,7 +98,7 @@ class Controller(MemoryHooks):
 
     def advice(self, size: float) -> str:
         """Which setting would keep states of this norm off the backstop."""
-        return f"Raise rho, which is {self.rho:g}."
+        return f"Raise rho, which is {self.rho:g}, unless the controller asks for NaN or h <= 0."
 
     def extra_repr(self) -> str:
         return f"h_max={self.h_max:g}, rho={self.rho:g}"

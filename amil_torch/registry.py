@@ -21,6 +21,7 @@ _hookspec = pluggy.HookspecMarker(PROJECT)
 Part = TypeVar("Part")
 Factories = Mapping[str, Callable[..., Any]]
 
+_PARTS = Scheme, Controller, LevyArea
 _HOOKS = {
     "scheme": "amil_schemes",
     "backstop": "amil_backstops",
@@ -180,11 +181,18 @@ def make(base: type[Part], kinds: list[str], part: Part | str, *args: Any, **opt
         if claims is None:
             known = ", ".join(names(*kinds)) or "none; install amil-torch to get the bundled ones"
             raise ValueError(f"Unknown {kinds[0]} {part!r}. The known ones are: {known}.")
-        made = _only(claims).factory(*args, **options)
+        *_, factory, origin = _only(claims)
+        kind = factory if isinstance(factory, type) else type(factory)
+        if issubclass(kind, _PARTS) and not (kind is factory and issubclass(kind, base)):
+            wanted = f"a subclass of amil_torch.{base.__name__}"
+            raise TypeError(f"{origin} must give {wanted} as {part!r}, not {factory!r}.")
+        made = factory(*args, **options)
     if not isinstance(made, base):
         raise TypeError(
             f"{kinds[0]} must be a name or an instance of amil_torch.{base.__name__}, not {made!r}."
         )
+    if not hasattr(made, "training"):
+        raise TypeError(f"{type(made).__name__}.__init__ must call super().__init__ first.")
     return made
 
 

@@ -47,7 +47,10 @@ def _change_of_noise(
     """½ Σ_i [G_i - g_i] ΔW_i, with G the mean of g(t + h, y + h f ± √h Σ_j g_j ξ_j), ξ_j = ±1."""
     end = sde.end_of_step(t, inc.h)
     if "y" in sde.g_depends_on:
-        u = sde.euler_noise_term(t, y, inc._replace(dW=inc.h.sqrt() * sde.random_signs()))
+        # The signs cancel unless two channels meet in g.
+        apart = sde.m == 1 or (sde.noise_type == "diagonal" and sde.commutative)
+        kick = inc.h.sqrt().expand_as(inc.dW) if apart else inc.h.sqrt() * sde.random_signs()
+        u = sde.euler_noise_term(t, y, inc._replace(dW=kick))
         centre = y + inc.h * f
         above, below = (sde.euler_noise_term(end, z, inc) for z in (centre + u, centre - u))
         at_end = 0.5 * (above + below)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .. import contracts
 from ..adapter import Method, method_of
 from ..advice import advise
 from ..checks import OBSERVERS
@@ -53,7 +54,7 @@ def set_up(problem: Problem, options: Options, distrust: str | None) -> SetUp:
     (user, given, schedule, solver), noise = problem, options.noise
     y0 = given.detach().clone()
     area, method = solver.levy_area, method_of(solver)
-    declined = area is not None and area.cost(2, 1) == 0
+    declined = area is not None and contracts.number(area, "cost", area.cost(2, 1)) == 0
     with naming_exhaustion(sizes.calling_the_model(y0)):
         insists = area is not None and not declined
         # The rules for bounds need the Itô drift.

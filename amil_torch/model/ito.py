@@ -128,13 +128,9 @@ class ItoSDE:
         return h.min().expand_as(h) if self._model.in_lockstep and not tracing() else h
 
     def random_signs(self) -> Tensor:
-        """ξ = ±1 (batch, m), independent of ΔW. All are 1 where no two channels meet in g."""
-        like = self._start.new_ones((len(self._start), self.m))
-        if self.m == 1 or self._model.structure.elementwise:
-            return like
-        return torch.where(
-            random_signs(self._keys, self._place.path, self._place.step, self.m), like, -like
-        )
+        """ξ = ±1 (batch, m), independent of ΔW."""
+        like, place = self._start.new_ones((len(self._start), self.m)), self._place
+        return torch.where(random_signs(self._keys, place.path, place.step, self.m), like, -like)
 
     def space_time_area(self, inc: Increment) -> Tensor:
         """H (batch, m), the mean of W - W(t) over the step less ΔW/2, for the step's own `inc`.

@@ -63,7 +63,8 @@ class LevyArea(nn.Module):
             return self.terms
 
         def enough(terms: int) -> bool:
-            return (self.error_bound(h, m, terms) or 0) <= h * math.sqrt(h) * (1 + 1e-12)
+            bound: float = contracts.number(self, "error_bound", self.error_bound(h, m, terms) or 0)
+            return bound <= h * math.sqrt(h) * (1 + 1e-12)
 
         if not enough(MOST_DRAWS):
             raise ValueError(

@@ -7,6 +7,7 @@ from helpers import area_model, assert_close, both_engines, double, gbm, states,
 import amil_torch as amil
 
 CUBIC = with_drift(lambda t, y: -(y**3), 0)
+ODD_DTYPES = torch.bool, torch.int8, torch.float16
 
 
 class ToOne(amil.Scheme):
@@ -59,6 +60,10 @@ def attempting(attempt):
     return faulty(amil.Scheme, estimates_error=True, attempt=attempt)()
 
 
+def with_area(**members):
+    return amil.FixedStep("milstein", 0.1, faulty(amil.LevyArea, **members)())
+
+
 FLAT = faulty(amil.Scheme, forward=lambda sde, t, y, inc: y[:, 0])()
 MISTAKES = {
     r"forward must return a real tensor of the shape of y, \(3, 2\), but .* shape \(3,\)": [
@@ -81,6 +86,8 @@ MISTAKES = {
     r"forward must return the areas, of shape \(\d+, 2, 2\)": [
         amil.FixedStep("milstein", 0.1, faulty(amil.LevyArea, forward=lambda h, dW, *_: dW)())
     ],
+    "cost must return a number": [with_area(cost=lambda m, terms: None)],
+    "error_bound must return a number": [with_area(error_bound=lambda h, m, terms: "small")],
 }
 
 
@@ -92,6 +99,33 @@ def test_a_mistake_names_the_plugin_the_method_and_what_was_expected(message, so
         amil.solve(area_model(), states(3, 1, 1), [0, 1], solver)
     with pytest.raises((TypeError, ValueError), match=r"Mine\.\w+ must return"):
         amil.solve(area_model(), states(3, 1, 1), [0, 1], solver, engine="fused")
+
+
+class Uninitialised(ToOne):
+    def __init__(self):
+        pass
+
+
+@pytest.mark.parametrize(
+    ("factory", "message"),
+    [
+        (ToOne(), "must give a subclass of amil_torch.Scheme as 'mine'"),
+        (amil.LevyArea, "must give a subclass of amil_torch.Scheme as 'mine'"),
+        (Uninitialised, r"Uninitialised.__init__ must call super\(\)"),
+    ],
+)
+def test_a_hook_that_gives_the_wrong_thing_is_told_so(factory, message):
+    class Plugin:
+        @amil.hookimpl
+        def amil_backstops(self):
+            return {"mine": factory}
+
+    amil.register(plugin := Plugin())
+    try:
+        with pytest.raises(TypeError, match=message):
+            amil.solve(gbm(), states(1, 1), [0, 1], backstop="mine")
+    finally:
+        amil.unregister(plugin)
 
 
 @both_engines
@@ -143,6 +177,47 @@ def test_a_term_of_fold_may_close_over_a_tensor(engine, term):
     assert_close(
         amil.solve(gbm(), y0, [0, 1], amil.FixedStep(scheme(), 1), engine=engine).ys[-1], 6 * y0
     )
+
+
+@both_engines
+def test_a_term_of_fold_may_index_by_k(engine):
+    def end(count):
+        weights = double([1, 10, 100])
+
+        def step(sde, t, y, inc):
+            return amil.fold(count, lambda k, y: weights[k] * y, y)
+
+        solver = amil.FixedStep(faulty(amil.Scheme, forward=step)(), 1)
+        return amil.solve(gbm(), states(3, 2), [0, 1], solver, engine=engine).ys[-1]
+
+    assert_close(end(3), 222)
+    with pytest.raises(IndexError):
+        end(4)
+
+
+@both_engines
+@pytest.mark.parametrize("d", [1, 2])
+def test_random_signs_are_random_where_no_channels_meet(engine, d):
+    scheme = faulty(amil.Scheme, forward=lambda sde, t, y, inc: sde.random_signs())
+    y0 = torch.ones(4000, d, dtype=torch.float64)
+    signs = amil.solve(gbm(), y0, [0, 1], amil.FixedStep(scheme(), 1), seed=0, engine=engine).ys[-1]
+    assert signs.abs().eq(1).all()
+    assert signs.mean(0).abs().max() < 0.06
+
+
+@pytest.mark.parametrize(
+    ("first", "later"),
+    [(torch.float32, torch.float64), (torch.int64, torch.float64), *[(x, x) for x in ODD_DTYPES]],
+)
+def test_a_memory_that_no_kernel_can_hold_runs_eagerly(first, later):
+    solver = controlled(
+        first_memory=lambda y: (torch.ones_like(y, dtype=first),),
+        plan=lambda sde, t, y, memory: (0.1 / (1 + memory[0].double()), ((t < 0.47).to(later),)),
+    )
+    # Eleven steps of 0.05 and then 0.45 to go.
+    assert amil.solve(gbm(), states(2, 1), [0, 1.05], solver).n_steps.tolist() == [16] * 2
+    with pytest.raises(ValueError, match=f"{first}.*memory|memory.*{first}"):
+        amil.solve(gbm(), states(2, 1), [0, 1.05], solver, engine="fused")
 
 
 @both_engines

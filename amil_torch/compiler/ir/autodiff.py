@@ -218,4 +218,4 @@ def _through_region(
             for side in graph.groups(region, region.attr, skip=1)
         )
         return inputs, graph.guard(region.args[0], rare, usual)
-    raise Unsupported("the compiler cannot differentiate through a while_loop")
+    raise Unsupported("the compiler cannot differentiate through a while_loop or a fold")

@@ -15,7 +15,7 @@ from ...compiler.frontend.arrays import Nodes, array, flat, shaped
 from ...compiler.frontend.lowering import lower
 from ...compiler.frontend.program import Input, Program
 from ...compiler.frontend.tracing import TRACE_BATCH, Trace
-from ...compiler.ir.graph import Node, Unsupported, const
+from ...compiler.ir.graph import F32, F64, I32, I64, Node, Unsupported, const
 from ...model.analysis.python_state import Snapshot
 from ...rows import map_tensors, refill, tensors_in, trace_call
 from ...stepping.dynamics import Dynamics
@@ -106,9 +106,15 @@ class TracedStep:
                 lambda: trace_call(dynamics.advance, *arguments, name="step")
             )
         except Exception as error:  # The eager engine will report it, if it is not tracing's fault.
-            raise Unsupported(f"the solver cannot be traced: {error}") from error
+            cause = f"{TRACE_BATCH} rows: {str(error).removesuffix('.')}"
+            raise Unsupported(f"the solver cannot be traced on {cause}") from error
         if changed:
             raise Unsupported("the solver changes from call to call")
+        for x, like in zip(trace.program.tape.outputs, tensors_in(self.example_move), strict=True):
+            if x.dtype != like.dtype:
+                raise Unsupported(f"a step turns a {like.dtype} of its memory into a {x.dtype}")
+        if odd := {x.dtype for x in tensors_in(self.example)} - {F32, F64, I32, I64}:
+            raise Unsupported(f"its memory has a {odd.pop()}, where an int64 or a float64 compiles")
         return trace
 
     @property
