@@ -52,12 +52,8 @@ def _container_limit() -> float:
     return math.inf
 
 
-def fits(needed: float, device: torch.device) -> bool:
-    return needed <= _ALWAYS_FITS or needed <= memory_of(device)
-
-
 def require_memory(needed: float, device: torch.device, cause: Cause) -> None:
-    if not fits(needed, device):
+    if needed > _ALWAYS_FITS and needed > memory_of(device):
         what, remedy = cause()
         raise ValueError(
             f"{what} needs at least {needed / 2**30:,.2f} GiB, but there are "

@@ -78,9 +78,8 @@ def _measured(sampler: Sampler, accuracy: float) -> Measurement:
     def is_enough(found: Measurement) -> bool:
         representative = found.paths >= ENOUGH_PATHS or sampler.spent > _LONG
         is_clear = found.error > limit or (found.at_most <= accuracy and representative)
-        return is_clear or found.paths >= enough * (
-            _MORE_IF_SUSPECT if found.suspected > limit else 1
-        )
+        wanted = enough * (_MORE_IF_SUSPECT if found.suspected > limit else 1)
+        return is_clear or found.paths >= wanted
 
     return sampler.measured(is_enough, limit)
 
@@ -88,15 +87,14 @@ def _measured(sampler: Sampler, accuracy: float) -> Measurement:
 def _refined(solver: Solver, schedule: Schedule) -> Solver:
     """All steps are quartered, also those that the output times cut short."""
     step = min(solver.h_max, schedule.longest_gap) / REFINEMENT
-    # A controller's θ and tolerances follow its own h_max.
-    finer = solver.with_step(
-        solver.h_max / REFINEMENT if isinstance(solver, AdaptiveMilstein) else step
-    )
-    if isinstance(finer, AdaptiveMilstein):
-        finer.controller.h_max = step
-    for name, parameter in solver.named_parameters(
-        remove_duplicate=False
-    ):  # So that gradients reach them.
+    if isinstance(solver, AdaptiveMilstein):
+        adaptive = solver.with_step(solver.h_max / REFINEMENT)  # That sets θ and the tolerances.
+        adaptive.controller.h_max = step
+        finer: Solver = adaptive
+    else:
+        finer = solver.with_step(step)
+    # They are shared, so that gradients reach them.
+    for name, parameter in solver.named_parameters(remove_duplicate=False):
         owner, _, attribute = name.rpartition(".")
         setattr(finer.get_submodule(owner), attribute, parameter)
     return finer

@@ -56,7 +56,7 @@ def plan(
 ) -> Plan | None:
     """The fullest that costs no more than is `allowed`. Fewer paths come before a shorter span,
     and there is none if it must be `whole`."""
-    model, usual = pairs.dynamics.model, _usual_paths(pairs)
+    model, solver, usual = pairs.dynamics.model, pairs.dynamics.solver, _usual_paths(pairs)
     sizes = [usual] if pairs.fixed_batch else [usual >> k for k in range(usual.bit_length())]
     sizes = [usual] + [x for x in sizes[1:] if x >= _FEWEST_PATHS]
     whole = whole or pairs.every_output or pairs.dynamics.schedule.per_path
@@ -67,11 +67,8 @@ def plan(
     wishes += [(x, s) for s in shares for x in (usual, several, sizes[-1])]
 
     compiling = 0.0 if compiled else costs.compiling(model)
-    engines = (
-        [False, True]
-        if may_compile(engine, pairs.y0) and is_compilable(model, pairs.dynamics.solver, pairs.y0)
-        else [False]
-    )
+    fusable = may_compile(engine, pairs.y0) and is_compilable(model, solver, pairs.y0)
+    engines = [False, True] if fusable else [False]
     needed = 1 + pairs.interacting
     for paths, share in wishes:
         plans = [priced(pairs, effort, fused, paths, share) for fused in engines]

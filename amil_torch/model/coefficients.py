@@ -57,8 +57,10 @@ class Coefficients:
         self.as_declared = as_declared
         untried = as_declared or (half_order_will_do and not self.stratonovich)
         self._call, self.user = call if untried and not distrust else None, user
-        times = [t0, soon] if untried else [t0, soon, t0, *later]
-        self.inspection, self.structure = recall.inspected(user, times, y0, distrust, self._call)
+        trials = [] if untried else [t0, *later]
+        self.inspection, self.structure = recall.inspected(
+            user, t0, soon, trials, y0, distrust, self._call
+        )
         self.d, self.m, self.dtype = y0.shape[1], self.inspection.m, y0.dtype
 
         tangled = user.noise_type == "diagonal" and not self.structure.elementwise

@@ -248,9 +248,8 @@ class UserModel:
                 f"For {self.noise_type} noise g must return the shape ({self.shape[0]}, "
                 f"{self.shape[1]}, {m}), not {tuple(value.shape)}. Fix g, or its noise_type."
             )
-        check_matrix(
-            y, value.shape[2]
-        )  # It may be a view, which takes no memory until it is copied.
+        # It may be a view, which takes no memory until it is copied.
+        check_matrix(y, value.shape[2])
         return value
 
     def _probes(self, state: Tensor) -> list[Tensor]:
@@ -289,11 +288,8 @@ class UserModel:
             raise ValueError(
                 f"The rate of jumps must be one number or have shape ({len(y)},), not {found}."
             )
-        return (
-            _tensor("rate", value if value.dim() else value.to(y.device), y.real)
-            .reshape(-1, 1)
-            .expand(len(y), 1)
-        )
+        value = value if value.dim() else value.to(y.device)
+        return _tensor("rate", value, y.real).reshape(-1, 1).expand(len(y), 1)
 
     def effect(self, jumps: Jumps, t: Tensor, y: Tensor, marks: Tensor) -> Tensor:
         change = self._autocast(jumps.effect)(t, state := self.unflat(y), marks[:, : jumps.marks])

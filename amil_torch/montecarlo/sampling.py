@@ -113,11 +113,8 @@ class Experiment:
     @torch.no_grad()
     def with_problem(self, rows: int, use: Callable[..., Result], **changes: Any) -> Result:
         """`use(problem, options, distrust)`, for the real, forward problem of so many paths."""
-        options, y0 = (
-            dataclasses.replace(self.options, sobol=None, **changes),
-            self.y0.expand(rows, -1),
-        )
-        return with_problem(use, self.sde, y0, self.ts, self.solver, options)
+        options = dataclasses.replace(self.options, sobol=None, **changes)
+        return with_problem(use, self.sde, self.y0.expand(rows, -1), self.ts, self.solver, options)
 
     @torch.no_grad()
     def reads(self, thorough: bool) -> list[Tensor]:

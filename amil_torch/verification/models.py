@@ -38,14 +38,6 @@ class Model(NamedTuple):
         f, g = (lambda t, x, y: self.f(T0, x, y)), (lambda t, x, y: self.g(T0, x, y))
         return self._replace(name=f"{self.name} without t", f=f, g=g)
 
-    def variants(self) -> dict[str, Model]:
-        """Forms in which a scheme may take another branch, or meet more indices."""
-        return {
-            "Stratonovich": self._replace(sde_type="stratonovich"),
-            "no t": self.autonomous(),
-            "d = 4": self._replace(idle=2 * (self.size[0] > 1)),
-        }
-
     def widened(self, entries: Sequence[Any], idle: Any = 0) -> list[Any]:
         return [entries[0], *[idle] * (self.idle * (len(entries) > 1)), *entries[1:]]
 
@@ -70,6 +62,14 @@ class Model(NamedTuple):
     def states(self, sizes: Tensor) -> Tensor:
         """Multiples of Y0, for `sizes` of shape (batch, 1)."""
         return sizes * sizes.new_tensor(self.widened(Y0[: self.size[0]], _IDLE))
+
+
+# Forms in which a scheme may take another branch, or meet more indices.
+VARIANTS: dict[str, Callable[[Model], Model]] = {
+    "Stratonovich": lambda x: x._replace(sde_type="stratonovich"),
+    "no t": Model.autonomous,
+    "d = 4": lambda x: x._replace(idle=2 * (x.size[0] > 1)),
+}
 
 
 def _drift(t: Any, x: Any, y: Any) -> Any:

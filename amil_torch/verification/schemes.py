@@ -25,7 +25,7 @@ from ..solvers import AdaptiveMilstein, FixedStep
 from . import common
 from .common import MILD, SIZES, STEPS, TIMES
 from .expansions import HIGHEST_WEAK_ORDER, Expansion
-from .models import MODELS, T0, Y0, Formula, Model, column, in_a_step, normal
+from .models import MODELS, T0, VARIANTS, Y0, Formula, Model, column, in_a_step, normal
 from .report import Result, Tests, judged
 
 _STEPS = [4.0**-k for k in range(2, 9)]
@@ -38,6 +38,7 @@ _DIFFERENCE, _GRADIENT_ERROR = 1e-5, 1e-5
 _STIFF_SIZE = 10  # Then the step times the drift's rate is above 1.
 _VANISHING = 1e-60  # Even a limit on the state that grows as a twelfth root of 1/h is far away.
 _STILL = 1e-6
+_WORST_FIRST = "FAIL", "note", "pass"
 _STAGE_ERROR = 0.05  # Schemes that converge differ by about √h, which is a tenth of that.
 
 
@@ -64,10 +65,8 @@ def scheme_tests(scheme: Scheme, is_backstop: bool) -> Tests:
     yield "both engines", functools.partial(common.engines, models[-1], solver)
     for model in models:
         yield f"order, {model.name}", functools.partial(_orders, scheme, model)
-    for variant in some[0].variants():
-        if accepted := [
-            x for x in (x.variants()[variant] for x in some) if not _refusal(scheme, x)
-        ]:
+    for variant, changed in VARIANTS.items():
+        if accepted := [x for x in map(changed, some) if not _refusal(scheme, x)]:
             yield f"order, {variant}", functools.partial(_orders_of_variants, scheme, accepted)
     yield "bounded, cubic f", functools.partial(_bounded, scheme, 1, is_backstop)
     if is_backstop:
@@ -136,10 +135,8 @@ def _numbers(model: Model) -> Tensor:
 def _gradients(scheme: Scheme, models: list[Model], is_backstop: bool) -> Result:
     def loss(model: Model, size: float, shifts: Tensor) -> Tensor:
         """`shifts` moves the start and a parameter. Rates have no gradient, so they stand still."""
-        step, y0 = (
-            _stepping(scheme, _numbers(model)[MILD], size**2),
-            model.states(size * SIZES[MILD]),
-        )
+        step = _stepping(scheme, _numbers(model)[MILD], size**2)
+        y0 = model.states(size * SIZES[MILD])
         after: Tensor = in_a_step(
             step, model.sde(1 + shifts[1]), y0 + shifts[0], STEPS[MILD], TIMES[MILD]
         )
@@ -157,19 +154,17 @@ def _gradients(scheme: Scheme, models: list[Model], is_backstop: bool) -> Result
     return judged(off <= _GRADIENT_ERROR, f"off from finite differences by {off:.0e}", change)
 
 
+def _vanishing(step: Any, sde: ItoSDE, t: Tensor, y: Tensor, inc: Increment) -> Any:
+    return step(sde, t, y, inc._replace(h=_VANISHING * inc.h))
+
+
 def _at_rest(scheme: Scheme, models: list[Model]) -> Result:
     """In a step so short that any true scheme leaves y as it is, and where f and g are zero."""
     for model in models:
         step, y0 = _stepping(scheme, _numbers(model)), model.states(SIZES)
-
-        def vanishing(sde: ItoSDE, t: Tensor, y: Tensor, inc: Increment, step: Any = step) -> Any:
-            return step(sde, t, y, inc._replace(h=_VANISHING * inc.h))
-
         large = _LARGE_STARTS[0] * y0
-        if (
-            not common.distance(in_a_step(vanishing, model.sde(), large.clone(), STEPS), large)
-            < _STILL
-        ):
+        after = in_a_step(functools.partial(_vanishing, step), model.sde(), large.clone(), STEPS)
+        if not common.distance(after, large) < _STILL:
             change = "Let a limit on the state grow as h shrinks, or no path ever gets beyond it."
             return "FAIL", "a step of almost no length moves a large state", change
         if not in_a_step(step, model.sde(0.0), 0 * y0, STEPS).isfinite().all():
@@ -254,7 +249,7 @@ def _orders(scheme: Scheme, model: Model) -> Result:
 
 def _orders_of_variants(scheme: Scheme, models: list[Model]) -> Result:
     results = [(x.name.removesuffix(" without t"), *_orders(scheme, x)) for x in models]
-    _, outcome, _, change = min(results, key=lambda x: x[1])  # By the alphabet, FAIL comes first.
+    _, outcome, _, change = min(results, key=lambda x: _WORST_FIRST.index(x[1]))
     return outcome, "; ".join(f"{name}: {found}" for name, _, found, _ in results), change
 
 

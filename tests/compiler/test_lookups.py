@@ -33,9 +33,8 @@ def solved(sde, y0=Y0, scheme="euler", **options):
 
 
 def inspected(f):
-    return recall.inspected(UserModel(with_drift(f), Y0), list(double([0, 0.001])), Y0, None, None)[
-        0
-    ]
+    user = UserModel(with_drift(f), Y0)
+    return recall.inspected(user, double(0), double(0.001), [], Y0, None, None)[0]
 
 
 def with_gradients(y, y0, p):

@@ -214,7 +214,7 @@ def test_a_memory_that_no_kernel_can_hold_runs_eagerly(first, later):
         first_memory=lambda y: (torch.ones_like(y, dtype=first),),
         plan=lambda sde, t, y, memory: (0.1 / (1 + memory[0].double()), ((t < 0.47).to(later),)),
     )
-    # Eleven steps of 0.05 and then 0.45 to go.
+    # Eleven steps of 0.05 and then five of 0.1.
     assert amil.solve(gbm(), states(2, 1), [0, 1.05], solver).n_steps.tolist() == [16] * 2
     with pytest.raises(ValueError, match=f"{first}.*memory|memory.*{first}"):
         amil.solve(gbm(), states(2, 1), [0, 1.05], solver, engine="fused")

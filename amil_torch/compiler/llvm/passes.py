@@ -7,6 +7,7 @@ import functools
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import wait
+from typing import Any
 
 import llvmlite.binding as llvm
 
@@ -44,22 +45,36 @@ def optimised(source: str, machine: llvm.TargetMachine, lightly: bool) -> Iterat
 
 
 def _optimise(module: llvm.ModuleRef, machine: llvm.TargetMachine, lightly: bool) -> None:
+    _run(_light_passes, module, machine)
+    if not lightly:
+        _run(_function_passes, module.get_function("kernel"), machine)
+
+
+def _light_passes(_: llvm.PassBuilder) -> llvm.ModulePassManager:
+    passes = llvm.create_new_module_pass_manager()
+    passes.add_sroa_pass()
+    passes.add_aggressive_dce_pass()
+    passes.add_simplify_cfg_pass()
+    return passes
+
+
+def _function_passes(builder: llvm.PassBuilder) -> llvm.FunctionPassManager:
     """O1's passes for one function make code as fast as all of O1 does, in half the time."""
-    for part in [module] if lightly else [module, module.get_function("kernel")]:
-        # A builder keeps pointers into each run, and so serves only one.
-        with llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(1)) as builder:
-            if part is module:
-                passes = llvm.create_new_module_pass_manager()
-                passes.add_sroa_pass()
-                passes.add_aggressive_dce_pass()
-                passes.add_simplify_cfg_pass()
-            else:
-                passes = builder.getFunctionPassManager()
-                passes.add_sinking_pass()
-            passes.run(part, builder)
-            # llvmlite's close() finds the empty _dispose of another base class first, and leaks.
-            llvm.NewPassManager._dispose(passes)
-            passes.detach()
+    passes = builder.getFunctionPassManager()
+    passes.add_sinking_pass()
+    return passes
+
+
+def _run(
+    passes_of: Callable[[llvm.PassBuilder], Any], part: Any, machine: llvm.TargetMachine
+) -> None:
+    # A builder keeps pointers into each run, and so serves only one.
+    with llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(1)) as builder:
+        passes = passes_of(builder)
+        passes.run(part, builder)
+        # llvmlite's close() finds the empty _dispose of another base class first, and leaks.
+        llvm.NewPassManager._dispose(passes)
+        passes.detach()
 
 
 # A child would inherit these locks as held, by a thread that it does not have. So a fork waits for

@@ -7,7 +7,7 @@ import copy
 import functools
 import itertools
 import types
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 
 import torch
 from torch import Tensor
@@ -94,12 +94,12 @@ class Inspection:
         user: UserModel,
         untouched: Snapshot,
         earlier: Findings,
-        times: Sequence[Tensor],
+        t0: Tensor,
+        later: Tensor,
         y0: Tensor,
         distrust: str | None,
     ) -> None:
         """`earlier` are the findings of the last model whose Snapshot was like this one's."""
-        t0, later = times
         self.sde, self._direction, self._numel = user.sde, user.direction, y0.numel()
         self.snapshot: Callable[[], Snapshot] = untouched.again
         self._point = t0, y0

@@ -23,18 +23,24 @@ _MOST_TENSORS = 128  # To compare more would take longer than a record.
 
 
 def inspected(
-    user: UserModel, times: Sequence[Tensor], y0: Tensor, distrust: str | None, call: Hashable
+    user: UserModel,
+    t0: Tensor,
+    soon: Tensor,
+    trials: Sequence[Tensor],
+    y0: Tensor,
+    distrust: str | None,
+    call: Hashable,
 ) -> tuple[Inspection, Structure]:
-    """`times` are the first, one soon after, and any at which to try g. `call` stands for all else
-    that has a say in the engine, or is None if the solve needs its record."""
+    """`trials` are the times at which to try g. `call` stands for all else that has a say in the
+    engine, or is None if the solve needs its record."""
     held = Snapshot(user.sde, user.user_event, entries=user.attributes_in_use)
     last = latest((type(user.sde), user.noise_type, y0.shape, held.code, *held.settings))
     numbers, bare, structure = last[0].known.get(call, ((), None, None))
     if bare and are_close(numbers, _numbers(held, y0)) and last[0].use():
-        return bare.serving(user, held, times[0], y0), structure
-    found = Inspection(user, held, last[0], times[:2], y0, distrust)
+        return bare.serving(user, held, t0, y0), structure
+    found = Inspection(user, held, last[0], t0, soon, y0, distrust)
     last[0] = found.findings
-    return found, find_structure(found, user.noise_type, times[2:], y0)
+    return found, find_structure(found, user.noise_type, trials, y0)
 
 
 def keep(call: Hashable, found: Inspection, structure: Structure, y0: Tensor, why: str) -> None:

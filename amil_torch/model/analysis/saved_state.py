@@ -9,7 +9,7 @@ import operator
 import types
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -23,7 +23,13 @@ _MOST_ARRAYS = 256  # That are copied. A state lies near the model's root.
 _LEAST_SIZE, _TIMES_THE_STATE = 2**14, 8  # A larger array is data, and is not copied.
 
 
-_Saved = tuple[Callable[[], bool], Callable[[], object]]  # Whether it has changed, and the undoing.
+class _Saved(NamedTuple):
+    """One object's contents."""
+
+    has_changed: Callable[[], bool]
+    put_back: Callable[[], object]
+
+
 _Place = tuple[Callable[..., _Saved], Any]  # How to save an object, and the object.
 
 
@@ -31,7 +37,7 @@ class SavedState:
     """As a context, it is restored at the end."""
 
     def __init__(self, places: Iterable[_Place] = ()) -> None:
-        self._saved = [((save, item), *save(item)) for save, item in places]
+        self._saved = [((save, item), save(item)) for save, item in places]
 
     @staticmethod
     def of(snapshot: Snapshot, numel: int) -> SavedState:
@@ -44,17 +50,17 @@ class SavedState:
 
     def revisited(self) -> SavedState:
         """Restores it, and returns the way back to the present."""
-        present = SavedState(x[0] for x in self._saved)
+        present = SavedState(place for place, _ in self._saved)
         self.restore()
         return present
 
     def drop_unchanged(self) -> None:
-        self._saved = [x for x in self._saved if x[1]()]
+        self._saved = [(place, saved) for place, saved in self._saved if saved.has_changed()]
 
     def restore(self, *_: object) -> None:
-        for _place, has_changed, put_back in self._saved:
-            if has_changed():
-                put_back()
+        for _place, saved in self._saved:
+            if saved.has_changed():
+                saved.put_back()
 
     def __enter__(self) -> None:
         pass
@@ -94,23 +100,23 @@ def _tensor(x: Tensor) -> _Saved:
         with torch.no_grad(), contextlib.suppress(RuntimeError):  # A view cannot leave its graph.
             (x.detach_() if was_leaf else x).copy_(value)
 
-    return lambda: internals.version(x) != version, put_back
+    return _Saved(lambda: internals.version(x) != version, put_back)
 
 
 def _array(x: np.ndarray) -> _Saved:
     value = x.copy()
-    return lambda: x.tobytes() != value.tobytes(), partial(np.copyto, x, value)
+    return _Saved(lambda: x.tobytes() != value.tobytes(), partial(np.copyto, x, value))
 
 
 def _generator(generator: Any) -> _Saved:
-    return lambda: True, partial(set_state, generator, state_of(generator))
+    return _Saved(lambda: True, partial(set_state, generator, state_of(generator)))
 
 
 def _slot(slot: tuple[Callable[[str], Any], Callable[[str, Any], None], str]) -> _Saved:
     """A global, a cell or an attribute of a class: how to read and to write it, and its name."""
     read, write, name = slot
     value = read(name)
-    return lambda: read(name) is not value, partial(write, name, value)
+    return _Saved(lambda: read(name) is not value, partial(write, name, value))
 
 
 def _container(x: Any) -> _Saved:
@@ -134,4 +140,4 @@ def _container(x: Any) -> _Saved:
             x.clear()
             (x.update if isinstance(x, set) else x.extend)(before)
 
-    return has_changed, put_back
+    return _Saved(has_changed, put_back)
